@@ -1,0 +1,54 @@
+"""Type aliases, the warning helper and checks of scalar arguments."""
+
+import sys
+import warnings
+from collections.abc import Iterable, Sequence
+from numbers import Integral, Real
+from types import FrameType
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+class NotAvailableError(ValueError, AttributeError):
+    """A member that this kind of result lacks. ``hasattr`` sees an AttributeError."""
+
+
+def warn(message: str) -> None:
+    """Issue a UserWarning that points at the first line outside this package."""
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "jmboost":
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, UserWarning, stacklevel=level)
+
+
+def listing(values: Iterable[Any], most: int = 5) -> str:
+    """The first few values, for a message."""
+    items = [value.item() if isinstance(value, np.generic) else value for value in values]
+    return ", ".join(map(repr, items[:most])) + (", ..." if len(items) > most else "")
+
+
+def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {listing(choices, 10)}, not {value!r}.")
+
+
+def check_count(name: str, value: Any, least: int = 0, most: int | None = None) -> int:
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if most is not None and value > most:
+        raise ValueError(f"{name} is {value}, but the limit is {most}.")
+    return int(value)
+
+
+def check_fraction(name: str, value: Any, *, one: bool = False) -> float:
+    """A number in (0, 1), or in (0, 1] with ``one``."""
+    number: Any = value
+    if not isinstance(value, Real) or not (0 < number < 1 or (one and number == 1)):
+        raise ValueError(f"{name} must be above 0 and {'at most' if one else 'below'} 1, not {value!r}.")
+    return float(number)

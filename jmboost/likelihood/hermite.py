@@ -1,0 +1,139 @@
+"""Integration over the random effects, with nodes placed by each subject's own posterior."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy.special import ndtri
+
+from .._common import Array
+from .data import in_blocks
+from .integrand import Integrand, capped_exp
+from .posterior import Posterior
+
+# Nodes per axis at each level. Only the hazard makes a posterior non-Gaussian, and it does so mostly along
+# one direction; the axes are turned so that this is the first. Three nodes are exact for the marker's terms.
+_LEVELS = ((5, 3), (9, 5, 3), (15, 9, 5, 3), (27, 15, 7, 3), (51, 25, 9, 3), (101, 41, 9, 3))
+_MOST_FOR_PRODUCT = 5
+_BLOCK_VALUES = 400_000
+
+
+@cache
+def normal_points(q: int, count: int) -> Array:
+    """Quasi-random standard normal points (count, q); ``count`` is a power of 2."""
+    from scipy.stats import qmc  # slow to import, and seldom needed
+
+    return ndtri(qmc.Sobol(q, scramble=False).random(count) + 0.5 / count)
+
+
+@cache
+def rule(q: int, level: int) -> tuple[Array, Array]:
+    """Standard normal nodes (G, q), and their log weights plus |x|^2 / 2."""
+    if q > _MOST_FOR_PRODUCT:
+        x = normal_points(q, 256 << level)
+        x = np.vstack([x, -x])
+        x = x @ np.linalg.inv(np.linalg.cholesky(x.T @ x / len(x))).T
+        log_weight = np.full(len(x), -np.log(len(x)))
+    else:
+        axes = [np.polynomial.hermite_e.hermegauss(size) for size in (_LEVELS[level] + (3,) * q)[:q]]
+        x = np.stack(np.meshgrid(*(nodes for nodes, _ in axes)), -1).reshape(-1, q)
+        log_weight = np.sum(np.meshgrid(*(np.log(w / w.sum()) for _, w in axes)), axis=0).ravel()
+        x, log_weight = x[log_weight > -45], log_weight[log_weight > -45]
+    return x, log_weight + 0.5 * (x**2).sum(axis=1)
+
+
+def block_size(q: int, level: int, width: int) -> int:
+    """How many subjects to treat at once when each node carries ``width`` values."""
+    return max(_BLOCK_VALUES // (len(rule(q, level)[0]) * width), 8)
+
+
+def axes(posterior: Posterior, loading: Array, weight: Array) -> Array:
+    """A root (q, q, n) of the posterior covariance, turned to the main directions of the weighted hazard."""
+    spread = np.einsum("ijn,ikn->jkn", posterior.root, loading)
+    # A wide log hazard is what bends the posterior, so weight each node by its variance once more.
+    weight = weight * (spread**2).sum(axis=0)
+    bend = np.einsum("ikn,jkn->ijn", spread * weight, spread)
+    if len(bend) == 2:
+        angle = 0.5 * np.arctan2(2 * bend[0, 1], bend[0, 0] - bend[1, 1])
+        turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+    else:
+        turn = np.linalg.eigh(bend.T)[1][:, :, ::-1].transpose(1, 2, 0)
+    return np.einsum("ikn,kjn->ijn", posterior.root, turn)
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """A weighted sample of each subject's posterior. Here subjects are the first axis."""
+
+    u: Array  # (n, G, q)
+    hazard: Array  # (n, G, C K), times the quadrature weight
+    probability: Array  # (n, G)
+    loglike: Array  # (n,)
+
+
+def linear_at(u: Array, offset: Array, loading: Array) -> Array:
+    """offset (K, n) + loading (q, K, n)'u at the nodes u (n, G, q), as (n, G, K)."""
+    extended = np.concatenate([u, np.ones((*u.shape[:2], 1))], axis=2)
+    return extended @ np.ascontiguousarray(np.concatenate([loading, offset[None]]).transpose(2, 0, 1))
+
+
+def place(f: Integrand, posterior: Posterior, root: Array, x: Array, log_weight: Array) -> Nodes:
+    """Evaluate the integrand at mean + root x."""
+    mean, (size, q) = posterior.mean, x.shape
+    u = np.ascontiguousarray(np.matmul(x, root).T) + mean.T[:, None]
+    hazard = capped_exp(linear_at(u, f.offset, f.loading))
+    # The Gaussian part is a quadratic in x.
+    pulled = np.einsum("ijn,jn->in", f.precision, mean)
+    slope = np.einsum("ijn,in->jn", root, f.linear - pulled)
+    bend = np.einsum("ijn,ikn->jkn", root, np.einsum("ijn,jkn->ikn", f.precision, root))
+    powers = np.hstack([x, -0.5 * (x[:, :, None] * x[:, None]).reshape(size, -1)])
+    log_f = np.vstack([slope, bend.reshape(q * q, -1)]).T @ powers.T + log_weight
+    log_f -= (hazard.reshape(-1, len(f.offset)) @ np.ones(len(f.offset))).reshape(log_f.shape)
+    top = log_f.max(axis=1)
+    probability = np.exp(np.maximum(log_f - top[:, None], -200.0))
+    total = probability.sum(axis=1)
+    centre = ((f.linear - 0.5 * pulled) * mean + np.log(np.einsum("iin->in", posterior.root))).sum(axis=0)
+    return Nodes(u, hazard, probability / total[:, None], f.constant + centre + top + np.log(total))
+
+
+def integrate(
+    f: Integrand,
+    posterior: Posterior,
+    quantity: Callable[[Nodes, Array], Array],
+    tolerance: float,
+    root: Array | None = None,
+    width: int = 0,
+) -> tuple[Array, Array]:
+    """``quantity(nodes, subjects)`` with ever more nodes, until two levels agree for each subject.
+
+    Returns the values (n, ...) of the finer level, and the coarser level (n,).
+    """
+    q, n = f.linear.shape
+    root = axes(posterior, f.loading, posterior.hazard) if root is None else root
+
+    def at_level(subjects: Array, level: int) -> Array:
+        out = []
+        for block in in_blocks(subjects, block_size(q, level, len(f.offset) + width)):
+            nodes = place(f.take(block), posterior.take(block), root[..., block], *rule(q, level))
+            out.append(quantity(nodes, block))
+        return np.concatenate(out)
+
+    active, levels = np.arange(n), np.zeros(n, dtype=int)
+    values = at_level(active, 0)
+    for level in range(1, len(_LEVELS)):
+        finer = at_level(active, level)
+        change = np.abs(finer - values[active]).reshape(len(active), -1).max(axis=1)
+        values[active] = finer
+        active = active[change > tolerance]
+        if not len(active):
+            break
+        levels[active] = level
+    return values, levels
+
+
+def marginal_loglike(f: Integrand, posterior: Posterior, tolerance: float = 2e-5) -> tuple[Array, Array]:
+    """Each subject's log-likelihood, and the level of the rule that reaches the tolerance."""
+    return integrate(f, posterior, lambda nodes, _: nodes.loglike, tolerance)
