@@ -1,0 +1,1 @@
+"""The two boosters, on plain arrays."""

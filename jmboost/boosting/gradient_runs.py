@@ -1,0 +1,128 @@
+"""Runs of the gradient booster: one fit with its path, or a whole grid of stopping iterations."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable
+
+import numpy as np
+
+from .._common import Array
+from ..likelihood.data import JointData, in_blocks
+from .gradient import Fits, GradientBooster, Update
+from .linear_hazard import cumulative_hazard, lines
+from .path import Path
+
+
+def run(
+    booster: GradientBooster, start: str, stops: tuple[int, ...], each: Callable[[], object]
+) -> tuple[Path, Array, tuple[int, ...]]:
+    """The path, the random effects (q, n), and the stopping iterations that were reached."""
+    fits, limit = booster.start(start), list(stops)
+    log: list[list[Update]] = [[], [], []]
+    scalars = [(fits.log_rate[0], fits.alpha[0], fits.sigma2[0])]
+    # In probing, a step without terms has no shadow to stop it, and goes on as long as the others do.
+    idle = [booster.shadows is not None and j > 0 and booster.linear[j].is_empty for j in range(3)]
+    while any(len(scalars) <= limit[j] and not idle[j] for j in range(3)):
+        iteration = len(scalars)
+        for j, update in enumerate(booster.iterate(fits, tuple(iteration <= stop for stop in limit))):
+            if update:
+                log[j].append(update)
+            else:
+                limit[j] = min(limit[j], iteration - 1)
+        scalars.append((fits.log_rate[0], fits.alpha[0], fits.sigma2[0]))
+        each()
+    reached = tuple(len(updates) for updates in log)
+    return _path(booster, log, np.array(scalars[: max(reached) + 1])), fits.effects[0], reached
+
+
+def _path(booster: GradientBooster, log: list[list[Update]], scalars: Array) -> Path:
+    layout = booster.data.layout
+    always = np.array([0, layout.edges[2], layout.edges[3], layout.size - 1])
+    rows = np.column_stack([np.full(len(scalars), booster.intercept), scalars[:, :2], np.log(scalars[:, 2])])
+    entries = [np.empty((0, 4))]
+    for learners, updates, constant in zip(booster.linear, log, (0, 1, 0), strict=True):
+        if not updates:
+            continue
+        picked, amounts, gains = (
+            np.concatenate([getattr(u, a) for u in updates]) for a in ("rows", "coordinates", "gain")
+        )
+        moves = np.zeros(len(scalars))
+        moves[1 : len(updates) + 1] = (amounts * learners.extended[picked, -1]).sum(axis=1)
+        rows[:, constant] += np.cumsum(moves)
+        for first in np.unique(picked[:, 0]):
+            steps = np.flatnonzero((picked[:, 0] == first) & amounts[:, :-1].any(axis=1))
+            if len(steps):
+                own = picked[steps[0], :-1]
+                own = own[own < len(learners.positions)]
+                values = learners.coefficients(own, np.cumsum(amounts[steps, : len(own)], axis=0))
+                gain = gains[steps, None] * (own == first)
+                block = np.broadcast_arrays(steps[:, None] + 1, learners.positions[own], values, gain)
+                entries.append(np.stack(block, axis=-1).reshape(-1, 4))
+    table = np.concatenate(entries)
+    iteration, position, value, gain = table[np.argsort(table[:, 0], kind="stable")].T
+    return Path(layout.size, always, rows, iteration.astype(int), position.astype(int), value, gain)
+
+
+def paper_loglike(data: JointData, theta: Array, effects: Array | None = None) -> tuple[Array, Array]:
+    """The paper's log-likelihood and the cumulative hazard, (B, n), for parameter vectors (B, size).
+
+    The random effects (q, n) are 0 unless given.
+    """
+    _, first_shared, first_hazard, first_alpha, *_ = data.layout.edges
+    used = [
+        np.flatnonzero(theta[:, a:b].any(axis=0))
+        for a, b in ((0, first_shared), (first_shared, first_hazard))
+    ]
+    longitudinal, shared = data.longitudinal.select(used[0]), data.shared.select(used[1])
+    beta, alpha = theta[:, first_shared + used[1]], theta[:, first_alpha]
+    residual = data.y - theta[:, used[0]] @ longitudinal.at_visits(data.subject).T
+    residual -= beta @ shared.at_visits(data.subject).T
+    line = np.einsum("bp,pjn->bjn", beta[:, ~shared.is_steady], lines(shared, data))
+    line[:, 0] += beta[:, shared.is_steady] @ shared.steady
+    if effects is not None:
+        residual -= np.einsum("vi,iv->v", data.random.visits, effects[:, data.subject])
+        line += np.einsum("in,ijn->jn", effects, lines(data.random, data))
+    eta = theta[:, first_hazard:first_alpha] @ data.hazard.steady
+    hazard = cumulative_hazard(eta + np.log(data.times[-1]), line[:, 0], line[:, 1], alpha)
+    squares = (data.summing @ (residual**2).T).T
+    marker = -0.5 * (data.counts * (np.log(2 * np.pi) + theta[:, -1:]) + squares * np.exp(-theta[:, -1:]))
+    return marker + data.event[0] * (eta + alpha[:, None] * line.sum(axis=1)) - hazard, hazard
+
+
+def search_grid(booster: GradientBooster, start: str, grid: list[Array], held_out: JointData) -> Array:
+    """The held-out log-likelihood of every triple from three sorted sequences.
+
+    Fits share their history until a predictor stops, so the grid is a tree that branches at its values.
+    Branches in which the same predictors still run advance together.
+    """
+    out = np.empty([len(values) for values in grid])
+    batch = max(4, 60_000 // len(booster.data.y))
+    # For each set of running predictors: the fits, and the place in the grid of those that have stopped.
+    groups: dict[tuple[bool, ...], list[tuple[Fits, Array]]] = defaultdict(list)
+    groups[True, True, True].append((booster.start(start), np.zeros((1, 3), dtype=int)))
+    done = 0
+    for stop in np.unique(np.concatenate(grid)):
+        for active, members in groups.items():
+            if members:
+                fits, places = Fits.join([f for f, _ in members]), np.concatenate([p for _, p in members])
+                members[:] = [
+                    (fits.take(rows), places[rows]) for rows in in_blocks(np.arange(len(places)), batch)
+                ]
+            for fits, _ in members:
+                for _ in range(stop - done):
+                    booster.iterate(fits, active)
+        done = stop
+        for j, values in enumerate(grid):
+            for place in np.flatnonzero(values == stop):
+                for active in [key for key in groups if key[j]]:
+                    branch = [
+                        (fits, np.where(np.arange(3) == j, place, places)) for fits, places in groups[active]
+                    ]
+                    groups[(*active[:j], False, *active[j + 1 :])].extend(branch)
+                    if place == len(values) - 1:
+                        del groups[active]
+        for fits, places in groups.pop((False, False, False), []):
+            theta = booster.theta(fits)
+            out[tuple(places.T)] = paper_loglike(held_out, theta)[0].sum(axis=1)
+    return out
