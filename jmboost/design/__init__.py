@@ -1,0 +1,1 @@
+"""From tables and formulas to checked arrays. Nothing else reads a table of the user."""
