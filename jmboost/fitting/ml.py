@@ -1,0 +1,121 @@
+"""Check that a model can be fitted without shrinkage, and fit it by maximum likelihood."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._common import Array, warn
+from ..design.encoding import Design
+from ..likelihood.data import JointData, Learners
+from ..likelihood.maximum import Maximum, aliased, maximum_likelihood
+from ..selection.parallel import one_thread
+from .record import Counts, Fit
+
+MAX_COEFFICIENTS = 500
+
+
+def _varying(data: JointData, learners: Learners, chosen: Array) -> Array:
+    """The positions of some learners, without constant columns other than the two intercepts."""
+    needed = data.varies()
+    needed[0] = needed[data.layout.hazard[:, 0]] = True
+    positions = learners.positions(chosen)
+    return positions[needed[positions]]
+
+
+def _unpenalised(data: JointData, learners: Learners, positions: Array) -> Array:
+    return positions[~learners.smooth[learners.owner(positions)] & (positions < data.layout.edges[3])]
+
+
+def estimable(design: Design, chosen: Array, subject: str, boosting: bool = False) -> Array:
+    """The positions to estimate for a mask of learners. Refuses too many, and collinear ones."""
+    data, catalogue = design.data, design.encoding.catalogue
+    layout, positions = data.layout, _varying(data, catalogue.learners, chosen)
+    free = _unpenalised(data, catalogue.learners, positions)
+    in_marker = free[free < layout.edges[2]]
+    steady = np.append(data.longitudinal.is_steady, data.shared.is_steady)[in_marker].sum()
+    limits = [
+        (len(positions), MAX_COEFFICIENTS, "coefficients", f"the limit is {MAX_COEFFICIENTS}"),
+        (len(in_marker), len(data.y) - 1, "coefficients of the marker", f"there are {len(data.y)} visits"),
+    ]
+    if not boosting:
+        limits.append(
+            (steady, data.n - 1, "subject-level coefficients of the marker", f"there are {data.n} subjects")
+        )
+        for own, events in zip(layout.hazard, data.event.sum(axis=1).astype(int), strict=True):
+            count = np.isin(free, own).sum() + layout.n_forms
+            limits.append((count, events, "parameters of a hazard", f"there are {events} events"))
+    for count, most, what, reason in limits:
+        if count > most:
+            raise ValueError(
+                f"{subject} are more than the data can carry: {count} {what}, but {reason}. Use fewer terms, or "
+                "select some with fit(mstop='probing') and refit() those."
+            )
+    if len(dependent := aliased(design.standardised, free)):
+        raise ValueError(f"{subject} are collinear: {catalogue.describe(dependent)}. Remove one of them.")
+    return positions
+
+
+def _maximise(data: JointData, learners: Learners, positions: Array) -> Maximum:
+    blocks = [np.intersect1d(block, positions) for block in learners.smooth_blocks(learners.smooth)]
+    return maximum_likelihood(data, positions, [block for block in blocks if len(block)])
+
+
+def fit_ml(design: Design, chosen: Array | None = None) -> tuple[Design, Fit]:
+    """Maximum likelihood with every term, or with the learners ``chosen`` by a booster; and that model's design."""
+    after_selection = chosen is not None
+    if chosen is not None:
+        design, chosen = design.restrict(design.encoding.catalogue.with_linear_parts(chosen))
+    elif design.encoding.candidates:
+        raise ValueError(
+            "fit_ml() cannot place candidates= in a predictor. Use fit(mstop='probing').refit()."
+        )
+    catalogue = design.encoding.catalogue
+    chosen = np.ones(len(catalogue.learners), dtype=bool) if chosen is None else chosen
+    with one_thread():
+        positions = estimable(design, chosen, "The terms")
+        if len(constant := np.setdiff1d(catalogue.learners.positions(chosen), positions)):
+            warn(
+                f"Left out {len(constant)} constant columns, which have no effect to estimate: {catalogue.describe(constant)}."
+            )
+        data = design.standardised
+        maximum = _maximise(data, catalogue.learners, positions)
+    if not maximum.converged:
+        warn(
+            f"Maximum likelihood did not converge, so the estimates and standard errors cannot be trusted. "
+            f"{_reason(design, maximum)}"
+        )
+    maximum = replace(maximum, loglike=float(maximum.loglike + design.scaling.loglike_shift(len(data.y))))
+    return design, Fit(
+        design.encoding,
+        data.layout,
+        design.scaling,
+        Counts.of(design),
+        maximum.theta,
+        None,
+        maximum,
+        after_selection,
+    )
+
+
+def _reason(design: Design, maximum: Maximum) -> str:
+    layout, drifting = design.data.layout, maximum.drifting
+    if maximum.theta[-1] < np.log(1e-7) or layout.size - 1 in drifting:
+        return "The residual variance goes to 0: the random effects fit the marker exactly. Use a smaller re_formula."
+    named = drifting[(drifting < layout.n_mean) & ~np.isin(drifting, layout.hazard[:, 0])]
+    if len(named):
+        return (
+            f"There is no finite or no unique estimate of {design.encoding.catalogue.describe(named)}. The usual causes "
+            "are a factor level or a piece of the baseline with no events, and an association with a marker that "
+            "hardly differs between subjects. Merge levels, or remove the term."
+        )
+    return "Try fewer terms or fewer random effects."
+
+
+def refit_sample(data: JointData, learners: Learners, positions: Array) -> Array | None:
+    """The estimate in a resample, or None if it has none."""
+    if len(aliased(data, _unpenalised(data, learners, positions))):
+        return None
+    maximum = _maximise(data, learners, positions)
+    return maximum.theta if maximum.converged else None

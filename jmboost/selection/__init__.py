@@ -1,0 +1,1 @@
+"""Resampling of subjects: tuning, stability selection and the bootstrap, on plain arrays."""

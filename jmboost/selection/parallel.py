@@ -1,0 +1,58 @@
+"""Run independent tasks through joblib, with a progress bar."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
+from numbers import Integral
+from typing import Any, TypeVar
+
+from joblib import Parallel, delayed
+from threadpoolctl import ThreadpoolController
+from tqdm import tqdm
+
+_T = TypeVar("_T")
+
+
+@cache
+def _pools() -> Any:
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Hold BLAS to one thread: workers then share the cores, and sums keep their order for any n_jobs."""
+    with _pools().limit(limits=1, user_api="blas"):
+        yield
+
+
+def _run(function: Callable[..., _T], arguments: tuple[Any, ...]) -> _T:
+    with one_thread():
+        return function(*arguments)
+
+
+@dataclass(frozen=True)
+class Workers:
+    """With ``progress=None`` a bar appears once the work has taken two seconds."""
+
+    n_jobs: int | None = 1
+    progress: bool | None = False
+
+    def __post_init__(self) -> None:
+        if self.n_jobs is not None and (not isinstance(self.n_jobs, Integral) or self.n_jobs == 0):
+            raise ValueError(f"n_jobs must be a number of workers, or -1 for all; got {self.n_jobs!r}.")
+
+    def bar(self, label: str, total: int | None) -> Any:
+        hidden = self.progress is not None and not self.progress
+        return tqdm(desc=label, total=total, disable=hidden, delay=0 if self.progress else 2, leave=False)
+
+    def map(self, function: Callable[..., _T], tasks: Sequence[tuple[Any, ...]], label: str) -> list[_T]:
+        """``function(*task)`` for each task, in order. All random draws must already be in the tasks."""
+        results = []
+        with self.bar(label, len(tasks)) as bar:
+            for result in Parallel(self.n_jobs, return_as="generator")(
+                delayed(_run)(function, task) for task in tasks
+            ):
+                results.append(result)
+                bar.update()
+        return results
