@@ -1,0 +1,24 @@
+"""Joint models of a repeatedly measured marker and a time to event, fitted by component-wise boosting.
+
+The names in ``__all__`` are the public interface. Every other module is private and may change.
+"""
+
+from . import datasets
+from ._version import __version__
+from .model import JointBoost
+from .results.resampling import BootstrapResults, StabilityResults, TuningResults
+from .results.results import JointResults, load
+from .simulation import Simulation, simulate
+
+__all__ = [
+    "BootstrapResults",
+    "JointBoost",
+    "JointResults",
+    "Simulation",
+    "StabilityResults",
+    "TuningResults",
+    "__version__",
+    "datasets",
+    "load",
+    "simulate",
+]

@@ -1,0 +1,376 @@
+"""The model: formulas and data, and the ways to fit them."""
+
+from __future__ import annotations
+
+import sys
+from collections import ChainMap
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ._common import Array, check_choice, check_count
+from .boosting.gradient import PREDICTORS
+from .design.build import association_forms, build_design, make_schema
+from .design.catalogue import labelled
+from .design.encoding import Design
+from .fitting.boost import best_of, boost, learners_of, make_settings, tune
+from .fitting.ml import fit_ml
+from .fitting.record import Settings
+from .results.accuracy import Window
+from .results.resampling import StabilityResults, TuningResults
+from .results.results import JointResults
+from .selection.folds import balanced_folds, generator
+from .selection.parallel import Workers
+from .selection.stability import error_control, selection_frequencies
+
+
+def _boosted(
+    design: Design,
+    settings: Settings,
+    mstop: Any,
+    rng: np.random.Generator | None,
+    workers: Workers,
+    chosen_by: str = "",
+) -> JointResults:
+    fit, effects = boost(design, settings, mstop, rng, workers, chosen_by)
+    return JointResults(fit, design, effects)
+
+
+def _held_out_risk(
+    design: Design, fold: tuple[Array, Array], window: Window, options: dict[str, Any] | None, refit: bool
+) -> Array:
+    """The risks of some subjects under a model that is fitted, and tuned, without them."""
+    model = JointBoost(design.take(fold[0]))
+    result = model.fit_ml() if options is None else model.fit(**options, progress=False)
+    return window.risk((result.refit() if refit else result)._fit, design.table.take(fold[1]))
+
+
+class JointBoost:
+    """A joint model of a repeatedly measured marker and a time to event. Build it with :meth:`from_formula`.
+
+    Examples
+    --------
+    >>> from jmboost import JointBoost, datasets
+    >>> model = JointBoost.from_formula(
+    ...     "CD4 ~ 1", survival="gender + AZT + prevOI", shared="drug + obstime", data=datasets.load_aids(),
+    ...     id="patient", time="obstime", event_time="Time", event="death",
+    ... )
+    >>> round(model.fit_ml().alpha, 2)
+    -0.26
+    """
+
+    def __init__(self, _design: Design) -> None:
+        if not isinstance(_design, Design):
+            raise TypeError("Build a model with JointBoost.from_formula(...).")
+        self._design = _design
+
+    def __repr__(self) -> str:
+        data, terms = self._design.data, self._design.encoding.catalogue.is_term.sum()
+        return f"<JointBoost: {data.n} subjects, {len(data.y)} visits, {int(data.event.sum())} events, {terms} terms>"
+
+    @classmethod
+    def from_formula(
+        cls,
+        longitudinal: str,
+        survival: str = "1",
+        shared: str = "1",
+        *,
+        data: Any,
+        id: str,
+        time: str,
+        event_time: str,
+        event: str | Mapping[str, str],
+        survival_data: Any = None,
+        re_formula: str | None = None,
+        baseline: str = "constant",
+        knots: int | Sequence[float] | None = None,
+        association: str | Sequence[str] = "value",
+        candidates: str | Sequence[str] | None = None,
+        time_effect: bool = True,
+        missing: str = "drop",
+        context: Mapping[str, Any] | None = None,
+    ) -> JointBoost:
+        """Build a model from three formulas and a table.
+
+        In ``shared``, ``survival`` and ``re_formula`` the time column means running time, and all other
+        columns must be constant within a subject. Beside formulaic's transforms, formulas can use
+        ``each("gene_*")``, one term for every matching column, and ``ps(x)``, a P-spline.
+
+        Parameters
+        ----------
+        longitudinal : str
+            ``"marker ~ terms"``. The terms act on the marker only, and may change between visits.
+        survival : str
+            Terms that act on the hazard only.
+        shared : str
+            Terms that act on the marker and, through the association, on the hazard.
+        data : data frame
+            One row per visit, from pandas, polars or another library that narwhals reads.
+        id, time, event_time : str
+            The columns of the subject, of the visit's time, and of the time of the event or of censoring.
+        event : str or dict
+            A 0/1 or boolean column, an expression such as ``"status == 2"``, or a dict of those by cause.
+        survival_data : data frame, optional
+            Subject-level columns, one row per subject, joined on ``id``.
+        re_formula : str, optional
+            The random effects; by default an intercept and a slope in time.
+        baseline : {"constant", "weibull", "piecewise", "spline"}
+        knots : int or sequence of float, optional
+            The inner knots of the last two, or their number. By default 4, at quantiles of the event times.
+        association : {"value", "slope", "area"} or list of them
+            How the shared predictor enters the hazard.
+        candidates : str or list of str, optional
+            Subject-level terms that the marginal booster allocates to one of the three predictors.
+        time_effect : bool
+            Add a linear effect of time to ``shared`` if none of the three formulas names the time column.
+        missing : {"drop", "raise"}
+            What to do with incomplete visits and subjects. Dropping warns.
+        context : dict, optional
+            The functions and constants that formulas may use; by default those of the caller.
+
+        Returns
+        -------
+        JointBoost
+
+        Raises
+        ------
+        ValueError
+            For any fault in the data or the formulas, with its cause.
+        """
+        caller = sys._getframe(1)
+        namespace = ChainMap(dict(caller.f_locals), caller.f_globals) if context is None else context
+        formulas = {
+            "longitudinal": longitudinal,
+            "survival": survival,
+            "shared": shared,
+            "random": re_formula,
+            "candidates": candidates,
+        }
+        schema, forms = make_schema(id, time, event_time, event, missing), association_forms(association)
+        return cls(
+            build_design(
+                formulas, data, survival_data, schema, baseline, knots, forms, time_effect, namespace
+            )
+        )
+
+    def fit(
+        self,
+        *,
+        method: str = "marginal",
+        mstop: Any = "cv",
+        step: Any = None,
+        start: str | None = None,
+        always: Any = (),
+        random_state: Any = 0,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+    ) -> JointResults:
+        """Fit by component-wise boosting.
+
+        Parameters
+        ----------
+        method : {"marginal", "gradient"}
+            Boost the marginal likelihood, or run the algorithm of Griesbach, Mayr and Waldmann.
+        mstop : int, tuple of int, "cv" or "probing"
+            The stopping iteration, or how to choose it: by 10-fold cross-validation over subjects, or at the
+            first pick of a permuted copy of a term. ``"gradient"`` takes one for each of (longitudinal,
+            survival, shared).
+        step : float or tuple of float, optional
+            The step length, in (0, 1]. By default 0.1, and (0.1, 0.3, 0.1) for ``"gradient"``.
+        start : {"adjusted", "intercept", "zero"}, optional
+            The first random intercepts of ``"gradient"``; by default ``"adjusted"``.
+        always : str or list
+            Terms that are in the model from the start, unshrunk; for ``"marginal"`` only. A name stands for
+            the term in every formula that has it, a pair (part, name) for one.
+        random_state : int or numpy.random.Generator
+            Seeds the folds or the permutations.
+        n_jobs : int
+            The number of joblib workers, or -1 for all. The result does not depend on it.
+        progress : bool, optional
+            Show a progress bar; by default once the work has taken two seconds.
+
+        Returns
+        -------
+        JointResults
+        """
+        settings = make_settings(self._design, method, step, start, always)
+        return _boosted(self._design, settings, mstop, generator(random_state), Workers(n_jobs, progress))
+
+    def fit_ml(self) -> JointResults:
+        """Fit every term by maximum likelihood, with standard errors.
+
+        A failure to converge warns, and sets ``converged`` to False. Constant columns are left out with a
+        warning.
+
+        Returns
+        -------
+        JointResults
+
+        Raises
+        ------
+        ValueError
+            If terms are collinear, or more than the data can carry.
+        """
+        design, fit = fit_ml(self._design)
+        return JointResults(fit, design)
+
+    def tune(
+        self,
+        *,
+        method: str = "marginal",
+        grid: Any = None,
+        folds: int = 10,
+        validation: Any = None,
+        step: Any = None,
+        start: str | None = None,
+        always: Any = (),
+        random_state: Any = 0,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+    ) -> TuningResults:
+        """Compute the held-out log-likelihood over stopping iterations.
+
+        Parameters
+        ----------
+        grid : sequence, optional
+            The stops to try. By default the search goes on until the optimum is passed. For ``"gradient"``,
+            three sequences, for (longitudinal, survival, shared); by default (10, 30, 75, 150, 300) each.
+            A best stop on the upper edge of a grid warns.
+        folds : int
+            The number of folds of subjects, which are balanced on events.
+        validation : data frame, or tuple (data, survival_data), optional
+            Other subjects, to use in place of folds.
+        method, step, start, always, random_state, n_jobs, progress
+            As for :meth:`fit`.
+
+        Returns
+        -------
+        TuningResults
+        """
+        design, workers = self._design, Workers(n_jobs, progress)
+        settings = make_settings(design, method, step, start, always)
+        data, survival_data = validation if isinstance(validation, tuple) else (validation, None)
+        held_out = None if data is None else design.encoding.read(data, survival_data, outcome=True)
+        axes, values = tune(design, settings, grid, folds, held_out, generator(random_state), workers)
+        table = pd.MultiIndex.from_product(axes, names=PREDICTORS if len(axes) > 1 else ["mstop"]).to_frame(
+            index=False
+        )
+        best, chosen_by = best_of(axes, values), "cross-validation" if held_out is None else "validation"
+        fit = partial(_boosted, design, settings, best, None, workers, chosen_by)
+        return TuningResults(best if len(best) > 1 else best[0], table.assign(loglike=values.ravel()), fit)
+
+    def stability_selection(
+        self,
+        *,
+        q: int | None = None,
+        cutoff: float | None = None,
+        pfer: float | None = None,
+        pairs: int = 50,
+        step: float | None = None,
+        always: Any = (),
+        random_state: Any = 0,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+    ) -> StabilityResults:
+        """Find the terms that the marginal booster picks early in most halves of the subjects.
+
+        Give two of ``q``, ``cutoff`` and ``pfer``. The third follows from pfer = q^2 / ((2 cutoff - 1) p), for
+        p terms to choose from.
+
+        Parameters
+        ----------
+        q : int, optional
+            The number of terms per fit. It should exceed the number of true terms.
+        cutoff : float, optional
+            The share of the fits, above 0.5, that must select a term.
+        pfer : float, optional
+            The bound on the expected number of false selections.
+        pairs : int
+            The number of splits into two complementary halves.
+        step, always, random_state, n_jobs, progress
+            As for :meth:`fit`.
+
+        Returns
+        -------
+        StabilityResults
+        """
+        design, catalogue, pairs = (
+            self._design,
+            self._design.encoding.catalogue,
+            check_count("pairs", pairs, 1),
+        )
+        settings = make_settings(design, "marginal", step, None, always)
+        learners = learners_of(design, settings)
+        competing = np.flatnonzero(learners.nonzero(design.data.varies()) & ~learners.unshrunk)
+        q, cutoff, pfer = error_control(q, cutoff, pfer, len(competing))
+        rng, workers = generator(random_state), Workers(n_jobs, progress)
+        shares = selection_frequencies(
+            design.standardised, learners, settings.step[0], q, pairs, rng, workers
+        )
+        order = competing[np.argsort(-shares[competing], kind="stable")]
+        frequencies = pd.Series(
+            shares[order], labelled([catalogue.labels[j] for j in order]), name="frequency"
+        )
+        return StabilityResults(frequencies, catalogue.by_part(shares >= cutoff - 1e-12), q, cutoff, pfer)
+
+    def cross_validate(
+        self,
+        landmark: float,
+        horizon: float,
+        *,
+        cause: str | None = None,
+        folds: int = 5,
+        method: str = "marginal",
+        mstop: Any = "cv",
+        step: Any = None,
+        always: Any = (),
+        refit: bool = False,
+        random_state: Any = 0,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+    ) -> pd.Series:
+        """Cross-validated AUC and Brier score, with the tuning and the selection repeated inside each fold.
+
+        Parameters
+        ----------
+        landmark, horizon, cause
+            As for :meth:`JointResults.accuracy`.
+        folds : int
+        method : {"marginal", "gradient", "ml"}
+            ``"ml"`` stands for :meth:`fit_ml`. ``"gradient"`` needs ``refit=True``.
+        refit : bool
+            Predict with the ``refit()`` of each fold's fit.
+        mstop, step, always, random_state, n_jobs, progress
+            As for :meth:`fit`.
+
+        Returns
+        -------
+        pandas.Series
+            ``auc`` and ``brier`` of the held-out risks of all folds together.
+        """
+        check_choice("method", method, ("marginal", "gradient", "ml"))
+        if method == "gradient" and not refit:
+            raise ValueError(
+                "method='gradient' estimates no distribution of the random effects; add refit=True."
+            )
+        design, rng = self._design, generator(random_state)
+        window = Window.of(design.encoding.schema, landmark, horizon, cause)
+        scored = window.at_risk(design.table)
+        window.check(design.table.take(scored))
+        splits = [
+            (rest, np.intersect1d(own, scored)) for rest, own in balanced_folds(design.data.event, folds, rng)
+        ]
+        splits = [split for split in splits if len(split[1])]
+        options = {
+            "method": method,
+            "mstop": mstop,
+            "step": step,
+            "always": always,
+            "random_state": int(rng.integers(2**63)),
+        }
+        tasks = [(design, split, window, None if method == "ml" else options, refit) for split in splits]
+        risk = np.concatenate(Workers(n_jobs, progress).map(_held_out_risk, tasks, "cross-validation"))
+        return window.scores(design.table.take(np.concatenate([own for _, own in splits])), risk)

@@ -1,0 +1,1 @@
+"""What users get back: results, their summaries, predictions, plots and files."""
