@@ -18,50 +18,64 @@ def run(
     booster: GradientBooster, start: str, stops: tuple[int, ...], each: Callable[[], object]
 ) -> tuple[Path, Array, tuple[int, ...]]:
     """The path, the random effects (q, n), and the stopping iterations that were reached."""
-    fits, limit = booster.start(start), list(stops)
+    fit, limit = booster.start(start), list(stops)
     log: list[list[Update]] = [[], [], []]
-    scalars = [(fits.log_rate[0], fits.alpha[0], fits.sigma2[0])]
+    scalars = [(fit.log_rate, fit.alpha, fit.sigma2)]
     # In probing, a step without terms has no shadow to stop it, and goes on as long as the others do.
-    idle = [booster.shadows is not None and j > 0 and booster.linear[j].is_empty for j in range(3)]
-    while any(len(scalars) <= limit[j] and not idle[j] for j in range(3)):
-        iteration = len(scalars)
-        for j, update in enumerate(booster.iterate(fits, tuple(iteration <= stop for stop in limit))):
+    leading = [j for j in range(3) if booster.shadows is None or j == 0 or not booster.linear[j].is_empty]
+    last = max(stops)
+    while (iteration := len(scalars)) <= last:
+        active = iteration <= limit[0], iteration <= limit[1], iteration <= limit[2]
+        for j, update in enumerate(booster.iterate(fit, active)):
             if update:
                 log[j].append(update)
-            else:
-                limit[j] = min(limit[j], iteration - 1)
-        scalars.append((fits.log_rate[0], fits.alpha[0], fits.sigma2[0]))
+            elif active[j]:
+                limit[j] = iteration - 1
+                last = max(limit[k] for k in leading)
+        scalars.append((fit.log_rate, fit.alpha, fit.sigma2))
         each()
     reached = tuple(len(updates) for updates in log)
-    return _path(booster, log, np.array(scalars[: max(reached) + 1])), fits.effects[0], reached
+    return (
+        _path(booster, log, np.array(scalars[: max(reached) + 1])),
+        fit.effects.reshape(-1, booster.data.n),
+        reached,
+    )
 
 
 def _path(booster: GradientBooster, log: list[list[Update]], scalars: Array) -> Path:
-    layout = booster.data.layout
-    always = np.array([0, layout.edges[2], layout.edges[3], layout.size - 1])
     rows = np.column_stack([np.full(len(scalars), booster.intercept), scalars[:, :2], np.log(scalars[:, 2])])
     entries = [np.empty((0, 4))]
     for learners, updates, constant in zip(booster.linear, log, (0, 1, 0), strict=True):
         if not updates:
             continue
-        picked, amounts, gains = (
-            np.concatenate([getattr(u, a) for u in updates]) for a in ("rows", "coordinates", "gain")
-        )
+        picked, amounts, gains = map(np.array, zip(*updates, strict=True))
         moves = np.zeros(len(scalars))
         moves[1 : len(updates) + 1] = (amounts * learners.extended[picked, -1]).sum(axis=1)
         rows[:, constant] += np.cumsum(moves)
-        for first in np.unique(picked[:, 0]):
-            steps = np.flatnonzero((picked[:, 0] == first) & amounts[:, :-1].any(axis=1))
-            if len(steps):
-                own = picked[steps[0], :-1]
-                own = own[own < len(learners.positions)]
-                values = learners.coefficients(own, np.cumsum(amounts[steps, : len(own)], axis=0))
-                gain = gains[steps, None] * (own == first)
-                block = np.broadcast_arrays(steps[:, None] + 1, learners.positions[own], values, gain)
-                entries.append(np.stack(block, axis=-1).reshape(-1, 4))
+        chosen = np.where(amounts[:, :-1].any(axis=1), picked[:, 0], -1)
+        for first in np.unique(chosen[chosen >= 0]):
+            steps = np.flatnonzero(chosen == first)
+            own = picked[steps[0], :-1]
+            own = own[own < len(learners.positions)]
+            block = np.zeros((len(steps), len(own), 4))
+            block[:, :, 0], block[:, :, 1], block[:, 0, 3] = (
+                steps[:, None] + 1,
+                learners.positions[own],
+                gains[steps],
+            )
+            block[:, :, 2] = learners.coefficients(own, amounts[steps, : len(own)].cumsum(axis=0))
+            entries.append(block.reshape(-1, 4))
     table = np.concatenate(entries)
     iteration, position, value, gain = table[np.argsort(table[:, 0], kind="stable")].T
-    return Path(layout.size, always, rows, iteration.astype(int), position.astype(int), value, gain)
+    return Path(
+        booster.data.layout.size,
+        booster.always,
+        rows,
+        iteration.astype(int),
+        position.astype(int),
+        value,
+        gain,
+    )
 
 
 def paper_loglike(data: JointData, theta: Array, effects: Array | None = None) -> tuple[Array, Array]:
@@ -84,7 +98,7 @@ def paper_loglike(data: JointData, theta: Array, effects: Array | None = None) -
         residual -= np.einsum("vi,iv->v", data.random.visits, effects[:, data.subject])
         line += np.einsum("in,ijn->jn", effects, lines(data.random, data))
     eta = theta[:, first_hazard:first_alpha] @ data.hazard.steady
-    hazard = cumulative_hazard(eta + np.log(data.times[-1]), line[:, 0], line[:, 1], alpha)
+    hazard = cumulative_hazard(eta + np.log(data.times[-1]), line[:, 0], line[:, 1], alpha[:, None])
     squares = (data.summing @ (residual**2).T).T
     marker = -0.5 * (data.counts * (np.log(2 * np.pi) + theta[:, -1:]) + squares * np.exp(-theta[:, -1:]))
     return marker + data.event[0] * (eta + alpha[:, None] * line.sum(axis=1)) - hazard, hazard
@@ -100,7 +114,7 @@ def search_grid(booster: GradientBooster, start: str, grid: list[Array], held_ou
     batch = max(4, 60_000 // len(booster.data.y))
     # For each set of running predictors: the fits, and the place in the grid of those that have stopped.
     groups: dict[tuple[bool, ...], list[tuple[Fits, Array]]] = defaultdict(list)
-    groups[True, True, True].append((booster.start(start), np.zeros((1, 3), dtype=int)))
+    groups[True, True, True].append((Fits.join([booster.start(start)]), np.zeros((1, 3), dtype=int)))
     done = 0
     for stop in np.unique(np.concatenate(grid)):
         for active, members in groups.items():

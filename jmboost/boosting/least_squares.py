@@ -1,14 +1,18 @@
-"""The base-learners of the gradient booster. Each fits B gradient vectors at once, one per row."""
+"""The base-learners of the gradient booster. Each fits one gradient vector, or one per row of a matrix."""
 
 from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 
 from .._common import Array
 from ..likelihood.data import JointData, Learners
+from .batch import Arithmetic
 from .degrees import one_degree, shrinkage
 
 _RANDOM_DF = 4.0
+_SHORTLIST = 48
 
 
 def _df(shrink: Array) -> Array:
@@ -21,52 +25,53 @@ class LinearLearners:
 
     Parameters
     ----------
-    columns : (p, rows)
-    positions : (p,), their places in the parameter vector, which cover whole learners
-    counts : (rows,), how many rows of the regression each stands for; gradients are then sums over those
+    extended : (p + 2, rows + 1), overwritten
+        The columns in ``[:p, :rows]``, and zeros elsewhere. It becomes the basis, with a row for the constant
+        and one of zeros for padding, and with each row's value at x = 0 in the last column.
+    positions : (p,)
+        The columns' places in the parameter vector, which cover whole learners.
+    counts : (rows,), optional
+        How many rows of the regression each stands for; gradients are then sums over those.
     """
 
     def __init__(
-        self, columns: Array, positions: Array, learners: Learners, counts: Array | None = None
+        self, extended: Array, positions: Array, learners: Learners, counts: Array | None = None
     ) -> None:
-        p, rows = columns.shape
-        weights = np.ones(rows) if counts is None else counts
+        self.extended, self.basis, self.positions, p = extended, extended[:, :-1], positions, len(positions)
+        self.weights = weights = np.ones(self.basis.shape[1]) if counts is None else counts
         owners, starts, sizes = np.unique(learners.owner(positions), return_index=True, return_counts=True)
-        self.positions, self.centre = positions, columns @ weights / weights.sum()
-        # Two more basis rows: the constant, and zeros for padding. One more column: the value at x = 0.
-        self.extended = np.zeros((p + 2, rows + 1))
-        self.basis, whitened = self.extended[:, :-1], self.extended[:p]
-        np.subtract(columns, self.centre[:, None], out=self.basis[:p])
-        whitened[:, -1], self.extended[p] = -self.centre, weights.sum() ** -0.5
         centred = self.basis[:p]
-        squares = np.einsum("pr,pr->p", centred, centred) if counts is None else centred**2 @ weights
-        varies = squares > 1e-24 * weights.sum() * self.centre**2
+        centre = centred @ weights / weights.sum()
+        extended[:p] -= centre[:, None]
+        extended[p] = weights.sum() ** -0.5
+        squares = np.einsum("pr,pr->p", centred, centred if counts is None else centred * weights)
+        varies = squares > 1e-24 * weights.sum() * centre**2
         self.scale = varies / np.sqrt(np.where(varies, squares, 1.0))
-        self.shrink, self.rotations = np.append(varies, [1.0, 0.0]), []
+        self.shrink = np.append(varies, [1.0, 0.0])
+        self.rotations: list[tuple[slice, Array]] = []
         for j in np.flatnonzero(sizes > 1):
-            at = slice(starts[j], starts[j] + sizes[j])
-            if learners.smooth[owners[j]] and varies[at].any():
+            at, smooth = slice(starts[j], starts[j] + sizes[j]), learners.smooth[owners[j]]
+            if smooth and varies[at].any():
                 self.scale[at] = varies[at] / np.sqrt(squares[at].max())
             block = centred[at] * self.scale[at, None]
-            rotation, self.shrink[at] = one_degree(
-                (block * weights) @ block.T, 1e-10, learners.smooth[owners[j]], _df
-            )
+            rotation, self.shrink[at] = one_degree((block * weights) @ block.T, 1e-10, smooth, _df)
             self.rotations.append((at, rotation))
-        self.whiten(whitened, out=whitened)
+        self.whiten(extended[:p])
 
         self.reduction, self.starts = _df(self.shrink[:p]), starts
         width = np.arange(sizes.max(initial=0))
         members = np.where(width < sizes[:, None], starts[:, None] + width, p + 1)
         # With no term at all, the one learner left is the intercept.
         self.members = np.column_stack([members, np.full(len(members), p)]) if p else np.array([[0]])
-        self.is_empty = not varies.any()
+        self.is_empty, self.is_wide = not varies.any(), len(starts) > 4 * _SHORTLIST
+        self._shortlist: tuple[Array, Array, Array, Array, float] | None = None
 
-    def whiten(self, values: Array, out: Array | None = None) -> Array:
-        """Rows (p, m) that belong to the columns, turned into rows that belong to the basis."""
-        out = np.multiply(values, self.scale[:, None], out=out)
+    def whiten(self, values: Array) -> Array:
+        """Turn rows (p, m) that belong to the columns, in place, into rows that belong to the basis."""
+        values *= self.scale[:, None]
         for at, rotation in self.rotations:
-            out[at] = rotation.T @ out[at]
-        return out
+            values[at] = rotation.T @ values[at]
+        return values
 
     def coefficients(self, rows: Array, coordinates: Array) -> Array:
         """The coefficients (B, k) for coordinates in k consecutive basis rows, which cover whole terms."""
@@ -77,42 +82,81 @@ class LinearLearners:
                 out[:, own] = out[:, own] @ rotation.T
         return out * self.scale[rows]
 
-    def best(self, gradient: Array) -> tuple[Array, Array, Array]:
-        """The best learner's basis rows and coordinates (B, k + 1), and its fall in the sum of squares.
-
-        The intercept comes last, and its share of the fall is left out.
-        """
-        products = gradient @ self.basis.T
+    def _falls(self, products: Array) -> Array:
+        """How far each learner lowers the sum of squares, beyond what the intercept does."""
         if not len(self.starts):
-            return np.zeros((len(gradient), 1), dtype=int), products[:, :1], np.zeros(len(gradient))
-        fall = np.square(products[:, :-2])
-        if self.rotations:
-            fall = np.add.reduceat(fall * self.reduction, self.starts, axis=1)
-        best, each = fall.argmax(axis=1), np.arange(len(gradient))
-        rows = self.members[best]
-        coordinates = products[each[:, None], rows]
-        return rows, coordinates * self.shrink[rows] if self.rotations else coordinates, fall[each, best]
+            return np.zeros_like(products[..., :1])
+        squares = np.square(products[..., :-2])
+        return np.add.reduceat(squares * self.reduction, self.starts, axis=-1) if self.rotations else squares
 
-    def fitted(self, rows: Array, coordinates: Array) -> Array:
-        """The fits (B, rows + 1); the last entry of each is its intercept."""
-        return (coordinates[:, None] @ self.extended[rows])[:, 0]
+    def best(self, gradient: Array, rival: Any = 0.0) -> tuple[Array, Array, Any]:
+        """The best learner's basis rows and coordinates, the intercept's last, and its fall.
+
+        If no fall, the intercept's included, reaches ``rival``, any learner may be returned.
+        """
+        if gradient.ndim == 1:
+            products = self._screened_products(gradient, rival) if self.is_wide else self.basis @ gradient
+            falls = self._falls(products)
+            best = falls.argmax()
+            rows = self.members[best]
+            coordinates, fall = products[rows], falls.item(best)
+        else:
+            products = gradient @ self.basis.T
+            falls = self._falls(products)
+            best, each = falls.argmax(axis=1), np.arange(len(gradient))[:, None]
+            rows = self.members[best]
+            coordinates, fall = products[each, rows], falls[each, best[:, None]]
+        return rows, coordinates * self.shrink[rows] if self.rotations else coordinates, fall
+
+    def _screened_products(self, gradient: Array, rival: float) -> Array:
+        """basis @ gradient, with zeros for learners that provably cannot win.
+
+        The root of a learner's fall changes by no more than the gradient moves. So those that were far behind
+        at the last full product need not be looked at until the gradient has moved far enough.
+        """
+        if self._shortlist is not None:
+            rows, basis, products, former, others = self._shortlist
+            products[rows] = basis @ gradient
+            moved = gradient - former
+            lead = max(self._falls(products).max(), rival - products[-2] ** 2)
+            if lead**0.5 > others + moved.dot(moved / self.weights) ** 0.5:
+                return products
+        products = self.basis @ gradient
+        falls = self._falls(products)
+        order = np.argpartition(-falls, _SHORTLIST)
+        rows = np.unique(self.members[order[:_SHORTLIST]])
+        self._shortlist = (
+            rows,
+            self.basis[rows],
+            np.zeros_like(products),
+            gradient.copy(),
+            falls[order[_SHORTLIST]] ** 0.5,
+        )
+        return products
 
 
 class RandomLearner:
-    """The sum of one ridge smoother for each random-effect column, each with 4 degrees of freedom."""
+    """The sum of one ridge smoother for each random-effect column, each with 4 degrees of freedom.
+
+    Effects are flat: all subjects' first, then all subjects' second, and so on.
+    """
 
     def __init__(self, data: JointData) -> None:
-        self.data, self.z = data, np.ascontiguousarray(data.random.visits.T)
+        self.products, self.z = data.z_transposed, data.z_transposed.T.tocsr()
         squares = np.einsum("iin->in", data.gram)
         shrink = np.array([shrinkage(row, _RANDOM_DF, _df) for row in squares])
-        self.inverse = shrink / np.where(squares > 0, squares, 1.0)
+        inverse = shrink / np.where(squares > 0, squares, 1.0)
+        self.inverse = inverse.ravel()
+        # The fall in the sum of squares is a quadratic form in each subject's Z'u.
+        self.form = (2 * np.eye(len(inverse))[:, :, None] - data.gram * inverse) * inverse[:, None]
 
-    def fit(self, gradient: Array) -> tuple[Array, Array]:
-        """The effects (B, q, n), and the fall in the sum of squares (B,)."""
-        products = self.data.z_dot(gradient.T).transpose(2, 0, 1)
-        effects = np.multiply(products, self.inverse, order="C")
-        refit = np.einsum("ijn,bjn->bin", self.data.gram, effects)
-        return effects, np.einsum("bin,bin->b", effects, 2 * products - refit)
+    def fit(self, gradient: Array, math: Arithmetic) -> tuple[Array, Any]:
+        """The effects, and the fall in the sum of squares."""
+        products = np.ascontiguousarray((self.products @ gradient.T).T)
+        pulled = np.einsum(
+            "ijn,...jn->...in", self.form, products.reshape(*products.shape[:-1], len(self.form), -1)
+        )
+        return products * self.inverse, math.dot(products, pulled.reshape(products.shape))
 
     def fitted(self, effects: Array) -> Array:
-        return np.einsum("biv,iv->bv", effects.take(self.data.subject, 2), self.z)
+        return (self.z @ effects.T).T

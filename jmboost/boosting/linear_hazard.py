@@ -1,12 +1,15 @@
 """The paper's hazard in closed form: exp(eta + alpha m(t)) with m(t) = level + rise t / T.
 
-Arrays are (B, n), for B fits at once, and ``eta`` includes log lambda0 and log T.
+``eta`` includes log lambda0 and log T.
 """
+
+from typing import Any
 
 import numpy as np
 
 from .._common import Array
 from ..likelihood.data import Columns, JointData
+from .batch import Arithmetic
 
 _CAP = 150.0  # on exponents: a hazard this large already makes the likelihood 0
 
@@ -26,43 +29,40 @@ def is_linear(columns: Columns, data: JointData) -> Array:
     return miss <= 1e-9 * np.abs(values).max(axis=(1, 2))
 
 
-def _pieces(eta: Array, level: Array, rise: Array, alpha: Array) -> tuple[Array, Array, Array]:
-    """The hazard at time 0 (times T), exp(x) - 1, and x = alpha rise, which is kept off an exact 0."""
-    x = np.minimum(alpha * rise + 1e-300, _CAP)
-    return np.exp(np.minimum(eta + alpha * level, _CAP)), np.expm1(x), x
+def cumulative_hazard(eta: Array, level: Array, rise: Array, alpha: Any) -> Array:
+    x = np.minimum(alpha * rise + 1e-300, _CAP)  # kept off an exact 0
+    return np.exp(np.minimum(eta + alpha * level, _CAP)) * (np.expm1(x) / x)
 
 
-def cumulative_hazard(eta: Array, level: Array, rise: Array, alpha: Array) -> Array:
-    start, growth, x = _pieces(eta, level, rise, alpha[:, None])
-    return start * (growth / x)
+def maximise_alpha(eta: Array, level: Array, rise: Array, alpha: Any, event: Array, math: Arithmetic) -> Any:
+    """The association that maximises the likelihood, from a guess. It is 0 while the predictor is.
 
-
-def maximise_alpha(eta: Array, level: Array, rise: Array, alpha: Array, event: Array) -> tuple[Array, Array]:
-    """The best association (B,) from a guess, and the cumulative hazards there.
-
-    The objective is concave, and a Newton step that moves no log hazard by more than 1 always raises it.
+    With S the sum of the cumulative hazards, alpha S is a plain difference of exponentials, whose derivatives
+    give those of S. The objective is concave, and a Newton step that moves no log hazard by more than 1
+    always raises it.
     """
-    end = level + rise
-    observed = (end @ event).tolist()
-    reach = np.maximum(np.abs(level), np.abs(end)).max(axis=1).tolist()
-    values = [a if abs(a) * r < _CAP else 0.0 for a, r in zip(alpha.tolist(), reach, strict=True)]
-    change = [0.0] * len(values)
+    dot, where, minimum, maximum = math.dot, math.where, math.minimum, math.maximum
+    end, square, rise, ones = level + rise, level * level, rise + 1e-150, np.ones(len(event))
+    first = level + end
+    second = square + first * end  # at least 3/4 of the largest m(t)^2
+    observed, reach = dot(end, event), (math.largest(second) / 0.75) ** 0.5
+    is_flat = reach < 1e-100
+    unit, eta = 1 / where(is_flat, 1.0, reach), np.minimum(eta, _CAP)
+    alpha = where(abs(alpha) < _CAP * unit, alpha, 0.0)
     for _ in range(200):
-        # Near 0 the derivatives below cancel badly, so take them a hair's breadth away.
-        values = [
-            a + d if r == 0 or abs(a + d) * r > 1e-5 else 1e-5 / r
-            for a, d, r in zip(values, change, reach, strict=True)
-        ]
-        column = np.array([a or 1.0 for a in values])[:, None]
-        start, growth, x = _pieces(eta, level, rise, column)
-        mean = growth / x
-        growth += 1.0
-        tilt = (growth - mean) / column
-        slope = start * (level * mean + tilt)
-        bend = level * slope + start * (level * tilt + (rise * growth - 2 * tilt) / column)
-        sums = zip(observed, slope.sum(axis=1).tolist(), bend.sum(axis=1).tolist(), reach, strict=True)
-        change = [min(max((o - s) / max(b, 1e-300), -1 / r), 1 / r) if r else 0.0 for o, s, b, r in sums]
-        if all(abs(d) * r < 2.1e-5 for d, r in zip(change, reach, strict=True)):
+        alpha = where(abs(alpha) < 4e-4 * unit, 4e-4 * unit, alpha)  # at 0 the derivatives would cancel
+        start = np.exp(eta + alpha * level)
+        growth = start * np.expm1(alpha * rise)
+        last, area = start + growth, growth / rise
+        slope = (dot(area, level) + dot(last, ones) - dot(area, ones) / alpha) / alpha
+        bend = (dot(area, square) + dot(last, first) - 2 * slope) / alpha
+        third = (dot(area * level, square) + dot(last, second) - 3 * bend) / alpha
+        bend = maximum(bend, 1e-100 / unit**2)
+        step = minimum(maximum((observed - slope) / bend, -unit), unit)
+        step = where(
+            is_flat, 0.0, step / (1 + minimum(maximum(step * third / (2 * bend), -0.25), 0.5))
+        )  # Halley
+        alpha = minimum(maximum(alpha + step, -_CAP * unit), _CAP * unit)
+        if not math.any((abs(step) > 1e-3 * unit) & (abs(alpha) < _CAP * unit)):
             break
-    step = np.array(change)
-    return np.array(values) + step, start * mean + slope * step[:, None]
+    return where(is_flat, 0.0, alpha)

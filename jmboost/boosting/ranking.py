@@ -39,7 +39,14 @@ def _diagonal(point: Point, source: JointData) -> Array:
     sums = [np.einsum("pn,pn,n->p", p.steady, p.steady, w) for p, w in zip(parts, weights, strict=True)]
     out[steady] = np.concatenate(sums)
 
-    for block in in_blocks(np.flatnonzero(~steady), 1 + 400_000 // (len(data.y) + point.hazard.size)):
+    squares, products = source.visit_level_products
+    absorbed = np.einsum("ikn,jkn->ijn", point.root, point.root) / sigma2
+    for i, j in zip(*layout.triangle, strict=True):
+        squares = squares - np.einsum("np,np,n->p", products[i], products[j], absorbed[i, j] * (1 + (i != j)))
+    varying = np.flatnonzero(~steady)
+    out[varying[: len(squares)]] = squares / sigma2
+
+    for block in in_blocks(varying[len(squares) :], 1 + 400_000 // (len(data.y) + point.hazard.size)):
         directions = Directions.of(source, block)
         columns = directions.log_hazard(point.fixed)
         weighted = columns * point.hazard

@@ -24,7 +24,10 @@ def labelled(labels: Sequence[tuple[str, str]]) -> pd.MultiIndex:
     """A (part, term) index whose levels are in the order of their first use, so that lookups stay quick."""
     factorised = [pd.factorize(pd.Index([label[k] for label in labels], dtype=str)) for k in (0, 1)]
     return pd.MultiIndex(
-        [levels for _, levels in factorised], [codes for codes, _ in factorised], names=["part", "term"]
+        [levels for _, levels in factorised],
+        [codes for codes, _ in factorised],
+        names=["part", "term"],
+        verify_integrity=False,
     )
 
 

@@ -182,7 +182,8 @@ class JointData:
         return np.log(np.maximum(self.weights, 1e-150))
 
     @cached_property
-    def _z_transposed(self) -> sparse.csr_array:
+    def z_transposed(self) -> sparse.csr_array:
+        """The (q n, N) matrix of all subjects' Z_i'."""
         z = self.random.visits
         rows = self.subject + self.n * np.arange(z.shape[1])[:, None]
         pointers = np.concatenate([[0], np.cumsum(np.bincount(rows.ravel(), minlength=z.shape[1] * self.n))])
@@ -191,12 +192,18 @@ class JointData:
 
     def z_dot(self, values: Array) -> Array:
         """Z_i' values_i for every subject: (N, ...) to (q, n, ...)."""
-        return (self._z_transposed @ values).reshape(len(self.random), self.n, *values.shape[1:])
+        return (self.z_transposed @ values).reshape(len(self.random), self.n, *values.shape[1:])
 
     @cached_property
     def gram(self) -> Array:
         """Z_i' Z_i, (q, q, n)."""
         return np.ascontiguousarray(self.z_dot(self.random.visits).transpose(0, 2, 1))
+
+    @cached_property
+    def visit_level_products(self) -> tuple[Array, Array]:
+        """x'x (p,) and Z_i'x_i (q, n, p) of the longitudinal columns that change between visits."""
+        columns = self.longitudinal.visits
+        return np.einsum("vp,vp->p", columns, columns), self.z_dot(columns)
 
     @cached_property
     def summing(self) -> sparse.csr_array:

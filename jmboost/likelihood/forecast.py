@@ -6,14 +6,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import ndtri
 
 from .._common import Array
 from .data import JointData, in_blocks
-from .hermite import Nodes, axes, integrate, linear_at, normal_points, place
+from .hermite import Nodes, axes, integrate, linear_at, place
 from .integrand import Integrand, capped_exp, integrand, predictors
 from .posterior import Posterior, approximate
 
-_POINTS = 256  # per subject for an interval
+_POINTS = 233  # per subject for an interval
 _POINTS_PER_DRAW = 8
 _WIDEN = 1.1  # the Gaussian approximation has lighter tails than the posterior
 
@@ -91,6 +92,13 @@ def _quantiles(values: Array, weights: Array, levels: tuple[float, float]) -> Ar
     return np.array(out)
 
 
+def _lattice(q: int, count: int) -> Array:
+    """Evenly spread standard normal points (count, q): a grid on the first axis, irrational steps on the others."""
+    steps = np.append(1 / count, np.sqrt([1.25, 2, 3, 7, 11, 13, 17, 19, 23]) + 0.5)[:q]
+    ranks = ((np.arange(count)[:, None] + 0.5) * steps % 1).argsort(axis=0).argsort(axis=0)
+    return ndtri((ranks + 0.5) / count)
+
+
 def _sample(
     target: Target, posterior: Posterior, root: Array, x: Array, subjects: Array
 ) -> tuple[Array, Array]:
@@ -119,17 +127,18 @@ def forecast(target_at: Callable[[Array], Target], theta: Array, draws: Array, a
         return mean[None]
 
     levels = alpha / 2, 1 - alpha / 2
-    extra = max(0, int(np.ceil(np.log2(0.05 / alpha))))  # a wider interval needs more points in its tails
     if len(draws):
-        points = normal_points(q, 1 << int(np.ceil(np.log2(len(draws) * _POINTS_PER_DRAW))))
+        points = _lattice(q, len(draws) * _POINTS_PER_DRAW).reshape(_POINTS_PER_DRAW, -1, q).swapaxes(0, 1)
         samples = []
-        for draw, x in zip(draws, points.reshape(-1, _POINTS_PER_DRAW, q), strict=False):
+        for draw, x in zip(draws, points, strict=True):
             drawn = target_at(draw)
             near = approximate(drawn.past, posterior, tolerance=1e-2)
             samples.append(_sample(drawn, near, near.root, x, np.arange(n)))
         limits = _quantiles(*(np.concatenate(part, axis=1) for part in zip(*samples, strict=True)), levels)
     else:
-        x = normal_points(q, _POINTS << min(extra, 6))
+        x = _lattice(
+            q, int(_POINTS * np.clip(0.05 / alpha, 1, 50))
+        )  # a wider interval needs more points in its tails
         blocks = in_blocks(np.arange(n), 1 + 150_000 // (len(x) * (width + 1)))
         limits = np.concatenate(
             [_quantiles(*_sample(target, posterior, root, x, b), levels) for b in blocks], axis=1

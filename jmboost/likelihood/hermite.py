@@ -22,18 +22,12 @@ _BLOCK_VALUES = 400_000
 
 
 @cache
-def normal_points(q: int, count: int) -> Array:
-    """Quasi-random standard normal points (count, q); ``count`` is a power of 2."""
-    from scipy.stats import qmc  # slow to import, and seldom needed
-
-    return ndtri(qmc.Sobol(q, scramble=False).random(count) + 0.5 / count)
-
-
-@cache
 def rule(q: int, level: int) -> tuple[Array, Array]:
     """Standard normal nodes (G, q), and their log weights plus |x|^2 / 2."""
     if q > _MOST_FOR_PRODUCT:
-        x = normal_points(q, 256 << level)
+        from scipy.stats import qmc  # slow to import, and seldom needed
+
+        x = ndtri(qmc.Sobol(q, scramble=False).random(256 << level) + 0.5 / (256 << level))
         x = np.vstack([x, -x])
         x = x @ np.linalg.inv(np.linalg.cholesky(x.T @ x / len(x))).T
         log_weight = np.full(len(x), -np.log(len(x)))

@@ -13,6 +13,7 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 from .._common import listing
+from ..fitting.record import Boosted
 from .estimates import Estimates
 
 _MOST_ROWS = 25  # per part of a boosted fit
@@ -199,6 +200,20 @@ def _variances(result: Estimates) -> _Section:
     return _Section(rows, ["variance", "estimate"])
 
 
+def _gradient_notes(boosted: Boosted, sigma2: float) -> list[str]:
+    notes = ["The path depends on the marker's unit. The likelihood is given the random effects."]
+    if not boosted.mstop[2]:
+        notes.append("Alpha was not estimated: it is updated only while the shared predictor runs.")
+    elif boosted.settings.start == "zero":
+        notes.append("With start='zero', alpha is meaningless unless the random effects are negligible.")
+    if max(boosted.settings.step) * max(boosted.mstop) < 0.1 * sigma2:
+        notes.append(
+            "The marker's steps, step / sigma2, were too small to fit it, so alpha cannot be trusted. Divide the "
+            "marker by its standard deviation, or use method='marginal'."
+        )
+    return notes
+
+
 def summarise(result: Estimates, alpha: float, gains: pd.Series | None) -> JointSummary:
     fit, notes = result._fit, list[str]()
     sections = [_overview(result), *_coefficients(result, alpha, gains, notes), _variances(result)]
@@ -213,12 +228,8 @@ def summarise(result: Estimates, alpha: float, gains: pd.Series | None) -> Joint
         notes.append(
             f"Knots of the baseline: {listing((float(f'{knot:.4g}') for knot in fit.encoding.baseline.knots), 30)}."
         )
-    if fit.method == "gradient":
-        notes.append(
-            "This method's path depends on the marker's unit; its likelihood is given the random effects."
-        )
-        if fit.boosted and not fit.boosted.mstop[2]:
-            notes.append("Alpha was not estimated: it is updated only while the shared predictor runs.")
+    if fit.boosted and fit.method == "gradient":
+        notes += _gradient_notes(fit.boosted, result.sigma2)
     if fit.boosted:
         notes.append("Boosted estimates are shrunk. Use refit() or bootstrap() for intervals.")
     if fit.after_selection:

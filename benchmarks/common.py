@@ -1,0 +1,42 @@
+"""What the benchmarks share."""
+
+import argparse
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+from joblib import Parallel, delayed
+
+from jmboost import JointBoost, Simulation, datasets
+
+
+def model_of(sim: Simulation, **changes: Any) -> JointBoost:
+    return JointBoost.from_formula(data=sim.data, **{**sim.formulas, **changes})
+
+
+def aids_model(data: Any = None, **options: Any) -> JointBoost:
+    data = datasets.load_aids() if data is None else data
+    columns = {"id": "patient", "time": "obstime", "event_time": "Time", "event": "death"}
+    return JointBoost.from_formula(
+        "CD4 ~ 1", "gender + AZT + prevOI", "drug + obstime", data=data, **columns, **options
+    )
+
+
+def repeat(run: Callable[..., Any], runs: int, *arguments: Any) -> list[Any]:
+    """run(seed, *arguments) for the seeds 0 to runs - 1, on all cores."""
+    return Parallel(-1)(delayed(run)(seed, *arguments) for seed in range(runs))
+
+
+def show(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print a Markdown table."""
+    print()
+    for row in (header, ["---"] * len(header)):
+        print("| " + " | ".join(row) + " |")
+    for cells in rows:
+        print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def main(description: str | None, sections: dict[str, Callable[[], None]]) -> None:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; by default all")
+    for name in parser.parse_args().sections or sections:
+        sections[name]()
