@@ -11,7 +11,7 @@ from tests.support.truth import COLUMNS, SCENARIOS, draw
 
 from .common import main, model_of, repeat, show
 
-RUNS = 400
+RUNS = 1000
 
 
 def _paper_run(seed: int, sd: float) -> tuple[bool, float, pd.Series]:
@@ -53,7 +53,7 @@ def _form_run(seed: int, name: str) -> pd.DataFrame:
 
 def _form_rows() -> Iterator[list[object]]:
     for name, (_, _, truth) in SCENARIOS.items():
-        runs = repeat(_form_run, RUNS // 2, name)
+        runs = repeat(_form_run, RUNS, name)
         for label, value in truth.items():
             estimate, error = np.array([run.loc[label] for run in runs]).T
             mean = f"{estimate.mean():.3f} ({estimate.std(ddof=1) / np.sqrt(len(runs)):.3f})"

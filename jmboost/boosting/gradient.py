@@ -98,7 +98,7 @@ class GradientBooster:
         self.timed = np.vstack([np.zeros(2 * data.n), mixing @ timed])
         self.timed_row = np.concatenate([np.zeros(p - count, dtype=int), 1 + np.arange(count), [0, 0]])
         self.intercept = 0.0
-        self.sigma2_floor = 1e-14 * float(data.y.var()) + 1e-300
+        self.sigma2_floor = 1e-14 * float(data.y.var()) or 1.0  # a fold may have a constant marker
 
     def start(self, start: str) -> Fits:
         """A single fit before the first iteration."""

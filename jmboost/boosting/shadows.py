@@ -1,6 +1,7 @@
 """Shadows for probing: copies of the columns that have lost their tie to the outcomes."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ def shadows_of(data: JointData, rng: np.random.Generator) -> JointData:
     """
     subjects, visits = rng.permutation(data.n), rng.permutation(len(data.y))
     sign = 1.0 - 2.0 * (rng.permutation(data.n) % 2)
-    parts = {}
+    parts: dict[str, Any] = {}
     for part in PARTS:
         columns = getattr(data, part)
         varying = (

@@ -9,7 +9,7 @@ __all__ = ["load_aids", "load_pbc"]
 
 def _read(name: str, levels: dict[str, list[str]]) -> pd.DataFrame:
     with resources.files(__name__).joinpath(name).open("rb") as file:
-        table = pd.read_csv(file, float_precision="round_trip")
+        table = pd.read_csv(file)
     return table.astype({column: pd.CategoricalDtype(values) for column, values in levels.items()})
 
 

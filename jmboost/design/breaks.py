@@ -43,8 +43,8 @@ def _corners(encoding: Encoding, term: Term, table: Table) -> tuple[bool, list[f
     cells = np.flatnonzero(spike.any(axis=1))
     cells = cells[np.diff(cells, prepend=-9) > 2]
     corners = []
-    for cell in cells[:_MOST_CORNERS]:
-        low, high, curve = grid[cell], grid[min(cell + 3, _GRID - 1)], (bend * spike)[cell].argmax()
+    for cell in cells[:_MOST_CORNERS].tolist():
+        low, high, curve = grid[cell], grid[: cell + 4][-1], (bend * spike)[cell].argmax()
         for _ in range(7):
             zoom = np.linspace(low, high, 65)
             at = np.abs(np.diff(_curves(encoding, term, table, zoom)[:, curve], 2)).argmax()

@@ -22,6 +22,7 @@ from formulaic.materializers.base import EncodedTermStructure
 from formulaic.materializers.types import EvaluatedFactor, ScopedFactor, ScopedTerm
 from formulaic.parser.types import Factor
 from formulaic.parser.types import Term as FormulaicTerm
+from pandas import Interval
 
 from .._common import Array
 from .formula import Term, variables_of
@@ -132,7 +133,7 @@ def _with_encoding(term: Term, structure: Any, spec: Any) -> Term:
         expression: spec.encoder_state.get(expression, (None, {}))[1] for expression, _ in term.factors
     }
     levels = {
-        key: list(map(plain, value["categories"])) for key, value in encoders.items() if "categories" in value
+        key: [level if isinstance(level, Interval) else plain(level) for level in value["categories"]] for key, value in encoders.items() if "categories" in value
     }
     return replace(term, columns=tuple(structure.columns), coding=coding, state=state, levels=levels)
 

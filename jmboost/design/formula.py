@@ -11,7 +11,7 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
-from formulaic import Formula
+from formulaic import Formula, SimpleFormula
 from formulaic.transforms import TRANSFORMS
 
 from .._common import listing
@@ -136,7 +136,8 @@ class Parser:
             raise ValueError(
                 bar if "|" in bare else f"The {role} formula {text!r} does not parse: {cause}"
             ) from None
-        if any(isinstance(getattr(parsed, side, None), tuple) for side in ("root", "lhs", "rhs")):
+        sides = () if isinstance(parsed, SimpleFormula) else ("root", "lhs", "rhs")
+        if any(isinstance(getattr(parsed, side, None), tuple) for side in sides):
             raise ValueError(bar)
         return parsed
 

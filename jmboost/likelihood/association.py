@@ -16,7 +16,7 @@ def forms_of_one(forms: tuple[str, ...], times: Array) -> Array:
     """The forms of the constant function 1, (F, K, n)."""
     out = np.empty((len(forms), *times.shape))
     for j, form in enumerate(forms):
-        out[j] = {"value": 1.0, "slope": 0.0, "area": times}[form]
+        out[j] = times if form == "area" else float(form == "value")
     return out
 
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -259,7 +259,7 @@ class Learners:
     def __len__(self) -> int:
         return len(self.start)
 
-    def positions(self, which: Array | list[int]) -> Array:
+    def positions(self, which: Array | list[Any]) -> Array:
         """The parameter positions of some learners, given by number or by mask."""
         start, size = self.start[which], self.size[which]
         return np.arange(size.sum()) + np.repeat(start - np.cumsum(size) + size, size)

@@ -32,7 +32,7 @@ class Target:
     def at(self, nodes: Nodes, subjects: Array) -> Array:
         return self.link(linear_at(nodes.u, self.offset[:, subjects], self.loading[..., subjects]))
 
-    def axes(self, posterior: Posterior) -> Array:
+    def axes(self, posterior: Posterior) -> tuple[Array, Array]:
         """A future hazard bends the integrand as the past one does, up to where survival is about 0."""
         if not self.is_hazard:
             return axes(posterior, self.past.loading, posterior.hazard)
@@ -42,8 +42,8 @@ class Target:
         return axes(posterior, loading, np.vstack([posterior.hazard, future]))
 
 
-def risk_target(data: JointData, theta: Array, n_past: int, reached: Array, by_cause: bool) -> Target:
-    """Survival at T times, or the C x T cumulative incidences.
+def risk_target(data: JointData, theta: Array, n_past: int, reached: Array) -> Target:
+    """Survival at T times; with several causes, their C x T cumulative incidences follow.
 
     The first ``n_past`` nodes lie before the landmark. ``reached`` (nodes after it, T) is 1 where a node lies
     before a time.
@@ -53,20 +53,20 @@ def risk_target(data: JointData, theta: Array, n_past: int, reached: Array, by_c
     needed = np.flatnonzero(data.weights[n_past:].any(axis=1))
     past, future, reached = node[:, :n_past].ravel(), node[:, n_past + needed].ravel(), reached[needed]
 
-    def survival(log_hazard: Array) -> Array:
-        hazard = capped_exp(log_hazard).reshape(-1, len(future)) if len(future) else log_hazard
-        return np.exp(hazard @ -np.tile(reached, (causes, 1))).reshape(*log_hazard.shape[:2], -1)
-
-    def incidence(log_hazard: Array) -> Array:
-        # Each node's loss of survival goes to the causes in proportion to their hazards, so all adds up to 1.
-        hazard = capped_exp(log_hazard).reshape(*log_hazard.shape[:2], causes, -1)
-        total = hazard.sum(axis=2)
-        lost = -np.diff(np.exp(-np.cumsum(total, axis=2)), axis=2, prepend=1.0)
-        hazard *= (lost / np.maximum(total, 1e-300))[:, :, None]
-        return (hazard @ reached).reshape(*log_hazard.shape[:2], -1)
+    def link(log_hazard: Array) -> Array:
+        n, size, _ = log_hazard.shape
+        hazard = capped_exp(log_hazard).reshape(n * size, causes, len(needed))
+        total = hazard[:, 0] if causes == 1 else hazard.sum(axis=1)
+        out = np.exp(total @ -reached)
+        if causes > 1:
+            # Each node's loss of survival goes to the causes in proportion to their hazards, so all sums to 1.
+            lost = -np.diff(np.exp(-np.cumsum(total, axis=1)), axis=1, prepend=1.0)
+            hazard *= (lost / np.maximum(total, 1e-300))[:, None]
+            out = np.hstack([out, *(hazard[:, cause] @ reached for cause in range(causes))])
+        return out.reshape(n, size, -1)
 
     before = replace(f, offset=f.offset[past], loading=f.loading[:, past])
-    return Target(before, f.offset[future], f.loading[:, future], incidence if by_cause else survival, True)
+    return Target(before, f.offset[future], f.loading[:, future], link, True)
 
 
 def _quantiles(values: Array, weights: Array, levels: tuple[float, float]) -> Array:
@@ -117,12 +117,12 @@ def forecast(target_at: Callable[[Array], Target], theta: Array, draws: Array, a
     """
     target = target_at(theta)
     posterior = approximate(target.past)
-    root, (q, n), width = target.axes(posterior), posterior.mean.shape, len(target.offset)
+    (root, first), (q, n), width = target.axes(posterior), posterior.mean.shape, len(target.offset)
 
     def average(nodes: Nodes, subjects: Array) -> Array:
         return (nodes.probability[:, None] @ target.at(nodes, subjects))[:, 0]
 
-    mean = integrate(target.past, posterior, average, 1e-4, root, width)[0]
+    mean = integrate(target.past, posterior, average, 1e-4, (root, first), width)[0]
     if alpha is None:
         return mean[None]
 
@@ -134,15 +134,15 @@ def forecast(target_at: Callable[[Array], Target], theta: Array, draws: Array, a
             drawn = target_at(draw)
             near = approximate(drawn.past, posterior, tolerance=1e-2)
             samples.append(_sample(drawn, near, near.root, x, np.arange(n)))
-        limits = _quantiles(*(np.concatenate(part, axis=1) for part in zip(*samples, strict=True)), levels)
+        values, weights = (np.concatenate(part, axis=1) for part in zip(*samples, strict=True))
+        limits = _quantiles(values, weights, levels)
     else:
-        x = _lattice(
-            q, int(_POINTS * np.clip(0.05 / alpha, 1, 50))
-        )  # a wider interval needs more points in its tails
-        blocks = in_blocks(np.arange(n), 1 + 150_000 // (len(x) * (width + 1)))
-        limits = np.concatenate(
-            [_quantiles(*_sample(target, posterior, root, x, b), levels) for b in blocks], axis=1
-        )
+        limits = np.empty((2, *mean.shape))
+        for is_wide in (False, True):
+            # A wide log hazard, or a wider interval, needs more points in the tails.
+            x = _lattice(q, int(_POINTS * (1 + 5 * is_wide) * np.clip(0.05 / alpha, 1, 20)))
+            for block in in_blocks(np.flatnonzero((first > 1) == is_wide), 1 + 150_000 // (len(x) * (width + 1))):
+                limits[:, block] = _quantiles(*_sample(target, posterior, root, x, block), levels)
     return np.concatenate([mean[None], limits])
 
 

@@ -16,7 +16,8 @@ from .posterior import Posterior
 
 # Nodes per axis at each level. Only the hazard makes a posterior non-Gaussian, and it does so mostly along
 # one direction; the axes are turned so that this is the first. Three nodes are exact for the marker's terms.
-_LEVELS = ((5, 3), (9, 5, 3), (15, 9, 5, 3), (27, 15, 7, 3), (51, 25, 9, 3), (101, 41, 9, 3))
+_LEVELS = ((5, 3), (9, 5, 3), (15, 9, 5, 3), (27, 15, 7, 3), (51, 25, 9, 3), (101, 41, 9, 3), (201, 61, 9, 3))
+_WIDTHS = (0.7, 1.1, 1.6, 2.3)  # sds of the log hazard from which the levels 1 to 4 are the first
 _MOST_FOR_PRODUCT = 5
 _BLOCK_VALUES = 400_000
 
@@ -44,18 +45,24 @@ def block_size(q: int, level: int, width: int) -> int:
     return max(_BLOCK_VALUES // (len(rule(q, level)[0]) * width), 8)
 
 
-def axes(posterior: Posterior, loading: Array, weight: Array) -> Array:
-    """A root (q, q, n) of the posterior covariance, turned to the main directions of the weighted hazard."""
+def axes(posterior: Posterior, loading: Array, weight: Array) -> tuple[Array, Array]:
+    """Where to put the nodes for a hazard of these weights (K, n).
+
+    Returns a root (q, q, n) of the posterior covariance that is turned to the hazard's main directions, and
+    the least level (n,) to trust: with a wide log hazard, two coarse rules can agree by chance.
+    """
     spread = np.einsum("ijn,ikn->jkn", posterior.root, loading)
-    # A wide log hazard is what bends the posterior, so weight each node by its variance once more.
-    weight = weight * (spread**2).sum(axis=0)
+    variance = (spread**2).sum(axis=0)
+    total = weight.sum(axis=0) + 1e-6
+    weight = weight * variance  # a wide log hazard is what bends the posterior
+    first = np.searchsorted(_WIDTHS, np.sqrt(weight.sum(axis=0) / total))
     bend = np.einsum("ikn,jkn->ijn", spread * weight, spread)
     if len(bend) == 2:
         angle = 0.5 * np.arctan2(2 * bend[0, 1], bend[0, 0] - bend[1, 1])
         turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
     else:
         turn = np.linalg.eigh(bend.T)[1][:, :, ::-1].transpose(1, 2, 0)
-    return np.einsum("ikn,kjn->ijn", posterior.root, turn)
+    return np.einsum("ikn,kjn->ijn", posterior.root, turn), first
 
 
 @dataclass(frozen=True)
@@ -98,33 +105,23 @@ def integrate(
     posterior: Posterior,
     quantity: Callable[[Nodes, Array], Array],
     tolerance: float,
-    root: Array | None = None,
+    placing: tuple[Array, Array] | None = None,
     width: int = 0,
 ) -> tuple[Array, Array]:
     """``quantity(nodes, subjects)`` with ever more nodes, until two levels agree for each subject.
 
-    Returns the values (n, ...) of the finer level, and the coarser level (n,).
+    ``placing`` is a result of ``axes``. Returns the values (n, ...) of the finer level, and the coarser
+    level (n,).
     """
+    root, first = placing or axes(posterior, f.loading, posterior.hazard)
     q, n = f.linear.shape
-    root = axes(posterior, f.loading, posterior.hazard) if root is None else root
-
-    def at_level(subjects: Array, level: int) -> Array:
-        out = []
-        for block in in_blocks(subjects, block_size(q, level, len(f.offset) + width)):
-            nodes = place(f.take(block), posterior.take(block), root[..., block], *rule(q, level))
-            out.append(quantity(nodes, block))
-        return np.concatenate(out)
-
-    active, levels = np.arange(n), np.zeros(n, dtype=int)
-    values = at_level(active, 0)
-    for level in range(1, len(_LEVELS)):
-        finer = at_level(active, level)
-        change = np.abs(finer - values[active]).reshape(len(active), -1).max(axis=1)
-        values[active] = finer
-        active = active[change > tolerance]
-        if not len(active):
-            break
-        levels[active] = level
+    levels, done, values = first.copy(), np.zeros(n, dtype=bool), np.empty(0)
+    for level in range(len(_LEVELS)):
+        for block in in_blocks(np.flatnonzero(~done & (first <= level)), block_size(q, level, len(f.offset) + width)):
+            finer = quantity(place(f.take(block), posterior.take(block), root[..., block], *rule(q, level)), block)
+            values = values if len(values) else np.full((n, *finer.shape[1:]), np.inf)
+            done[block] = np.abs(finer - values[block]).reshape(len(block), -1).max(axis=1) <= tolerance
+            values[block], levels[block[~done[block]]] = finer, level
     return values, levels
 
 

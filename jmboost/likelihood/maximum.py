@@ -189,8 +189,22 @@ def maximum_likelihood(data: JointData, mean: Array, smooth: list[Array]) -> Max
     is_maximum = np.linalg.eigvalsh(information[: len(mean), : len(mean)])[0] > 0
     flat = mean[(mean >= layout.edges[3]) & (cov.diagonal()[: len(mean)] > 1e6)]
     drifting = np.union1d(drifting, flat)
+    # At a variance of 0 the likelihood can be flat to second order, and yet fall steeply in the fourth.
+    in_factor = slice(len(mean), -1)
+    shrink = np.ones(len(free))
+    shrink[in_factor] = np.sqrt(np.minimum(_quartic_variance(data, theta) / cov.diagonal()[in_factor], 1.0))
+    cov *= shrink * shrink[:, None]
     converged = bool(converged and is_maximum and not len(drifting))
     return Maximum(theta, float(values.sum()), free, cov, degrees, drifting, converged)
+
+
+def _quartic_variance(data: JointData, theta: Array) -> Array:
+    """The variance of each entry x of the factor under exp(-F x^4 / 2), with F the marker's information on D."""
+    *_, factor, sigma2 = data.layout.split(theta)
+    gram = data.gram.T / sigma2
+    marginal = np.linalg.solve(np.eye(len(factor)) + gram @ (factor @ factor.T), gram)
+    information = 0.5 * (np.einsum("nii->ni", marginal) ** 2).sum(axis=0)
+    return 0.478 / np.sqrt(information[data.layout.triangle[0]] + 1e-12)
 
 
 def _reach(data: JointData, free: Array) -> Array:

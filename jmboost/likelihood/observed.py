@@ -24,7 +24,7 @@ def exact_system(point: Point, directions: Directions, level: int) -> tuple[floa
     ``directions`` holds all associations.
     """
     data, fixed, posterior = point.data, point.fixed, point.posterior
-    root = axes(posterior, point.integrand.loading, posterior.hazard)
+    root, _ = axes(posterior, point.integrand.loading, posterior.hazard)
     nodes = place(point.integrand, posterior, root, *rule(len(root), level))
     n_mean, n_alpha = len(directions.index), len(directions.alpha_form)
     size = n_mean + len(data.layout.triangle[0]) + 1
@@ -41,7 +41,7 @@ def exact_system(point: Point, directions: Directions, level: int) -> tuple[floa
     slopes = _subject_first(np.concatenate([by_alpha.reshape(-1, *by_alpha.shape[2:]), fixed.loading]))
     base = _subject_first(directions.log_hazard(fixed))
     # Entry (p, s, j): the derivative by parameter p holds slope column s times u_j.
-    pattern = np.zeros((n_alpha + len(rows), slopes.shape[2], q))
+    pattern: Array = np.zeros((n_alpha + len(rows), slopes.shape[2], q))
     pattern[np.repeat(np.arange(n_alpha), q), np.arange(n_alpha * q), np.tile(np.arange(q), n_alpha)] = 1
     pattern[n_alpha + np.arange(len(rows)), n_alpha * q + rows, columns] = 1
     pattern = pattern.reshape(len(pattern), -1)

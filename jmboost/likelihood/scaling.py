@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -69,7 +70,7 @@ class Scaling:
     def apply(self, data: JointData) -> JointData:
         per_form = self._form_scales[:, None, None]
         is_value = np.array([form == "value" for form in self.forms])[:, None, None]
-        parts = {}
+        parts: dict[str, Any] = {}
         for part, centre, scale in zip(PARTS, self.centres, self.scales, strict=True):
             columns = getattr(data, part)
             steady, varying = columns.is_steady, ~columns.is_steady

@@ -129,7 +129,7 @@ class Point:
         hat = np.einsum("ikn,kjn->ijn", cov, gram)
         fitted_df = np.einsum("iin->", hat)
 
-        jacobian = np.zeros((len(rows), q, q))  # of D
+        jacobian: Array = np.zeros((len(rows), q, q))  # of D
         jacobian[np.arange(len(rows)), rows] = factor.T[columns]
         jacobian = (jacobian + jacobian.swapaxes(1, 2)).reshape(len(rows), -1)
         pairs = (marginal @ marginal.T).reshape(q, q, q, q).swapaxes(1, 2).reshape(q * q, -1)

@@ -258,7 +258,8 @@ class Forecasts(Estimates):
         groups = check_count("groups", groups, 1)
         window, table, risk = self._risks(data, survival_data, landmark, horizon, cause)
         title = f"{'Event' if cause is None else cause} in ({window.landmark:g}, {window.horizon:g}]"
-        return plots.calibration(*window.calibration(table, risk, groups), title, ax)
+        predicted, observed = window.calibration(table, risk, groups)
+        return plots.calibration(predicted, observed, title, ax)
 
     def plot_subject(
         self,

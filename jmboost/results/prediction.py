@@ -34,9 +34,6 @@ def parameter_draws(fit: Fit, count: int, rng: np.random.Generator) -> Array:
     shift = rng.standard_normal((-(-count // 2), len(root))) @ root
     draws = np.tile(fit.theta, (count, 1))
     draws[:, fit.maximum.free] += np.vstack([shift, -shift])[:count]
-    # A variance at 0 can have a flat direction; keep the draws within what a standardised marker allows.
-    variances = slice(fit.layout.n_mean, None)
-    draws[:, variances] = np.clip(draws[:, variances], fit.theta[variances] - 3, fit.theta[variances] + 3)
     return draws
 
 
@@ -71,9 +68,12 @@ def risks(
         future = rule.nodes(block.end, np.maximum(block.end, last))
         nodes = np.vstack([past[0], future[0]]), np.vstack([past[1], future[1]])
         data = fit.scaling.apply(encoding.arrays(block, nodes))
-        return lambda theta: risk_target(data, theta, len(past[0]), reached, by_cause)
+        return lambda theta: risk_target(data, theta, len(past[0]), reached)
 
-    return np.clip(_in_blocks(fit, table, target, len(reached) * fit.layout.n_causes, draws, alpha), 0.0, 1.0)
+    values = np.clip(_in_blocks(fit, table, target, len(reached) * fit.layout.n_causes, draws, alpha), 0.0, 1.0)
+    if not by_cause:
+        return values[:, :, : len(times)]
+    return values[:, :, len(times) :] if fit.layout.n_causes > 1 else 1 - values[[0, 2, 1][: len(values)]]
 
 
 def trajectories(

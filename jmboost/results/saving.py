@@ -91,6 +91,8 @@ class _Writer:
             name = f"arrays/{len(self.arrays)}.npy"
             self.arrays[name] = value
             return "array", name
+        if isinstance(value, pd.Interval):
+            return "interval", self.write([value.left, value.right, value.closed])
         if isinstance(value, pd.MultiIndex):
             return "multiindex", [self.write(value.get_level_values(j)) for j in range(value.nlevels)]
         if isinstance(value, pd.Index):
@@ -143,6 +145,8 @@ def _read(node: Any, archive: zipfile.ZipFile, context: Mapping[str, Any]) -> An
             return dict(read(pairs))
         case "array", name:
             return np.load(io.BytesIO(archive.read(name)), allow_pickle=False)
+        case "interval", ends:
+            return pd.Interval(*ends)
         case "multiindex", levels:
             return pd.MultiIndex.from_arrays(read(levels))
         case "index", index:

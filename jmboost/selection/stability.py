@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -23,7 +22,7 @@ def error_control(q: Any, cutoff: Any, pfer: Any, p: int) -> tuple[int, float, f
         )
     if cutoff is not None and check_fraction("cutoff", cutoff, one=True) <= 0.5:
         raise ValueError(f"cutoff must be above 0.5, not {cutoff!r}.")
-    if pfer is not None and not (isinstance(pfer, Real) and 0 < float(pfer) < np.inf):
+    if pfer is not None and not (np.isreal(pfer) and np.ndim(pfer) == 0 and 0 < pfer < np.inf):
         raise ValueError(f"pfer must be a positive number, not {pfer!r}.")
     if p < 2:
         raise ValueError(

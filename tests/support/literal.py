@@ -90,6 +90,11 @@ def boost(y, t, subject, end, event, x_l, x_s, x_ls, mstop, step, intercepts=Non
         level, slope = hazard()[3:5]
         return y - b0 - total(x_l, beta_l, len(y)) - level[subject] - slope[subject] * t
 
+    def joint_loglike(intercept, change):
+        _, eta, _, level, *rest = hazard()
+        marker = -np.sum((residual() - intercept - change[subject]) ** 2) / (2 * sigma2)
+        return marker + survival_loglike(rate * np.exp(alpha * intercept), eta, alpha, level + change, *rest)
+
     def variance():
         used = 1 + sum(np.count_nonzero(beta) for beta in [*beta_l, *beta_ls, [beta_t]])
         return np.sum(residual() ** 2) / (len(y) - used)
@@ -125,6 +130,9 @@ def boost(y, t, subject, end, event, x_l, x_s, x_ls, mstop, step, intercepts=Non
         if m <= mstop[2]:
             _, j, intercept, beta = best_term(stacked, shared_gradient(residual(), sigma2, *hazard()))
             nu = min(step[2], sigma2)
+            if abs(nu * alpha * intercept) > 3:  # lambda0 would run away
+                while joint_loglike(nu * intercept, nu * x_ls[j] @ beta) < joint_loglike(0, np.zeros(n)):
+                    nu /= 2
             b0, rate, beta_ls[j] = (
                 b0 + nu * intercept,
                 rate * np.exp(nu * alpha * intercept),
