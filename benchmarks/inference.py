@@ -38,8 +38,7 @@ def _coverage_rows() -> Iterator[list[object]]:
 
 def coverage() -> None:
     show(
-        ["random sd", "failed", "mean alpha", "covered: alpha", "longitudinal", "shared", "survival"],
-        _coverage_rows(),
+        ["random sd", "failed", "mean alpha", "covered: alpha", "longitudinal", "shared", "survival"], _coverage_rows()
     )
 
 
@@ -57,13 +56,7 @@ def _form_rows() -> Iterator[list[object]]:
         for label, value in truth.items():
             estimate, error = np.array([run.loc[label] for run in runs]).T
             mean = f"{estimate.mean():.3f} ({estimate.std(ddof=1) / np.sqrt(len(runs)):.3f})"
-            yield [
-                name,
-                ": ".join(label),
-                value,
-                mean,
-                f"{np.mean(np.abs(estimate - value) < 1.96 * error):.1%}",
-            ]
+            yield [name, ": ".join(label), value, mean, f"{np.mean(np.abs(estimate - value) < 1.96 * error):.1%}"]
 
 
 def forms() -> None:

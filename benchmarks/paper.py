@@ -44,21 +44,12 @@ def one_run(seed: int, setting: str) -> dict[str, Any]:
         )
     result = tuning.fit()
     params = result.params
-    out = {
-        **params.droplevel(0),
-        "alpha": result.alpha,
-        "sigma2": result.sigma2,
-        "lambda0": np.exp(params.iloc[-1]),
-    }
+    out = {**params.droplevel(0), "alpha": result.alpha, "sigma2": result.sigma2, "lambda0": np.exp(params.iloc[-1])}
     out = {name: out[name] for name in PUBLISHED}
     for part, stop in zip(PARTS, result.mstop, strict=True):
         truth = sim.params[part].drop(["Intercept", "time"], errors="ignore")
         picked = params[part][truth.index] != 0
-        out |= {
-            f"tp {part}": picked[truth != 0].mean(),
-            f"fp {part}": picked[truth == 0].mean(),
-            f"stop {part}": stop,
-        }
+        out |= {f"tp {part}": picked[truth != 0].mean(), f"fp {part}": picked[truth == 0].mean(), f"stop {part}": stop}
     return out
 
 
@@ -94,12 +85,21 @@ def study() -> None:
                 f"{means[f'stop {part}']:.1f}",
             ]
             for setting, means in ((setting, table.mean()) for setting, table in runs.items())
-            for part, rate, stop in zip(
-                PARTS, PUBLISHED_RATES[setting], PUBLISHED_STOPS[setting], strict=True
-            )
+            for part, rate, stop in zip(PARTS, PUBLISHED_RATES[setting], PUBLISHED_STOPS[setting], strict=True)
         ),
     )
 
 
+def _at_stops(seed: int, stops: tuple[int, ...]) -> tuple[float, float]:
+    result = model_of(simulate(random_state=seed)).fit(method="gradient", mstop=stops, start="zero")
+    return result.sigma2, result.alpha
+
+
+def stops() -> None:
+    """How sigma2 and alpha in S1 depend on the longitudinal stop."""
+    means = {first: np.mean(repeat(_at_stops, RUNS, (first, 260, 176)), axis=0) for first in (120, 150, 180)}
+    show(["longitudinal stop", "sigma2", "alpha"], ([first, *row.round(3)] for first, row in means.items()))
+
+
 if __name__ == "__main__":
-    main(__doc__, {"study": study})
+    main(__doc__, {"study": study, "stops": stops})

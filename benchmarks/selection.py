@@ -31,47 +31,27 @@ SETTINGS: dict[str, dict[str, Any]] = {
 
 def _true_and_false(sim: Simulation, selected: dict[str, list[str]]) -> tuple[float, int]:
     """The share of the seven true covariates that was found, and the number of false terms."""
-    found = [
-        sim.params[part, term] != 0 for part, terms in selected.items() for term in terms if term != "time"
-    ]
+    found = [sim.params[part, term] != 0 for part, terms in selected.items() for term in terms if term != "time"]
     return sum(found) / 7, len(found) - sum(found)
 
 
 def _probing_run(seed: int, setting: str, sd: float, method: str) -> list[float]:
     sim = simulate(**SETTINGS[setting], random_sd=sd, random_state=seed)
     result = model_of(sim).fit(method=method, mstop="probing", random_state=seed, progress=False).refit()
-    labels = [
-        ("survival", "surv_1"),
-        ("survival", "surv_2"),
-        ("survival", "surv_3"),
-        ("association", "value"),
-    ]
+    labels = [("survival", "surv_1"), ("survival", "surv_2"), ("survival", "surv_3"), ("association", "value")]
     errors = [result.params.get(label, 0.0) / sim.params[label] - 1 for label in labels]
     return [*_true_and_false(sim, result.selected), *errors]
 
 
 def _probing_rows() -> Iterator[list[object]]:
-    for method, setting, sd in [
-        *product(["marginal"], SETTINGS, SDS),
-        *product(["gradient"], ["S1", "S2"], SDS),
-    ]:
+    for method, setting, sd in [*product(["marginal"], SETTINGS, SDS), *product(["gradient"], ["S1", "S2"], SDS)]:
         true, false, *errors = np.mean(repeat(_probing_run, RUNS, setting, sd, method), axis=0)
         yield [method, setting, sd, f"{true:.1%}", f"{false:.2f}", *(f"{error:+.1%}" for error in errors)]
 
 
 def probing() -> None:
     show(
-        [
-            "method",
-            "setting",
-            "random sd",
-            "true found",
-            "false terms",
-            "surv_1",
-            "surv_2",
-            "surv_3",
-            "alpha",
-        ],
+        ["method", "setting", "random sd", "true found", "false terms", "surv_1", "surv_2", "surv_3", "alpha"],
         _probing_rows(),
     )
 
@@ -114,18 +94,14 @@ def allocation() -> None:
 
 
 def _first_picks(seed: int, sd: float) -> list[tuple[str, str]]:
-    sim = simulate(
-        longitudinal=(), survival=(), shared=(), noise=0, lambda0=0.5, random_sd=sd, random_state=seed
-    )
+    sim = simulate(longitudinal=(), survival=(), shared=(), noise=0, lambda0=0.5, random_sd=sd, random_state=seed)
     rng, subject = np.random.default_rng([seed, 1]), sim.data["id"] - 1
     sim.data[["x", "z"]] = rng.uniform(-1, 1, (500, 2))[subject]
     sim.data["factor"] = rng.choice(list("abcdef"), 500)[subject]
     picks = []
     for part in ("longitudinal", "shared", "survival"):
         model = model_of(sim, **{part: "y ~ " * (part == "longitudinal") + "x + factor + ps(z)"})
-        picks += [
-            (part, term) for term in model.fit(mstop=1, progress=False).selected[part] if term != "time"
-        ]
+        picks += [(part, term) for term in model.fit(mstop=1, progress=False).selected[part] if term != "time"]
     return picks
 
 
@@ -171,13 +147,7 @@ def _smooth_run(seed: int, sd: float) -> list[float]:
 
 
 def _smooth_rows() -> Iterator[list[object]]:
-    names = [
-        "sine, longitudinal",
-        "sine, survival",
-        "fading hazard ratio",
-        "linear, survival",
-        "linear, shared",
-    ]
+    names = ["sine, longitudinal", "sine, survival", "fading hazard ratio", "linear, survival", "linear, shared"]
     for sd in SDS:
         means = np.mean(repeat(_smooth_run, RUNS, sd), axis=0).reshape(-1, 3)
         for name, (as_smooth, as_linear, error) in zip(names, means, strict=True):
@@ -191,11 +161,5 @@ def smooth() -> None:
 if __name__ == "__main__":
     main(
         __doc__,
-        {
-            "probing": probing,
-            "allocation": allocation,
-            "fairness": fairness,
-            "smooth": smooth,
-            "stability": stability,
-        },
+        {"probing": probing, "allocation": allocation, "fairness": fairness, "smooth": smooth, "stability": stability},
     )

@@ -34,9 +34,7 @@ def seconds(work: Callable[[], Any], repeats: int = 5) -> float:
 def copies_of_aids(subjects: int) -> pd.DataFrame:
     """AIDS patients drawn with replacement."""
     aids = datasets.load_aids()
-    drawn = pd.DataFrame(
-        {"patient": np.random.default_rng(0).integers(1, 468, subjects), "copy": range(subjects)}
-    )
+    drawn = pd.DataFrame({"patient": np.random.default_rng(0).integers(1, 468, subjects), "copy": range(subjects)})
     return drawn.merge(aids).drop(columns="patient").rename(columns={"copy": "patient"})
 
 
@@ -54,11 +52,7 @@ def _target_rows() -> Iterator[tuple[str, str, str]]:
         aids_model(baseline="weibull"),
         aids_model(copies_of_aids(5000), baseline="weibull"),
     )
-    wide, fitted, new = (
-        model_of(simulate(noise=731, random_state=0)),
-        weibull.fit_ml(),
-        copies_of_aids(10_000),
-    )
+    wide, fitted, new = (model_of(simulate(noise=731, random_state=0)), weibull.fit_ml(), copies_of_aids(10_000))
     search = {"method": "gradient", "grid": AIDS_GRID, "step": 0.1, "start": "intercept", "progress": False}
     for name, work, target in (
         ("AIDS search, 1,000 triples, 10 folds", lambda: aids.tune(**search), 10),
@@ -66,11 +60,7 @@ def _target_rows() -> Iterator[tuple[str, str, str]]:
         ("The same with 5,000 subjects", lambda: large.fit_ml().bse, 1),
         ("The default `fit()`, AIDS", lambda: aids.fit(progress=False).params, 2),
         ("S2, probing and `refit()`", lambda: wide.fit(mstop="probing", progress=False).refit().bse, 1.5),
-        (
-            "Survival at ten times, 10,000 subjects",
-            lambda: fitted.predict_survival(new, range(7, 17), 6, draws=0),
-            2,
-        ),
+        ("Survival at ten times, 10,000 subjects", lambda: fitted.predict_survival(new, range(7, 17), 6, draws=0), 2),
     ):
         yield name, f"{seconds(work, 3 if target > 2 else 7):.2f} s", f"{target} s"
 
@@ -82,9 +72,7 @@ def targets() -> None:
 
 
 def _peak_gigabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e9 if sys.platform == "darwin" else 1e9 / 1024
-    )
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
 
 
 def _registry(subjects: int) -> tuple[str, float, float, float]:
@@ -112,9 +100,7 @@ def _scale_rows() -> Iterator[tuple[str, ...]]:
     for case, size in ((_registry, 150_000), (_omics, 20_000)):
         runs = []
         for part in (size // 10, size):
-            with ProcessPoolExecutor(
-                1, get_context("spawn")
-            ) as pool:  # a new process has its own peak memory
+            with ProcessPoolExecutor(1, get_context("spawn")) as pool:  # a new process has its own peak memory
                 name, build, fit, memory = pool.submit(case, part).result()
             runs.append(np.array([build, fit, build + fit, memory]))
             yield name, f"{build:.2f} s", f"{fit:.1f} s", f"{build + fit:.1f} s", f"{memory:.2f} GB"
@@ -136,17 +122,12 @@ def two_stage_alpha(data: pd.DataFrame) -> float:
     assert mixed.converged
     following = data.groupby("patient")["obstime"].shift(-1)
     rows = data.assign(
-        fitted=mixed.fittedvalues,
-        stop=following.fillna(data["Time"]),
-        status=data["death"] * following.isna(),
+        fitted=mixed.fittedvalues, stop=following.fillna(data["Time"]), status=data["death"] * following.isna()
     )
     rows = rows[rows["stop"] > rows["obstime"]]
     # PHReg counts a row as at risk at its entry time; the shift keeps a subject from being there twice.
     cox = smf.phreg(
-        "stop ~ fitted + gender + AZT + prevOI",
-        rows,
-        status="status",
-        entry=rows["obstime"].to_numpy() + 1e-6,
+        "stop ~ fitted + gender + AZT + prevOI", rows, status="status", entry=rows["obstime"].to_numpy() + 1e-6
     ).fit()
     return float(cox.params[cox.model.exog_names.index("fitted")])
 
@@ -163,10 +144,7 @@ def _two_stage_rows() -> Iterator[tuple[str, ...]]:
 
 
 def two_stage() -> None:
-    show(
-        ["data", "jmboost", "MixedLM + PHReg", "ratio", "alpha, jmboost", "alpha, two stages"],
-        _two_stage_rows(),
-    )
+    show(["data", "jmboost", "MixedLM + PHReg", "ratio", "alpha, jmboost", "alpha, two stages"], _two_stage_rows())
 
 
 if __name__ == "__main__":

@@ -150,11 +150,7 @@ class JointBoost:
             "candidates": candidates,
         }
         schema, forms = make_schema(id, time, event_time, event, missing), association_forms(association)
-        return cls(
-            build_design(
-                formulas, data, survival_data, schema, baseline, knots, forms, time_effect, namespace
-            )
-        )
+        return cls(build_design(formulas, data, survival_data, schema, baseline, knots, forms, time_effect, namespace))
 
     def fit(
         self,
@@ -255,9 +251,7 @@ class JointBoost:
         data, survival_data = validation if isinstance(validation, tuple) else (validation, None)
         held_out = None if data is None else design.encoding.read(data, survival_data, outcome=True)
         axes, values = tune(design, settings, grid, folds, held_out, generator(random_state), workers)
-        table = pd.MultiIndex.from_product(axes, names=PREDICTORS if len(axes) > 1 else ["mstop"]).to_frame(
-            index=False
-        )
+        table = pd.MultiIndex.from_product(axes, names=PREDICTORS if len(axes) > 1 else ["mstop"]).to_frame(index=False)
         best, chosen_by = best_of(axes, values), "cross-validation" if held_out is None else "validation"
         fit = partial(_boosted, design, settings, best, None, workers, chosen_by)
         return TuningResults(best if len(best) > 1 else best[0], table.assign(loglike=values.ravel()), fit)
@@ -297,23 +291,15 @@ class JointBoost:
         -------
         StabilityResults
         """
-        design, catalogue, pairs = (
-            self._design,
-            self._design.encoding.catalogue,
-            check_count("pairs", pairs, 1),
-        )
+        design, catalogue, pairs = (self._design, self._design.encoding.catalogue, check_count("pairs", pairs, 1))
         settings = make_settings(design, "marginal", step, None, always)
         learners = learners_of(design, settings)
         competing = np.flatnonzero(learners.nonzero(design.data.varies()) & ~learners.unshrunk)
         q, cutoff, pfer = error_control(q, cutoff, pfer, len(competing))
         rng, workers = generator(random_state), Workers(n_jobs, progress)
-        shares = selection_frequencies(
-            design.standardised, learners, settings.step[0], q, pairs, rng, workers
-        )
+        shares = selection_frequencies(design.standardised, learners, settings.step[0], q, pairs, rng, workers)
         order = competing[np.argsort(-shares[competing], kind="stable")]
-        frequencies = pd.Series(
-            shares[order], labelled([catalogue.labels[j] for j in order]), name="frequency"
-        )
+        frequencies = pd.Series(shares[order], labelled([catalogue.labels[j] for j in order]), name="frequency")
         return StabilityResults(frequencies, catalogue.by_part(shares >= cutoff - 1e-12), q, cutoff, pfer)
 
     def cross_validate(
@@ -353,16 +339,12 @@ class JointBoost:
         """
         check_choice("method", method, ("marginal", "gradient", "ml"))
         if method == "gradient" and not refit:
-            raise ValueError(
-                "method='gradient' estimates no distribution of the random effects; add refit=True."
-            )
+            raise ValueError("method='gradient' estimates no distribution of the random effects; add refit=True.")
         design, rng = self._design, generator(random_state)
         window = Window.of(design.encoding.schema, landmark, horizon, cause)
         scored = window.at_risk(design.table)
         window.check(design.table.take(scored))
-        splits = [
-            (rest, np.intersect1d(own, scored)) for rest, own in balanced_folds(design.data.event, folds, rng)
-        ]
+        splits = [(rest, np.intersect1d(own, scored)) for rest, own in balanced_folds(design.data.event, folds, rng)]
         splits = [split for split in splits if len(split[1])]
         options = {
             "method": method,

@@ -107,9 +107,7 @@ def simulate(
     if np.shape(noise) not in ((), (3,)) or np.shape(random_sd) not in ((), (2,)):
         raise ValueError("noise must be one count or three, and random_sd one number or two.")
     if not (lambda0 > 0 and sigma2 >= 0 and np.min(random_sd) >= 0 and abs(correlation) < 1):
-        raise ValueError(
-            "lambda0 must be positive, sigma2 and random_sd at least 0, and correlation within (-1, 1)."
-        )
+        raise ValueError("lambda0 must be positive, sigma2 and random_sd at least 0, and correlation within (-1, 1).")
     extra = [np.zeros(check_count("noise", count)) for count in np.broadcast_to(noise, 3).tolist()]
     beta = {
         "longitudinal": np.append(longitudinal, extra[0]),
@@ -125,17 +123,11 @@ def simulate(
     }
     effects = rng.standard_normal((n, 2)) * random_sd
     level, slope = x["shared"] @ beta["shared"] + effects[:, 0], time_effect + effects[:, 1]
-    y = (
-        intercept
-        + x["longitudinal"] @ beta["longitudinal"]
-        + (level[:, None] + slope[:, None] * times).ravel()
-    )
+    y = intercept + x["longitudinal"] @ beta["longitudinal"] + (level[:, None] + slope[:, None] * times).ravel()
     y += np.sqrt(sigma2) * rng.standard_normal(len(y))
 
     # Invert H(t) = rate (exp(g t) - 1) / g. A falling hazard may never reach the draw: then there is no event.
-    steady_time = rng.exponential(size=n) / (
-        lambda0 * np.exp(x["survival"] @ beta["survival"] + alpha * level)
-    )
+    steady_time = rng.exponential(size=n) / (lambda0 * np.exp(x["survival"] @ beta["survival"] + alpha * level))
     growth = alpha * slope
     with np.errstate(divide="ignore", invalid="ignore"):
         drawn = np.where(growth == 0, steady_time, np.log1p(growth * steady_time) / growth)
@@ -152,10 +144,7 @@ def simulate(
         "event_time": end[subject],
         "event": event[subject].astype(int),
     }
-    blocks = [
-        pd.DataFrame(x[part][rows if part == "longitudinal" else subject], columns=names[part])
-        for part in beta
-    ]
+    blocks = [pd.DataFrame(x[part][rows if part == "longitudinal" else subject], columns=names[part]) for part in beta]
     terms = {part: f"each('{_PREFIX[part]}_*')" if names[part] else "1" for part in beta}
     formulas = {
         **terms,

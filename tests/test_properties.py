@@ -27,9 +27,7 @@ def tables(draw):
         {"id": subject, "t": time, "y": y, "T": end[subject], "x": x[subject], "v": rng.uniform(size=len(y))}
     )
     table["g"] = rng.choice(list("abc"), n, p=[0.7, 0.2, 0.1])[subject]
-    table["status"] = (rng.integers(1, 3, n) * (rng.uniform(size=n) < draw(st.sampled_from([0.3, 0.7, 1]))))[
-        subject
-    ]
+    table["status"] = (rng.integers(1, 3, n) * (rng.uniform(size=n) < draw(st.sampled_from([0.3, 0.7, 1]))))[subject]
     if draw(st.booleans()):
         table[["t", "T", "y"]] = table[["t", "T", "y"]].round(1)
     table[["t", "T"]] *= draw(st.sampled_from([1e-3, 1, 1e4]))
@@ -75,9 +73,7 @@ def finite_or_explained(table, options, fit):
             assert "Joint model" in str(result.summary())
         except ValueError as error:
             last = traceback.extract_tb(error.__traceback__)[-1]
-            assert (
-                type(error) is ValueError and "jmboost" in last.filename and last.line.startswith("raise")
-            ), error
+            assert type(error) is ValueError and "jmboost" in last.filename and last.line.startswith("raise"), error
         else:
             assert all(np.isfinite(np.asarray(part, dtype=float)).all() for part in numbers)
 

@@ -19,9 +19,7 @@ def test_events_follow_the_hazard(options):
         rate, eta, alpha, level + b["Intercept"], truth["shared", "time"] + b["time"], first["event_time"]
     )
     for group in (eta > 0, eta <= 0):
-        assert first["event"][group].sum() == pytest.approx(
-            hazard[group].sum(), abs=4 * hazard[group].sum() ** 0.5
-        )
+        assert first["event"][group].sum() == pytest.approx(hazard[group].sum(), abs=4 * hazard[group].sum() ** 0.5)
 
 
 def test_the_design_is_the_papers():
@@ -30,9 +28,7 @@ def test_the_design_is_the_papers():
     covariates = table.filter(regex=r"_\d")
     assert covariates.shape[1] == 25 and covariates.abs().max(axis=None) < 3**0.5
     np.testing.assert_allclose(covariates.filter(like="long").agg(["mean", "std"]).T, [[0, 1]] * 8, atol=0.03)
-    assert (
-        (visits.min() == 0).all() and (table["time"] <= table["event_time"]).all() and table["time"].max() < 1
-    )
+    assert (visits.min() == 0).all() and (table["time"] <= table["event_time"]).all() and table["time"].max() < 1
     assert (visits.size()[table.groupby("id")["event"].first() == 0] == 5).all()
     beta = sim.params[["longitudinal", "shared"]].droplevel(0)
     assert (table["y"] - table.assign(Intercept=1)[beta.index] @ beta).var() == pytest.approx(0.1, rel=0.04)
@@ -54,11 +50,7 @@ def test_bad_settings_are_refused(options):
 
 
 def test_the_bundled_data(aids, pbc):
-    assert (len(aids), aids["patient"].nunique(), aids.groupby("patient")["death"].first().sum()) == (
-        1405,
-        467,
-        188,
-    )
+    assert (len(aids), aids["patient"].nunique(), aids.groupby("patient")["death"].first().sum()) == (1405, 467, 188)
     assert aids["CD4"].sum() == pytest.approx(9867.2014, abs=1e-4)
     assert [aids[name].cat.categories[0] for name in ("drug", "gender", "prevOI", "AZT")] == [
         "ddC",

@@ -54,9 +54,7 @@ def _learners(data: JointData, learners: Learners) -> tuple[LinearLearners, ...]
     _, first_shared, first_hazard, *_ = data.layout.edges
     longitudinal, shared, hazard = data.longitudinal, data.shared, data.hazard
     marker = np.zeros((len(longitudinal) - 1 + len(shared.nodes) + 2, len(data.y) + 1))
-    marker[np.flatnonzero(longitudinal.is_steady)[1:] - 1, :-1] = longitudinal.steady[1:].take(
-        data.subject, 1
-    )
+    marker[np.flatnonzero(longitudinal.is_steady)[1:] - 1, :-1] = longitudinal.steady[1:].take(data.subject, 1)
     varying = np.flatnonzero(~longitudinal.is_steady) - 1
     for first in range(0, len(data.y), 256):  # in blocks, a wide transpose stays in the cache
         block = longitudinal.visits[first : first + 256]
@@ -66,9 +64,7 @@ def _learners(data: JointData, learners: Learners) -> tuple[LinearLearners, ...]
     margins = (0, 2), (0, 1)
     return (
         LinearLearners(marker, np.append(np.arange(1, first_shared), timed), learners),
-        LinearLearners(
-            np.pad(hazard.steady[1:], margins), first_hazard + np.arange(1, len(hazard)), learners
-        ),
+        LinearLearners(np.pad(hazard.steady[1:], margins), first_hazard + np.arange(1, len(hazard)), learners),
         # The shared gradient is stacked: a subject has a row for each visit and one for its event.
         LinearLearners(np.pad(shared.steady, margins), steady, learners, data.counts + 1.0),
     )
@@ -78,11 +74,7 @@ class GradientBooster:
     """The four steps. When ``probing``, a step that a shadow would win returns None and changes nothing."""
 
     def __init__(
-        self,
-        data: JointData,
-        learners: Learners,
-        step: tuple[float, ...],
-        probing: np.random.Generator | None = None,
+        self, data: JointData, learners: Learners, step: tuple[float, ...], probing: np.random.Generator | None = None
     ) -> None:
         self.data, self.learners, self.step = data, learners, step
         self.event = data.event[0]
@@ -124,9 +116,7 @@ class GradientBooster:
         if longitudinal or shared:
             self._update_sigma2(fits, math)
         if shared:
-            alpha = maximise_alpha(
-                fits.eta, fits.level, fits.rise, fits.alpha + fits.alpha_trend, self.event, math
-            )
+            alpha = maximise_alpha(fits.eta, fits.level, fits.rise, fits.alpha + fits.alpha_trend, self.event, math)
             fits.alpha, fits.alpha_trend = alpha, alpha - fits.alpha
             fits.hazard = cumulative_hazard(fits.eta, fits.level, fits.rise, alpha)
         return longitudinal, survival, shared
@@ -139,9 +129,9 @@ class GradientBooster:
     def _random_lines(self, effects: Array) -> Array:
         """What random effects add to the level and, after it, to the rise."""
         batch = effects.shape[:-1]
-        return np.einsum(
-            "...in,ijn->...jn", effects.reshape(*batch, -1, self.data.n), self.random_lines
-        ).reshape(*batch, -1)
+        return np.einsum("...in,ijn->...jn", effects.reshape(*batch, -1, self.data.n), self.random_lines).reshape(
+            *batch, -1
+        )
 
     def _longitudinal(self, fits: Fits, math: Arithmetic) -> Update | None:
         # The gradient is residual / sigma2, and a step above sigma2 would overshoot the least-squares fit.
@@ -152,10 +142,7 @@ class GradientBooster:
         by_intercept = math.last(coordinates) ** 2
         if self.shadows is not None:
             best = max(fall, random_fall - by_intercept)
-            if (
-                self._loses(0, residual, best)
-                or self.random.fit(residual[self.dealt], math)[1] - by_intercept >= best
-            ):
+            if self._loses(0, residual, best) or self.random.fit(residual[self.dealt], math)[1] - by_intercept >= best:
                 return None
         random_rate = rate * (random_fall > fall + by_intercept)
         rate, moves = rate - random_rate, []
@@ -208,11 +195,7 @@ class GradientBooster:
 
     def _shared(self, fits: Fits, math: Arithmetic) -> Update | None:
         learners, data, alpha, sigma2 = self.linear[2], self.data, fits.alpha, fits.sigma2
-        totals = (
-            np.bincount(data.subject, fits.residual, data.n)
-            if math is ONE
-            else (data.summing @ fits.residual.T).T
-        )
+        totals = np.bincount(data.subject, fits.residual, data.n) if math is ONE else (data.summing @ fits.residual.T).T
         gradient = totals + (alpha * sigma2) * (self.event - fits.hazard)  # times sigma2
         rows, coordinates, fall = learners.best(gradient)
         if self._loses(2, gradient, fall):
@@ -248,9 +231,7 @@ class GradientBooster:
             [np.full_like(fits.alpha, self.intercept), fits.log_rate, fits.alpha, np.log(fits.sigma2)]
         )
         for learners, values, constant in zip(self.linear, coordinates, (0, layout.edges[2], 0), strict=True):
-            theta[:, learners.positions] = learners.coefficients(
-                np.arange(len(learners.positions)), values[:, :-2]
-            )
+            theta[:, learners.positions] = learners.coefficients(np.arange(len(learners.positions)), values[:, :-2])
             theta[:, constant] += values @ learners.extended[:, -1]
         return theta
 

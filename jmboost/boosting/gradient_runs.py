@@ -58,23 +58,13 @@ def _path(booster: GradientBooster, log: list[list[Update]], scalars: Array) -> 
             own = picked[steps[0], :-1]
             own = own[own < len(learners.positions)]
             block = np.zeros((len(steps), len(own), 4))
-            block[:, :, 0], block[:, :, 1], block[:, 0, 3] = (
-                steps[:, None] + 1,
-                learners.positions[own],
-                gains[steps],
-            )
+            block[:, :, 0], block[:, :, 1], block[:, 0, 3] = (steps[:, None] + 1, learners.positions[own], gains[steps])
             block[:, :, 2] = learners.coefficients(own, amounts[steps, : len(own)].cumsum(axis=0))
             entries.append(block.reshape(-1, 4))
     table = np.concatenate(entries)
     iteration, position, value, gain = table[np.argsort(table[:, 0], kind="stable")].T
     return Path(
-        booster.data.layout.size,
-        booster.always,
-        rows,
-        iteration.astype(int),
-        position.astype(int),
-        value,
-        gain,
+        booster.data.layout.size, booster.always, rows, iteration.astype(int), position.astype(int), value, gain
     )
 
 
@@ -84,10 +74,7 @@ def paper_loglike(data: JointData, theta: Array, effects: Array | None = None) -
     The random effects (q, n) are 0 unless given.
     """
     _, first_shared, first_hazard, first_alpha, *_ = data.layout.edges
-    used = [
-        np.flatnonzero(theta[:, a:b].any(axis=0))
-        for a, b in ((0, first_shared), (first_shared, first_hazard))
-    ]
+    used = [np.flatnonzero(theta[:, a:b].any(axis=0)) for a, b in ((0, first_shared), (first_shared, first_hazard))]
     longitudinal, shared = data.longitudinal.select(used[0]), data.shared.select(used[1])
     beta, alpha = theta[:, first_shared + used[1]], theta[:, first_alpha]
     residual = data.y - theta[:, used[0]] @ longitudinal.at_visits(data.subject).T
@@ -120,9 +107,7 @@ def search_grid(booster: GradientBooster, start: str, grid: list[Array], held_ou
         for active, members in groups.items():
             if members:
                 fits, places = Fits.join([f for f, _ in members]), np.concatenate([p for _, p in members])
-                members[:] = [
-                    (fits.take(rows), places[rows]) for rows in in_blocks(np.arange(len(places)), batch)
-                ]
+                members[:] = [(fits.take(rows), places[rows]) for rows in in_blocks(np.arange(len(places)), batch)]
             for fits, _ in members:
                 for _ in range(stop - done):
                     booster.iterate(fits, active)
@@ -130,9 +115,7 @@ def search_grid(booster: GradientBooster, start: str, grid: list[Array], held_ou
         for j, values in enumerate(grid):
             for place in np.flatnonzero(values == stop):
                 for active in [key for key in groups if key[j]]:
-                    branch = [
-                        (fits, np.where(np.arange(3) == j, place, places)) for fits, places in groups[active]
-                    ]
+                    branch = [(fits, np.where(np.arange(3) == j, place, places)) for fits, places in groups[active]]
                     groups[(*active[:j], False, *active[j + 1 :])].extend(branch)
                     if place == len(values) - 1:
                         del groups[active]

@@ -25,9 +25,7 @@ def _random_intercept_fit(data: JointData, x: Array) -> tuple[Array, Array, floa
         sigma2 = max(system[-1, -1] - system[-1, :-1] @ beta, 1e-12 * gram[-1, -1], 1e-200) / len(both)
         return len(both) * np.log(sigma2) + np.log1p(np.exp(log_ratio) * counts).sum(), beta, weight, sigma2
 
-    best = minimize_scalar(
-        lambda r: profile(r)[0], bounds=(-16, 16), method="bounded", options={"xatol": 1e-8}
-    )
+    best = minimize_scalar(lambda r: profile(r)[0], bounds=(-16, 16), method="bounded", options={"xatol": 1e-8})
     _, beta, weight, sigma2 = profile(best.x)
     return both[:, -1] - x @ beta, weight, sigma2
 

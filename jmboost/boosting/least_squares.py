@@ -34,9 +34,7 @@ class LinearLearners:
         How many rows of the regression each stands for; gradients are then sums over those.
     """
 
-    def __init__(
-        self, extended: Array, positions: Array, learners: Learners, counts: Array | None = None
-    ) -> None:
+    def __init__(self, extended: Array, positions: Array, learners: Learners, counts: Array | None = None) -> None:
         self.extended, self.basis, self.positions, p = extended, extended[:, :-1], positions, len(positions)
         self.weights = weights = np.ones(self.basis.shape[1]) if counts is None else counts
         owners, starts, sizes = np.unique(learners.owner(positions), return_index=True, return_counts=True)
@@ -153,9 +151,7 @@ class RandomLearner:
     def fit(self, gradient: Array, math: Arithmetic) -> tuple[Array, Any]:
         """The effects, and the fall in the sum of squares."""
         products = np.ascontiguousarray((self.products @ gradient.T).T)
-        pulled = np.einsum(
-            "ijn,...jn->...in", self.form, products.reshape(*products.shape[:-1], len(self.form), -1)
-        )
+        pulled = np.einsum("ijn,...jn->...in", self.form, products.reshape(*products.shape[:-1], len(self.form), -1))
         return products * self.inverse, math.dot(products, pulled.reshape(products.shape))
 
     def fitted(self, effects: Array) -> Array:

@@ -59,9 +59,7 @@ def maximise_alpha(eta: Array, level: Array, rise: Array, alpha: Any, event: Arr
         third = (dot(area * level, square) + dot(last, second) - 3 * bend) / alpha
         bend = maximum(bend, 1e-100 / unit**2)
         step = minimum(maximum((observed - slope) / bend, -unit), unit)
-        step = where(
-            is_flat, 0.0, step / (1 + minimum(maximum(step * third / (2 * bend), -0.25), 0.5))
-        )  # Halley
+        step = where(is_flat, 0.0, step / (1 + minimum(maximum(step * third / (2 * bend), -0.25), 0.5)))  # Halley
         alpha = minimum(maximum(alpha + step, -_CAP * unit), _CAP * unit)
         if not math.any((abs(step) > 1e-3 * unit) & (abs(alpha) < _CAP * unit)):
             break

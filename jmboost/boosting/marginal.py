@@ -36,6 +36,7 @@ class State:
     rankings: list[Ranking] = field(default_factory=list)  # of the data, then of the shadows
     refreshed: tuple[int, float] = (-_REFRESH_EVERY, 0.0)  # the iteration and the bound at that time
     finished: bool = False
+    stalled: bool = False  # finished because no step raised the bound
 
     @property
     def iteration(self) -> int:
@@ -95,7 +96,7 @@ class MarginalBooster:
             self._refresh()
             best = self._pick()
         if best is None or not self._boost(best):
-            state.finished = True
+            state.finished, state.stalled = True, best is not None
             return
         if self.learners.candidate[best] >= 0:
             self._reallocate(self.learners.candidate[best])
@@ -126,9 +127,7 @@ class MarginalBooster:
             statistics[allocation.barred(self.learners, self.data.layout, entered)] = 0.0
         best, rival = int(statistics.argmax()), _EXHAUSTED
         for source, ranking in zip(self.sources[1:], state.rankings[1:], strict=True):
-            shadow = ranking.statistics(
-                scores(self.point, source), free_score, self.learners, entered & False
-            )
+            shadow = ranking.statistics(scores(self.point, source), free_score, self.learners, entered & False)
             rival = max(rival, shadow.max())
         return best if statistics[best] > rival else None
 
@@ -175,9 +174,7 @@ class MarginalBooster:
             change = basis @ (shrink * (score @ basis))
         step = complete(self.step * change)
         by_variance, of_variance, by_cov = old.variance_system()
-        step[layout.n_mean :] = (
-            safe_inverse(with_curvature(of_variance, by_cov, layout.triangle)) @ by_variance
-        )
+        step[layout.n_mean :] = safe_inverse(with_curvature(of_variance, by_cov, layout.triangle)) @ by_variance
         step *= step_limit(step)
         least = old.bound - 0.5 * state.penalty @ old.theta**2 - _SLACK
         for attempt in range(12):

@@ -74,9 +74,7 @@ def _cross(point: Point, source: JointData, free: Directions) -> Array:
 def scores(point: Point, source: JointData) -> Array:
     """The score of every coefficient, for the columns of ``source``."""
     parameters = point.fixed.parameters
-    return correlate(
-        source, parameters.alpha, point.residual[:, None] / parameters.sigma2, point.martingale[None]
-    )[0]
+    return correlate(source, parameters.alpha, point.residual[:, None] / parameters.sigma2, point.martingale[None])[0]
 
 
 @dataclass(frozen=True)
@@ -93,13 +91,7 @@ class Ranking:
 
     @classmethod
     def of(
-        cls,
-        point: Point,
-        source: JointData,
-        learners: Learners,
-        usable: Array,
-        free: Directions,
-        penalty: Array,
+        cls, point: Point, source: JointData, learners: Learners, usable: Array, free: Directions, penalty: Array
     ) -> Ranking:
         """``source`` holds the columns to rank: the data's own, or their shadows."""
         cross = _cross(point, source, free).T
@@ -116,9 +108,7 @@ class Ranking:
         for row, learner in enumerate(groups):
             at = learners.positions([learner])
             information = point.mean_system(Directions.of(source, at))[1] - projection[at] @ cross[at].T
-            basis, shrink = one_degree(
-                information, REDUNDANT * own[at].max() + 1e-12, learners.smooth[learner]
-            )
+            basis, shrink = one_degree(information, REDUNDANT * own[at].max() + 1e-12, learners.smooth[learner])
             positions[row, : len(at)], roots[row, : len(at), : len(at)] = at, basis * np.sqrt(shrink)
             df[row] = 1 / (shrink @ shrink) if shrink.any() else 1.0
         return cls(projection, singles, 1 / left[learners.start[singles]], groups, positions, roots, df)
@@ -135,7 +125,5 @@ class Ranking:
             # That value can be tiny; the floors let such a term be fitted to the end all the same.
             total = plain * self.group_df
             fair = np.where(total < 1000, chdtri(1, chdtrc(self.group_df, np.minimum(total, 1000))), total)
-            out[self.groups] = np.where(
-                entered[self.groups], np.maximum(fair, plain), np.maximum(fair, plain / 100)
-            )
+            out[self.groups] = np.where(entered[self.groups], np.maximum(fair, plain), np.maximum(fair, plain / 100))
         return out

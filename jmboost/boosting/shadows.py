@@ -19,10 +19,6 @@ def shadows_of(data: JointData, rng: np.random.Generator) -> JointData:
     parts: dict[str, Any] = {}
     for part in PARTS:
         columns = getattr(data, part)
-        varying = (
-            columns.visits[visits] if part == "longitudinal" else columns.visits * sign[data.subject, None]
-        )
-        parts[part] = Columns(
-            columns.is_steady, columns.steady.take(subjects, 1), varying, columns.nodes * sign
-        )
+        varying = columns.visits[visits] if part == "longitudinal" else columns.visits * sign[data.subject, None]
+        parts[part] = Columns(columns.is_steady, columns.steady.take(subjects, 1), varying, columns.nodes * sign)
     return replace(data, **parts)

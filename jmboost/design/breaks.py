@@ -32,10 +32,7 @@ def _telling_subjects(encoding: Encoding, term: Term, table: Table) -> Table:
 
 def _corners(encoding: Encoding, term: Term, table: Table) -> tuple[bool, list[float], bool]:
     """Whether a term is curved in time, where it jumps or has a kink, and whether that differs by subject."""
-    table, grid = (
-        _telling_subjects(encoding, term, table),
-        np.linspace(0, encoding.rule.horizon, _GRID + 1)[1:],
-    )
+    table, grid = (_telling_subjects(encoding, term, table), np.linspace(0, encoding.rule.horizon, _GRID + 1)[1:])
     values = _curves(encoding, term, table, grid)
     bend = np.abs(np.diff(values, 2, axis=0)) / np.maximum(np.abs(values).max(axis=0), 1e-300)
     padded = np.pad(bend, ((3, 3), (0, 0)), mode="edge")
@@ -51,12 +48,8 @@ def _corners(encoding: Encoding, term: Term, table: Table) -> tuple[bool, list[f
             low, high = zoom[max(at - 1, 0)], zoom[min(at + 3, 64)]
         corners.append((low + high) / 2)
     # A corner that stands for one subject only, while other subjects have theirs elsewhere, is the subject's own.
-    by_subject = np.array(
-        [spike[c : c + 3].reshape(-1, len(table.ids)).any(axis=0) for c in cells], dtype=int
-    )
-    personal = len(cells) > _MOST_CORNERS or (
-        len(cells) > 1 and by_subject.sum(axis=0).max() < len(cells) / 2
-    )
+    by_subject = np.array([spike[c : c + 3].reshape(-1, len(table.ids)).any(axis=0) for c in cells], dtype=int)
+    personal = len(cells) > _MOST_CORNERS or (len(cells) > 1 and by_subject.sum(axis=0).max() < len(cells) / 2)
     return bool(bend.max() > 1e-12), corners, bool(personal)
 
 

@@ -43,9 +43,7 @@ def make_schema(id: Any, time: Any, event_time: Any, event: Any, missing: Any) -
 
 
 def association_forms(association: Any) -> tuple[str, ...]:
-    given = (
-        list(association) if isinstance(association, (list, tuple, set)) and association else [association]
-    )
+    given = list(association) if isinstance(association, (list, tuple, set)) and association else [association]
     for form in given:
         check_choice("association", form, FORMS)
     return tuple(form for form in FORMS if form in given)
@@ -61,27 +59,19 @@ def _parse(
     terms = {"longitudinal": longitudinal}
     for role in ("shared", "survival", "candidates"):
         text = formulas[role]
-        text = (
-            " + ".join(map(str, text)) if role == "candidates" and isinstance(text, (list, tuple)) else text
-        )
+        text = " + ".join(map(str, text)) if role == "candidates" and isinstance(text, (list, tuple)) else text
         terms[role] = [term for term in parser.terms("1" if text is None else text, role) if term.factors]
     default = [_INTERCEPT, column_term(time)]
-    terms["random"] = (
-        default if formulas["random"] is None else parser.terms(formulas["random"], "random-effect")
-    )
+    terms["random"] = default if formulas["random"] is None else parser.terms(formulas["random"], "random-effect")
 
     written = [*longitudinal, *terms["shared"], *terms["survival"]]
     if time_effect and time not in variables_of(written):
         terms["shared"].append(column_term(time))
     forbidden = {*outcome, *(marker.variables if len(marker.variables) == 1 else ())} - {time}
-    if used := [
-        name for name in variables_of([*written, *terms["candidates"], *terms["random"]]) if name in forbidden
-    ]:
+    if used := [name for name in variables_of([*written, *terms["candidates"], *terms["random"]]) if name in forbidden]:
         raise ValueError(f"{listing(used)} is the marker or an outcome, so it cannot be a covariate as well.")
     if not terms["random"] or any(term.linear for term in terms["random"]):
-        raise ValueError(
-            "re_formula needs at least one term, and cannot hold ps(); use bs() for a random curve."
-        )
+        raise ValueError("re_formula needs at least one term, and cannot hold ps(); use bs() for a random curve.")
     names = {term.name for term in written}
     for term in terms["candidates"]:
         if time in term.variables or term.name in names:
@@ -90,9 +80,7 @@ def _parse(
                 f"The candidate {term.name!r} {reason}. Give it either there or as a subject-level candidate."
             )
         if term.linear:
-            raise ValueError(
-                f"The candidate {term.name!r} is smooth. Put ps() terms in one of the three formulas."
-            )
+            raise ValueError(f"The candidate {term.name!r} is smooth. Put ps() terms in one of the three formulas.")
     return marker, terms
 
 
@@ -152,9 +140,7 @@ def _learn(
         own = tuple(f for f in term.factors if _variables(f, term) == {schema.time})
         if own and own != term.factors:
             clocks[own] = Term(own, (schema.time,))
-    clocks = {
-        key: term for key, term in clocks.items() if all(key != other.factors for other in terms["survival"])
-    }
+    clocks = {key: term for key, term in clocks.items() if all(key != other.factors for other in terms["survival"])}
     candidates = learn(terms["candidates"], subjects, context, [_INTERCEPT])
     return {
         "marker": learned[0],
@@ -180,14 +166,9 @@ def _check_size(encoding: Encoding, table: Table) -> None:
     n, visits = len(table.ids), len(table.time)
     nodes = n * (sum(encoding.rule.sizes) + 1)
     values = q * (visits + nodes * len(encoding.forms)) + len(encoding.baseline.names) * nodes
-    for terms, forms in (
-        (encoding.longitudinal, 0),
-        (encoding.shared, len(encoding.forms)),
-        (encoding.survival, 1),
-    ):
+    for terms, forms in ((encoding.longitudinal, 0), (encoding.shared, len(encoding.forms)), (encoding.survival, 1)):
         values += sum(
-            len(t.columns) * (n if changing.isdisjoint(t.variables) else visits + nodes * forms)
-            for t in terms
+            len(t.columns) * (n if changing.isdisjoint(t.variables) else visits + nodes * forms) for t in terms
         )
     check_design_size(values, "Use fewer terms that depend on time, fewer knots or fewer subjects.")
 
@@ -203,13 +184,9 @@ def _check_design(design: Design) -> None:
         or np.linalg.matrix_rank(z / np.maximum(np.linalg.norm(z, axis=0), 1e-300), 1e-7) < z.shape[1]
     ):
         names = listing(column for term in encoding.random for column in term.columns)
-        raise ValueError(
-            f"The random effects {names} are collinear on these visits. Give re_formula fewer terms."
-        )
+        raise ValueError(f"The random effects {names} are collinear on these visits. Give re_formula fewer terms.")
     if "slope" in data.forms:
-        slopes = np.concatenate(
-            [part.nodes[:, data.forms.index("slope")] for part in (data.shared, data.random)]
-        )
+        slopes = np.concatenate([part.nodes[:, data.forms.index("slope")] for part in (data.shared, data.random)])
         fixed = slopes[: len(data.shared.nodes)]
         random_slope = np.abs(slopes[len(fixed) :]).max() > 0
         if not random_slope and (np.ptp(fixed, axis=(1, 2)) <= 1e-8 * np.abs(fixed).max(axis=(1, 2))).all():
@@ -241,13 +218,7 @@ def build_design(
     others = [term for role in ("shared", "survival", "random", "candidates") for term in terms[role]]
     needs = column_needs(schema.time, [marker], terms["longitudinal"], others)
     wrapped = [term for term in [*terms["longitudinal"], *others] if re.search(r"\bC\(", term.name)]
-    factors = {
-        name
-        for term in wrapped
-        for f in term.factors
-        if f[0].startswith("C(")
-        for name in _variables(f, term)
-    }
+    factors = {name for term in wrapped for f in term.factors if f[0].startswith("C(") for name in _variables(f, term)}
     table, schema = read_table(source, schema, replace(needs, factors=factors), training=True)
     _check_table(table, schema)
 

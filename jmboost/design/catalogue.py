@@ -69,14 +69,10 @@ class Catalogue:
         number = {name: j for j, name in enumerate(candidates)}
         size = np.array([len(columns) for _, _, columns, _ in entries])
         smooth = [bool(term.linear) if term else name == "penalised" for _, name, _, term in entries]
-        plain_time = [
-            not term or (term.variables == (schema.time,) and not term.linear) for *_, term in entries
-        ]
+        plain_time = [not term or (term.variables == (schema.time,) and not term.linear) for *_, term in entries]
         candidate = [number.get(name, -1) if term else -1 for _, name, _, term in entries]
         return cls(
-            Learners(
-                np.cumsum(size) - size, size, np.array(smooth), np.array(plain_time), np.array(candidate)
-            ),
+            Learners(np.cumsum(size) - size, size, np.array(smooth), np.array(plain_time), np.array(candidate)),
             [(part, name) for part, name, _, _ in entries],
             [term for *_, term in entries],
             [(part, column) for part, _, columns, _ in entries for column in columns],
@@ -107,11 +103,7 @@ class Catalogue:
         """A mask of learners, with the linear part of each ps() term in it."""
         smooth = [(self.labels[j][0], self.terms[j]) for j in np.flatnonzero(chosen & self.learners.smooth)]
         wanted = {(part, _key(term.linear)) for part, term in smooth if term}
-        return (
-            chosen | np.array([(part, _key(name)) in wanted for part, name in self.labels])
-            if wanted
-            else chosen
-        )
+        return chosen | np.array([(part, _key(name)) in wanted for part, name in self.labels]) if wanted else chosen
 
     def find(self, name: Any, argument: str) -> Array:
         """The learners that a term's name, a column's name or a pair (part, name) stands for, as a mask."""

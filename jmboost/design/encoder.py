@@ -48,9 +48,7 @@ def _formulaic(term: Term) -> Any:
 
 
 def _materialise(terms: Sequence[Term], rows: Rows, context: Mapping[str, Any], **encoding: Any) -> Any:
-    spec = ModelSpec(
-        SimpleFormula([_formulaic(term) for term in terms], _ordering="none"), output="numpy", **encoding
-    )
+    spec = ModelSpec(SimpleFormula([_formulaic(term) for term in terms], _ordering="none"), output="numpy", **encoding)
     frame, undefined = rows.frame(variables_of(terms)), set[int]()
     names = ", ".join(repr(term.name) for term in terms[:8] if term.factors)
     try:
@@ -86,9 +84,7 @@ def _letters(text: str) -> str:
     return re.sub(r"[\W_]", "", text)
 
 
-def learn(
-    terms: list[Term], rows: Rows, context: Mapping[str, Any], implied: Sequence[Term] = ()
-) -> tuple[Term, ...]:
+def learn(terms: list[Term], rows: Rows, context: Mapping[str, Any], implied: Sequence[Term] = ()) -> tuple[Term, ...]:
     """The terms with their encodings. Factors are coded as if the terms ``implied`` came first.
 
     A term without columns, such as a factor of one level, is left out.
@@ -102,14 +98,10 @@ def learn(
     learned = {term.name: replace(term, columns=(term.name,)) for term in terms if is_plain(term)}
     if len(learned) < len(terms):
         # Only the plain terms that share a factor with another term bear on its coding.
-        coded = [
-            term for term in every if not is_plain(term) or not term.factors or uses[term.factors[0]] > 1
-        ]
+        coded = [term for term in every if not is_plain(term) or not term.factors or uses[term.factors[0]] > 1]
         widths = [prod(len(levels.get(name, "1")) for name in term.variables) for term in coded]
         widest = coded[int(np.argmax(widths))].name
-        check_design_size(
-            len(rows) * sum(widths), f"Is {widest!r}, with {max(widths)} columns, meant as a factor?"
-        )
+        check_design_size(len(rows) * sum(widths), f"Is {widest!r}, with {max(widths)} columns, meant as a factor?")
         matrix = _materialise(coded, rows, context)
         spec, values = matrix.model_spec, np.asarray(matrix)
         edges = np.cumsum([0] + [len(structure.columns) for structure in spec.structure])
@@ -126,14 +118,12 @@ def _with_encoding(term: Term, structure: Any, spec: Any) -> Term:
         for scoped in structure.scoped_terms
     )
     # formulaic files a transform's state under the text of its call, with quoted names respelt.
-    state = {
-        call: value for call, value in spec.transform_state.items() if _letters(call) in _letters(term.name)
-    }
-    encoders = {
-        expression: spec.encoder_state.get(expression, (None, {}))[1] for expression, _ in term.factors
-    }
+    state = {call: value for call, value in spec.transform_state.items() if _letters(call) in _letters(term.name)}
+    encoders = {expression: spec.encoder_state.get(expression, (None, {}))[1] for expression, _ in term.factors}
     levels = {
-        key: [level if isinstance(level, Interval) else plain(level) for level in value["categories"]] for key, value in encoders.items() if "categories" in value
+        key: [level if isinstance(level, Interval) else plain(level) for level in value["categories"]]
+        for key, value in encoders.items()
+        if "categories" in value
     }
     return replace(term, columns=tuple(structure.columns), coding=coding, state=state, levels=levels)
 
@@ -145,9 +135,7 @@ def _check_replay(term: Term, rows: Rows, context: Mapping[str, Any], values: Ar
         return
     some = np.unique(np.linspace(0, len(rows) - 1, 4).astype(int))[::-1]
     try:
-        replayed = np.hstack(
-            [_replay(term, rows.take(part), context) for part in (some[:2], some[2:]) if len(part)]
-        )
+        replayed = np.hstack([_replay(term, rows.take(part), context) for part in (some[:2], some[2:]) if len(part)])
         same = np.allclose(replayed, values[:, some], rtol=1e-8, atol=1e-10 * np.abs(values).max())
     except ValueError:
         same = False
@@ -177,9 +165,7 @@ def _replay(term: Term, rows: Rows, context: Mapping[str, Any]) -> Array:
         context,
         structure=[EncodedTermStructure(parsed, scoped, list(term.columns))],
         transform_state=deepcopy(dict(term.state)),
-        encoder_state={
-            key: (Factor.Kind.CATEGORICAL, {"categories": list(v)}) for key, v in term.levels.items()
-        },
+        encoder_state={key: (Factor.Kind.CATEGORICAL, {"categories": list(v)}) for key, v in term.levels.items()},
     )
     return _check_finite(term, rows, np.asarray(matrix, dtype=float).T)
 

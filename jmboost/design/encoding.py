@@ -30,19 +30,14 @@ class Context(dict[str, Any]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         modules = {name: value.__name__ for name, value in self.items() if isinstance(value, ModuleType)}
-        return _restore_context, (
-            {name: value for name, value in self.items() if name not in modules},
-            modules,
-        )
+        return _restore_context, ({name: value for name, value in self.items() if name not in modules}, modules)
 
 
 def _restore_context(values: dict[str, Any], modules: dict[str, str]) -> Context:
     return Context(values, **{name: importlib.import_module(module) for name, module in modules.items()})
 
 
-def column_needs(
-    time: str, marker: Sequence[Term], longitudinal: Sequence[Term], others: Sequence[Term]
-) -> Needs:
+def column_needs(time: str, marker: Sequence[Term], longitudinal: Sequence[Term], others: Sequence[Term]) -> Needs:
     by_subject = dict.fromkeys(name for name in variables_of(others) if name != time)
     either = [name for name in variables_of(longitudinal) if name != time and name not in by_subject]
     return Needs([name for name in variables_of(marker) if name != time], list(by_subject), either)
@@ -70,12 +65,8 @@ class Encoding:
     def read(self, data: Any, survival_data: Any, *, outcome: bool, landmark: float | None = None) -> Table:
         """A table of new subjects."""
         others = [*self.shared, *self.survival, *self.random]
-        needs = replace(
-            column_needs(self.schema.time, [self.marker], self.longitudinal, others), outcome=outcome
-        )
-        return read_table(Source(data, survival_data, self.schema.id), self.schema, needs, landmark=landmark)[
-            0
-        ]
+        needs = replace(column_needs(self.schema.time, [self.marker], self.longitudinal, others), outcome=outcome)
+        return read_table(Source(data, survival_data, self.schema.id), self.schema, needs, landmark=landmark)[0]
 
     def read_covariates(self, data: Any, survival_data: Any, has_id: bool) -> Table:
         """A table with just what the marker's mean needs. Without ids, each row is a subject."""
@@ -107,24 +98,18 @@ class Encoding:
             varying = [term for term, flag in zip(terms, is_steady, strict=True) if not flag]
             return by_column, self.evaluate(steady, table.rows(self.schema, np.arange(n))), varying
 
-        def trajectory(
-            is_steady: Array, steady: Array, terms: Sequence[Term], in_hazard: bool = True
-        ) -> Columns:
+        def trajectory(is_steady: Array, steady: Array, terms: Sequence[Term], in_hazard: bool = True) -> Columns:
             on_visits = np.ascontiguousarray(self.evaluate(terms, visits).T)
             if not in_hazard:
                 return Columns(is_steady, steady, on_visits, np.empty((on_visits.shape[1], 0, *times.shape)))
-            on_nodes = apply_forms(
-                self.forms, lambda t: self.at_times(terms, table, t), times, self.rule.horizon
-            )
+            on_nodes = apply_forms(self.forms, lambda t: self.at_times(terms, table, t), times, self.rule.horizon)
             return Columns(is_steady, steady, on_visits, on_nodes)
 
         is_steady, steady, varying = split(self.survival)
         baseline = self.baseline.columns(times)
         timed = np.concatenate([baseline, self.at_times(varying, table, times)])[:, None]
         is_steady = np.concatenate([[True], np.zeros(len(baseline), dtype=bool), is_steady])
-        hazard = Columns(
-            is_steady, np.vstack([np.ones(n), steady]), np.zeros((len(visits), len(timed))), timed
-        )
+        hazard = Columns(is_steady, np.vstack([np.ones(n), steady]), np.zeros((len(visits), len(timed))), timed)
         q = sum(len(term.columns) for term in self.random)
         return JointData(
             self.evaluate([self.marker], replace(visits, by_visit=table.marker))[0],

@@ -103,16 +103,12 @@ class Parser:
         """The marker and the terms of the longitudinal formula."""
         parsed = self._parse(text, "longitudinal")
         if not hasattr(parsed, "lhs") or len(parsed.lhs) != 1:
-            raise ValueError(
-                f"The longitudinal formula needs one marker on its left, as in 'y ~ x'; got {text!r}."
-            )
+            raise ValueError(f"The longitudinal formula needs one marker on its left, as in 'y ~ x'; got {text!r}.")
         (marker,) = self._terms(parsed.lhs, "longitudinal")
         self.reserved += marker.variables
         terms = self._terms(parsed.rhs, "longitudinal")
         if not terms or terms[0].factors:
-            raise ValueError(
-                f"The longitudinal formula always has an intercept; remove the 0 or -1 from {text!r}."
-            )
+            raise ValueError(f"The longitudinal formula always has an intercept; remove the 0 or -1 from {text!r}.")
         return marker, terms
 
     def terms(self, text: Any, role: str) -> list[Term]:
@@ -133,9 +129,7 @@ class Parser:
             parsed = Formula(text)
         except Exception as error:
             cause = str(error).partition("\n")[0]
-            raise ValueError(
-                bar if "|" in bare else f"The {role} formula {text!r} does not parse: {cause}"
-            ) from None
+            raise ValueError(bar if "|" in bare else f"The {role} formula {text!r} does not parse: {cause}") from None
         sides = () if isinstance(parsed, SimpleFormula) else ("root", "lhs", "rhs")
         if any(isinstance(getattr(parsed, side, None), tuple) for side in sides):
             raise ValueError(bar)
@@ -144,15 +138,9 @@ class Parser:
     def _terms(self, formula: Any, role: str) -> list[Term]:
         terms: list[Term] = []
         for parsed in formula:
-            factors = (
-                () if parsed.degree == 0 else tuple((f.expr, f.eval_method.value) for f in parsed.factors)
-            )
-            special = [
-                (name, e) for e, method in factors if method == "python" for name in _OURS if _call(e, name)
-            ]
-            uses = sum(
-                name in _OURS for e, method in factors if method == "python" for name in names_in(e)[1]
-            )
+            factors = () if parsed.degree == 0 else tuple((f.expr, f.eval_method.value) for f in parsed.factors)
+            special = [(name, e) for e, method in factors if method == "python" for name in _OURS if _call(e, name)]
+            uses = sum(name in _OURS for e, method in factors if method == "python" for name in names_in(e)[1])
             if uses != len(special) or uses > 1 or (special and special[0][0] == "each" and len(factors) > 1):
                 raise ValueError(
                     f"In the {role} formula, '{parsed}' is not supported: each() must be a term by itself, "
@@ -163,9 +151,7 @@ class Parser:
             elif special[0][0] == "each":
                 terms += map(column_term, self._matches(special[0][1]))
             else:
-                linear = self._term(
-                    tuple(_argument(e) if e == special[0][1] else (e, m) for e, m in factors), role
-                )
+                linear = self._term(tuple(_argument(e) if e == special[0][1] else (e, m) for e, m in factors), role)
                 terms += [linear, self._term(factors, role, linear.name)]
         unique: dict[frozenset[tuple[str, str]], Term] = {}
         for term in terms:
@@ -191,9 +177,7 @@ class Parser:
     def _term(self, factors: tuple[tuple[str, str], ...], role: str, linear: str = "") -> Term:
         variables, where = [], f"the {role} formula"
         for expression, method in factors:
-            read, called = (
-                names_in(expression) if method == "python" else ([expression] * (method == "lookup"), [])
-            )
+            read, called = names_in(expression) if method == "python" else ([expression] * (method == "lookup"), [])
             for name in read:
                 if name in self.columns:
                     variables.append(name)

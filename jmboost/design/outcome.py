@@ -25,9 +25,7 @@ def event_columns(schema: Schema, columns: Collection[Any]) -> list[str]:
         try:
             names += [event] if event in columns else names_in(event)[0]
         except SyntaxError:
-            raise ValueError(
-                f"event={event!r} is neither a column nor an expression such as 'status == 2'."
-            ) from None
+            raise ValueError(f"event={event!r} is neither a column nor an expression such as 'status == 2'.") from None
     return list(dict.fromkeys(names))
 
 
@@ -53,9 +51,7 @@ def _indicator(event: str, frame: pd.DataFrame, ids: pd.Index) -> Array:
 def read_outcome(source: Source, schema: Schema) -> tuple[Block, Array]:
     """The event time and the event's columns per subject, and the causes (n,), which are 0 where unknown."""
     if schema.event_time == schema.time and len(source.frames) == 1:
-        raise ValueError(
-            f"time and event_time are both {schema.time!r}; the visit time needs its own column."
-        )
+        raise ValueError(f"time and event_time are both {schema.time!r}; the visit time needs its own column.")
     tables = slice(int(schema.event_time == schema.time), None)
     times = source.read([schema.event_time], lambda _: "number", "event_time=", tables)
     status = source.read(event_columns(schema, source.columns), lambda _: "outcome", "event=")

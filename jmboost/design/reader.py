@@ -47,11 +47,7 @@ class _Losses:
         gaps = [np.isnan(block.values) & among for block in blocks]
         lost = np.any([gap.any(axis=0) for gap in gaps], axis=0)
         if lost.any():
-            names = [
-                b.names[j]
-                for b, gap in zip(blocks, gaps, strict=True)
-                for j in np.flatnonzero(gap.any(axis=1))
-            ]
+            names = [b.names[j] for b, gap in zip(blocks, gaps, strict=True) for j in np.flatnonzero(gap.any(axis=1))]
             note = f"{describe(self.ids, subject[lost], unit)} with missing values in {listing(dict.fromkeys(names))}"
             if self.missing == "raise":
                 raise ValueError(f"The data have {note}. Fill them in, or use missing='drop'.")
@@ -92,25 +88,19 @@ def read_table(
     _refuse_infinite(clock, ids, owner)
     time = clock.values[0] if needs.time else np.zeros(len(owner))
     marker = source.read(needs.marker, lambda _: "number", "the marker", first_table).take(all_visits)
-    outcome, cause = (
-        read_outcome(source, schema) if needs.outcome else (Block((), np.empty((0, n))), everyone * 0)
-    )
+    outcome, cause = read_outcome(source, schema) if needs.outcome else (Block((), np.empty((0, n))), everyone * 0)
     source.levels.clear()
     required = source.per_subject(source.read(needs.by_subject, kind, "the model"), _NOT_CONSTANT)
     optional, by_visit = _split_levels(source, needs.either, kind, None if training else set(schema.steady))
 
     losses, measured = _Losses(ids, schema.missing), ~np.isnan(marker.values).any(axis=0)
-    in_view = (
-        np.ones(len(owner), dtype=bool) if landmark is None else np.isnan(time) | not_after(time, landmark)
-    )
+    in_view = np.ones(len(owner), dtype=bool) if landmark is None else np.isnan(time) | not_after(time, landmark)
     # A subject without measurements has no use for longitudinal covariates.
     unmeasured = np.bincount(owner[measured & in_view], minlength=n) == 0
     needed = Block(optional.names, np.where(unmeasured & np.isnan(optional.values), 0.0, optional.values))
     kept = ~losses.incomplete([outcome, required, needed], everyone >= 0, everyone, "subjects")
     if needs.outcome:
-        kept &= ~losses.add(
-            kept & (outcome.values[0] == 0), everyone, "subjects", f"whose {schema.event_time!r} is 0"
-        )
+        kept &= ~losses.add(kept & (outcome.values[0] == 0), everyone, "subjects", f"whose {schema.event_time!r} is 0")
     in_view &= kept[owner]
     # In a prediction, a row without a marker is how a subject with no measurement is given.
     used = in_view & (needs.outcome | ~unmeasured[owner])
@@ -129,9 +119,7 @@ def read_table(
     rows = rows[np.lexsort((*by_visit.values[:5, rows], *marker.values[:, rows], time[rows], owner[rows]))]
     latest = Block((), np.empty((0, n)))
     if not needs.outcome:
-        latest = optional.join(
-            _latest(by_visit, in_view & ~(time > end[owner] * (1 + 1e-12)), owner, time, n)
-        )
+        latest = optional.join(_latest(by_visit, in_view & ~(time > end[owner] * (1 + 1e-12)), owner, time, n))
     position = source.rows[0][rows]
     visits = (
         owner[rows],
@@ -165,9 +153,7 @@ def _split_levels(
     """Split columns into those of subjects and of visits. Only those in ``steady``, if given, can be the first."""
     block = source.read(names, kind, "the model")
     collapsed, varies = source.collapse(block)
-    is_steady = np.array(
-        [name not in varies and (steady is None or name in steady) for name in names], dtype=bool
-    )
+    is_steady = np.array([name not in varies and (steady is None or name in steady) for name in names], dtype=bool)
     return collapsed.select(is_steady), block.select(~is_steady).take(np.arange(source.n_visits))
 
 
@@ -192,9 +178,7 @@ def _order(table: Table, subjects: Array) -> Array:
     """Sort subjects by their data, so that neither row order nor id labels reach the random draws."""
     counts = np.bincount(table.subject, minlength=len(table.ids))
     last = np.cumsum(counts) - 1
-    visits = np.column_stack(
-        [np.vstack([table.marker.values, table.time]), np.zeros(len(table.marker.names) + 1)]
-    )
+    visits = np.column_stack([np.vstack([table.marker.values, table.time]), np.zeros(len(table.marker.names) + 1)])
     ends = [visits[:, np.where(counts > 0, row, -1)] for row in (last, last - counts + 1)]
     keys = np.vstack([table.by_subject.values[:10], *ends, counts, table.end, table.cause])
     return subjects[np.lexsort(keys[:, subjects])]
@@ -203,11 +187,7 @@ def _order(table: Table, subjects: Array) -> Array:
 def _recode(table: Table, source: Source, schema: Schema | None) -> dict[str, list[Any]]:
     """Code the factors, in place, by the schema's levels, or without one by the levels that are left."""
     levels, everyone = {}, np.arange(len(table.ids))
-    for block, subject in (
-        (table.by_subject, everyone),
-        (table.by_visit, table.subject),
-        (table.latest, everyone),
-    ):
+    for block, subject in ((table.by_subject, everyone), (table.by_visit, table.subject), (table.latest, everyone)):
         for name in source.levels.keys() & block.position.keys():
             values, found = block.values[block.position[name]], source.levels[name]
             given = np.flatnonzero(~np.isnan(values))

@@ -26,9 +26,7 @@ def _identify(frame: pd.DataFrame, name: str, argument: str) -> tuple[Array, Arr
     blank = np.flatnonzero(codes < 0)
     if len(blank):
         cells = frame.iloc[blank].astype(object)
-        filled = (
-            cells.notna() & cells.map(lambda cell: not isinstance(cell, str) or bool(cell.strip()))
-        ).any(axis=1)
+        filled = (cells.notna() & cells.map(lambda cell: not isinstance(cell, str) or bool(cell.strip()))).any(axis=1)
         if filled.any():
             raise ValueError(
                 f"The id column {name!r} of {argument} is missing in {filled.sum()} rows "
@@ -65,9 +63,7 @@ class Source:
         repeated = np.flatnonzero(np.bincount(codes) > 1)
         if len(repeated):
             where = describe(ids, repeated, "subjects")
-            raise ValueError(
-                f"survival_data must have one row per {id!r}, but {where} have more. Remove the repeats."
-            )
+            raise ValueError(f"survival_data must have one row per {id!r}, but {where} have more. Remove the repeats.")
         place = self.ids.get_indexer(ids)
         if (place < 0).all():
             raise ValueError(
@@ -85,16 +81,12 @@ class Source:
     def columns(self) -> list[Any]:
         return [name for frame in self.frames for name in frame.columns.tolist()]
 
-    def read(
-        self, names: list[str], kind: Callable[[str], str], where: str, tables: slice = slice(None)
-    ) -> Block:
+    def read(self, names: list[str], kind: Callable[[str], str], where: str, tables: slice = slice(None)) -> Block:
         """Some columns on all rows, NaN on those of a table without the column. Only ``tables`` are searched."""
         out = np.full((len(names), len(self.subject)), np.nan)
         spans = [slice(0, self.n_visits), slice(self.n_visits, None)]
         frames = list(zip(self.frames, self.rows, spans, strict=False))[tables]
-        dtypes = [
-            dict(zip(frame.columns.tolist(), frame.dtypes.tolist(), strict=True)) for frame, _, _ in frames
-        ]
+        dtypes = [dict(zip(frame.columns.tolist(), frame.dtypes.tolist(), strict=True)) for frame, _, _ in frames]
         for frame, _, _ in frames:
             refuse_repeated_columns(frame, names)
         # Plain numeric columns are read in bulk: a wide table has thousands of them.
@@ -104,12 +96,7 @@ class Source:
             if not holders:
                 refuse_unknown(name, [column for known in dtypes for column in known], where)
             dtype = dtypes[holders[0]][name]
-            if (
-                len(holders) == 1
-                and isinstance(dtype, np.dtype)
-                and dtype.kind in "fiu"
-                and kind(name) != "factor"
-            ):
+            if len(holders) == 1 and isinstance(dtype, np.dtype) and dtype.kind in "fiu" and kind(name) != "factor":
                 bulk[holders[0]].append(j)
             else:
                 self._read_one(name, kind(name), [frames[k] for k in holders], out[j])
@@ -120,16 +107,12 @@ class Source:
                 out[block, span] = values if len(rows) == len(frame) else values[:, rows]
         return Block(tuple(names), out)
 
-    def _read_one(
-        self, name: str, kind: str, holders: list[tuple[pd.DataFrame, Array, slice]], out: Array
-    ) -> None:
+    def _read_one(self, name: str, kind: str, holders: list[tuple[pd.DataFrame, Array, slice]], out: Array) -> None:
         series = [frame[name].iloc[rows] for frame, rows, _ in holders]
         if len({str(part.dtype) for part in series}) > 1:
             series = [part.astype(object) for part in series]
         places = np.concatenate([np.arange(len(out))[span] for _, _, span in holders])
-        column = read_column(
-            pd.concat(series), kind, lambda mask: describe(self.ids, self.subject[places[mask]])
-        )
+        column = read_column(pd.concat(series), kind, lambda mask: describe(self.ids, self.subject[places[mask]]))
         out[places] = column.values
         if column.levels is not None:
             self.levels[name] = column.levels
@@ -159,7 +142,5 @@ class Source:
         """Collapse columns that must not vary within a subject."""
         out, varies = self.collapse(block)
         for name, subjects in varies.items():
-            raise ValueError(
-                f"Column {name!r} differs within {describe(self.ids, subjects, 'subjects')}. {advice}"
-            )
+            raise ValueError(f"Column {name!r} differs within {describe(self.ids, subjects, 'subjects')}. {advice}")
         return out

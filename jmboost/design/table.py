@@ -44,16 +44,10 @@ class Block:
         return Block(self.names, self.values.take(rows, 1))
 
     def join(self, other: Block) -> Block:
-        return (
-            Block(self.names + other.names, np.vstack([self.values, other.values])) if other.names else self
-        )
+        return Block(self.names + other.names, np.vstack([self.values, other.values])) if other.names else self
 
     def select(self, keep: Array) -> Block:
-        return (
-            self
-            if keep.all()
-            else Block(tuple(self.names[j] for j in np.flatnonzero(keep)), self.values[keep])
-        )
+        return self if keep.all() else Block(tuple(self.names[j] for j in np.flatnonzero(keep)), self.values[keep])
 
 
 def describe(ids: pd.Index, subjects: Array, unit: str = "rows") -> str:
@@ -80,17 +74,12 @@ class Table:
     dropped: tuple[int, int] = (0, 0)  # subjects, visits
 
     def _keep_visits(self, rows: Array, **changes: Any) -> Table:
-        visits = {
-            name: getattr(self, name).take(rows) for name in ("time", "marker", "by_visit", "row", "labels")
-        }
+        visits = {name: getattr(self, name).take(rows) for name in ("time", "marker", "by_visit", "row", "labels")}
         return replace(self, **visits, **changes)
 
     def take(self, subjects: Array) -> Table:
         rows, subject = visit_rows(np.searchsorted(self.subject, np.arange(len(self.ids) + 1)), subjects)
-        own = {
-            name: getattr(self, name).take(subjects)
-            for name in ("ids", "end", "cause", "by_subject", "latest")
-        }
+        own = {name: getattr(self, name).take(subjects) for name in ("ids", "end", "cause", "by_subject", "latest")}
         return self._keep_visits(rows, subject=subject, **own)
 
     def until(self, landmark: float) -> Table:
@@ -99,9 +88,7 @@ class Table:
         end = np.full(len(self.ids), float(landmark))
         return self._keep_visits(rows, subject=self.subject[rows], end=end, cause=np.zeros_like(self.cause))
 
-    def rows(
-        self, schema: Schema, subject: Array, time: Array | None = None, by_visit: Block | None = None
-    ) -> Rows:
+    def rows(self, schema: Schema, subject: Array, time: Array | None = None, by_visit: Block | None = None) -> Rows:
         return Rows(schema, self.ids, self.by_subject, subject, time, by_visit)
 
     def visits(self, schema: Schema) -> Rows:

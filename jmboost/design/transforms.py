@@ -43,9 +43,7 @@ def for_formulas(time: str) -> dict[str, Any]:
         if "extrapolation" not in kwargs and "knots" in _state and getattr(x, "name", time) != time:
             outside = np.count_nonzero((x < _state["lower_bound"]) | (x > _state["upper_bound"]))
             if outside:
-                warn(
-                    f"{outside} values of {x.name!r} lie outside the range of its spline, which is extrapolated."
-                )
+                warn(f"{outside} values of {x.name!r} lie outside the range of its spline, which is extrapolated.")
         return transforms.basis_spline(x, *args, _state=_state, **{"extrapolation": "extend", **kwargs})
 
     return {"ps": ps, "bs": bs, "C": _categorical}

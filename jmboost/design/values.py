@@ -53,15 +53,9 @@ def distinct(series: pd.Series) -> tuple[Array, list[Any]]:
     try:
         codes, found = pd.factorize(series)
     except TypeError:
-        raise ValueError(
-            f"Column {series.name!r} holds lists or other objects; give one value per cell."
-        ) from None
-    values = (
-        list(found) if not isinstance(found.dtype, np.dtype) or found.dtype.kind in "mM" else found.tolist()
-    )
-    keep = [
-        j for j, value in enumerate(values) if (value.strip() if isinstance(value, str) else value == value)
-    ]
+        raise ValueError(f"Column {series.name!r} holds lists or other objects; give one value per cell.") from None
+    values = list(found) if not isinstance(found.dtype, np.dtype) or found.dtype.kind in "mM" else found.tolist()
+    keep = [j for j, value in enumerate(values) if (value.strip() if isinstance(value, str) else value == value)]
     if isinstance(series.dtype, pd.CategoricalDtype):
         keep.sort(key=series.cat.categories.get_indexer(values).__getitem__)
     else:
@@ -97,22 +91,11 @@ def read_column(series: pd.Series, kind: str, describe: Callable[[Array], str]) 
     """
     name, types = series.name, pd.api.types
     is_category = isinstance(series.dtype, pd.CategoricalDtype)
-    if (
-        kind != "factor"
-        and not is_category
-        and types.is_numeric_dtype(series)
-        and not types.is_complex_dtype(series)
-    ):
+    if kind != "factor" and not is_category and types.is_numeric_dtype(series) and not types.is_complex_dtype(series):
         return Column(series.to_numpy(dtype=float, na_value=np.nan), None, types.is_bool_dtype(series))
     codes, found = distinct(series)
-    if any(
-        isinstance(value, (datetime.date, datetime.timedelta, np.datetime64, pd.Period)) for value in found
-    ):
-        days = (
-            f"data[{name!r}]"
-            if isinstance(found[0], datetime.timedelta)
-            else f"(data[{name!r}] - data['entry'])"
-        )
+    if any(isinstance(value, (datetime.date, datetime.timedelta, np.datetime64, pd.Period)) for value in found):
+        days = f"data[{name!r}]" if isinstance(found[0], datetime.timedelta) else f"(data[{name!r}] - data['entry'])"
         raise ValueError(
             f"Column {name!r} holds dates or durations. Convert it to a number, such as the days since each "
             f"subject's entry: {days} / pd.Timedelta(days=1)."
@@ -154,6 +137,4 @@ def refuse_repeated_columns(frame: pd.DataFrame, names: list[str]) -> None:
     if not frame.columns.is_unique:
         counts = Counter(frame.columns)
         if repeated := [name for name in names if counts[name] > 1]:
-            raise ValueError(
-                f"The table has more than one column named {listing(repeated)}. Rename or drop one."
-            )
+            raise ValueError(f"The table has more than one column named {listing(repeated)}. Rename or drop one.")

@@ -44,27 +44,18 @@ def make_settings(design: Design, method: Any, step: Any, start: Any, always: An
         if len(steps) != 3:
             raise ValueError(f"step must be one number, or three for {', '.join(PREDICTORS)}; got {step!r}.")
         return Settings(
-            method,
-            tuple(check_fraction("step", s, one=True) for s in steps),
-            start,
-            catalogue.learners.unshrunk,
+            method, tuple(check_fraction("step", s, one=True) for s in steps), start, catalogue.learners.unshrunk
         )
     if start is not None:
         raise ValueError("start applies to method='gradient' only.")
-    chosen = np.any(
-        [catalogue.learners.unshrunk, *(catalogue.find(name, "always") for name in names)], axis=0
-    )
+    chosen = np.any([catalogue.learners.unshrunk, *(catalogue.find(name, "always") for name in names)], axis=0)
     if (clash := np.flatnonzero(chosen & (catalogue.learners.candidate >= 0))).size:
         name = catalogue.labels[clash[0]][1]
-        raise ValueError(
-            f"always names the candidate {name!r}, which has no predictor yet. Put it in a formula."
-        )
+        raise ValueError(f"always names the candidate {name!r}, which has no predictor yet. Put it in a formula.")
     chosen = catalogue.with_linear_parts(chosen)
     if (chosen & catalogue.is_term).any():
         # An unshrunk term whose column is constant is left to the booster, which never picks it.
-        positions = estimable(
-            design, chosen, "The unshrunk terms (those of time, and always=)", boosting=True
-        )
+        positions = estimable(design, chosen, "The unshrunk terms (those of time, and always=)", boosting=True)
         chosen = catalogue.learners.nonzero(np.isin(np.arange(design.data.layout.size), positions))
     return Settings(method, (check_fraction("step", 0.1 if step is None else step, one=True),), "", chosen)
 
@@ -128,6 +119,11 @@ def run_booster(
         return path, reached, effects
     shadows = shadows_of(data, probing) if probing else None
     state = MarginalBooster(data, learners, settings.step[0], shadows).run(stops[0], each)
+    if state.stalled:
+        warn(
+            f"Boosting could not raise the likelihood after iteration {state.iteration}, and the path stays there. "
+            "The model is probably too large for the data; try fewer terms or fewer random effects."
+        )
     return state.recorder.path(), (state.iteration,) if probing else stops, None
 
 
@@ -150,13 +146,9 @@ def boost(
     stops, data = check_stops(settings, mstop), working_data(design, settings.method)
     with workers.bar("boosting", None if rule == "probing" else max(stops)) as bar, one_thread():
         probing = rng if rule == "probing" else None
-        path, stops, effects = run_booster(
-            data, learners_of(design, settings), settings, stops, probing, bar.update
-        )
+        path, stops, effects = run_booster(data, learners_of(design, settings), settings, stops, probing, bar.update)
     if rule == "probing" and max(stops) == SEARCH_LIMIT:
-        warn(
-            f"No shadow was picked in {SEARCH_LIMIT} iterations, so probing ended there. Use a larger step, or mstop='cv'."
-        )
+        warn(f"No shadow was picked in {SEARCH_LIMIT} iterations, so probing ended there. Use a larger step.")
     if rule == "probing" and settings.method == "gradient" and stops[2] == 0:
         warn(
             "Probing stopped the shared predictor at once, and the paper's algorithm estimates alpha only while that "
@@ -164,9 +156,7 @@ def boost(
         )
     scaling = Scaling.identity(data) if settings.method == "gradient" else design.scaling
     record = Boosted(settings, path, stops, chosen_by)
-    return Fit(
-        design.encoding, data.layout, scaling, Counts.of(design), path.theta(max(stops)), record
-    ), effects
+    return Fit(design.encoding, data.layout, scaling, Counts.of(design), path.theta(max(stops)), record), effects
 
 
 def _check_grid(settings: Settings, grid: Any) -> list[Array]:
@@ -180,12 +170,8 @@ def _check_grid(settings: Settings, grid: Any) -> list[Array]:
         raise ValueError(f"With method={settings.method!r}, grid must be {shape} of stopping iterations.")
     size = prod(len(axis) for axis in axes)
     if not 1 <= size <= MAX_TRIPLES:
-        raise ValueError(
-            f"The grid has {size} entries; it needs at least one, and the limit is {MAX_TRIPLES}."
-        )
-    return [
-        np.unique([check_count("A grid value", stop, 0, MAX_ITERATIONS) for stop in axis]) for axis in axes
-    ]
+        raise ValueError(f"The grid has {size} entries; it needs at least one, and the limit is {MAX_TRIPLES}.")
+    return [np.unique([check_count("A grid value", stop, 0, MAX_ITERATIONS) for stop in axis]) for axis in axes]
 
 
 def tune(
@@ -218,9 +204,7 @@ def tune(
         axes, values = [stops], values + design.scaling.loglike_shift(visits)
     best = best_of(axes, values)
     names = [f"the {name} predictor" for name in PREDICTORS] if is_gradient else ["mstop"]
-    edge = [
-        name for name, axis, stop in zip(names, axes, best, strict=True) if len(axis) > 1 and stop == axis[-1]
-    ]
+    edge = [name for name, axis, stop in zip(names, axes, best, strict=True) if len(axis) > 1 and stop == axis[-1]]
     if edge and grid is not None:
         warn(
             f"The best stop, {best if is_gradient else best[0]}, lies on the upper edge of the grid for "
@@ -230,6 +214,4 @@ def tune(
 
 
 def best_of(axes: list[Array], values: Array) -> tuple[int, ...]:
-    return tuple(
-        int(axis[j]) for axis, j in zip(axes, np.unravel_index(values.argmax(), values.shape), strict=True)
-    )
+    return tuple(int(axis[j]) for axis, j in zip(axes, np.unravel_index(values.argmax(), values.shape), strict=True))

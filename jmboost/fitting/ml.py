@@ -40,9 +40,7 @@ def estimable(design: Design, chosen: Array, subject: str, boosting: bool = Fals
         (len(in_marker), len(data.y) - 1, "coefficients of the marker", f"there are {len(data.y)} visits"),
     ]
     if not boosting:
-        limits.append(
-            (steady, data.n - 1, "subject-level coefficients of the marker", f"there are {data.n} subjects")
-        )
+        limits.append((steady, data.n - 1, "subject-level coefficients of the marker", f"there are {data.n} subjects"))
         for own, events in zip(layout.hazard, data.event.sum(axis=1).astype(int), strict=True):
             count = np.isin(free, own).sum() + layout.n_forms
             limits.append((count, events, "parameters of a hazard", f"there are {events} events"))
@@ -68,17 +66,13 @@ def fit_ml(design: Design, chosen: Array | None = None) -> tuple[Design, Fit]:
     if chosen is not None:
         design, chosen = design.restrict(design.encoding.catalogue.with_linear_parts(chosen))
     elif design.encoding.candidates:
-        raise ValueError(
-            "fit_ml() cannot place candidates= in a predictor. Use fit(mstop='probing').refit()."
-        )
+        raise ValueError("fit_ml() cannot place candidates= in a predictor. Use fit(mstop='probing').refit().")
     catalogue = design.encoding.catalogue
     chosen = np.ones(len(catalogue.learners), dtype=bool) if chosen is None else chosen
     with one_thread():
         positions = estimable(design, chosen, "The terms")
         if len(constant := np.setdiff1d(catalogue.learners.positions(chosen), positions)):
-            warn(
-                f"Left out {len(constant)} constant columns, which have no effect to estimate: {catalogue.describe(constant)}."
-            )
+            warn(f"Left out {len(constant)} constant columns, which have no effect: {catalogue.describe(constant)}.")
         data = design.standardised
         maximum = _maximise(data, catalogue.learners, positions)
     if not maximum.converged:
@@ -88,14 +82,7 @@ def fit_ml(design: Design, chosen: Array | None = None) -> tuple[Design, Fit]:
         )
     maximum = replace(maximum, loglike=float(maximum.loglike + design.scaling.loglike_shift(len(data.y))))
     return design, Fit(
-        design.encoding,
-        data.layout,
-        design.scaling,
-        Counts.of(design),
-        maximum.theta,
-        None,
-        maximum,
-        after_selection,
+        design.encoding, data.layout, design.scaling, Counts.of(design), maximum.theta, None, maximum, after_selection
     )
 
 
@@ -106,8 +93,8 @@ def _reason(design: Design, maximum: Maximum) -> str:
     named = drifting[(drifting < layout.n_mean) & ~np.isin(drifting, layout.hazard[:, 0])]
     if len(named):
         return (
-            f"There is no finite or no unique estimate of {design.encoding.catalogue.describe(named)}. The usual causes "
-            "are a factor level or a piece of the baseline with no events, and an association with a marker that "
+            f"There is no finite or no unique estimate of {design.encoding.catalogue.describe(named)}. The usual "
+            "causes are a factor level or a piece of the baseline with no events, and an association with a marker that "
             "hardly differs between subjects. Merge levels, or remove the term."
         )
     return "Try fewer terms or fewer random effects."

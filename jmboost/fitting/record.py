@@ -27,9 +27,7 @@ class Counts:
     @classmethod
     def of(cls, design: Design) -> Counts:
         data = design.data
-        return cls(
-            data.n, len(data.y), tuple(data.event.sum(axis=1).astype(int).tolist()), *design.table.dropped
-        )
+        return cls(data.n, len(data.y), tuple(data.event.sum(axis=1).astype(int).tolist()), *design.table.dropped)
 
 
 @dataclass(frozen=True)

@@ -20,9 +20,7 @@ def forms_of_one(forms: tuple[str, ...], times: Array) -> Array:
     return out
 
 
-def apply_forms(
-    forms: tuple[str, ...], columns: Callable[[Array], Array], times: Array, horizon: float
-) -> Array:
+def apply_forms(forms: tuple[str, ...], columns: Callable[[Array], Array], times: Array, horizon: float) -> Array:
     """The forms of any functions of time, (p, F, K, n).
 
     ``columns`` maps times (K, n) to values (p, K, n). ``times`` is positive and sorted within a subject.

@@ -63,8 +63,6 @@ def default_knots(event_times: list[Array], count: int, horizon: float) -> Array
     levels = np.arange(1, count + 1) / (count + 1)
     kept = [0.0]
     for knot in np.unique(np.quantile(np.concatenate(event_times), levels, method="lower")):
-        if knot < horizon and all(
-            ((t > kept[-1]) & (t <= knot)).any() and t.max() > knot for t in event_times
-        ):
+        if knot < horizon and all(((t > kept[-1]) & (t <= knot)).any() and t.max() > knot for t in event_times):
             kept.append(knot)
     return np.array(kept[1:])

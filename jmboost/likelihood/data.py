@@ -216,9 +216,7 @@ class JointData:
         """Which of the coefficients and associations have a column that is not constant, (n_mean,)."""
         longitudinal, shared, hazard = (~getattr(self, part).is_constant() for part in PARTS)
         causes = len(self.event)
-        return np.concatenate(
-            [longitudinal, shared, np.tile(hazard, causes), np.ones(causes * len(self.forms), bool)]
-        )
+        return np.concatenate([longitudinal, shared, np.tile(hazard, causes), np.ones(causes * len(self.forms), bool)])
 
     def take(self, subjects: Array) -> JointData:
         """These subjects, in this order; repeats become subjects of their own."""

@@ -74,11 +74,7 @@ def _quantiles(values: Array, weights: Array, levels: tuple[float, float]) -> Ar
     values = np.ascontiguousarray(values.swapaxes(1, 2))
     order = values.argsort(axis=2)
     n, m, size = values.shape
-    weights = (
-        (weights / weights.sum(axis=1, keepdims=True))
-        .ravel()
-        .take(order + size * np.arange(n)[:, None, None])
-    )
+    weights = (weights / weights.sum(axis=1, keepdims=True)).ravel().take(order + size * np.arange(n)[:, None, None])
     middle = np.cumsum(weights, axis=2)
     middle -= weights / 2
     subject, column, out = np.arange(n)[:, None], np.arange(m), []
@@ -99,9 +95,7 @@ def _lattice(q: int, count: int) -> Array:
     return ndtri((ranks + 0.5) / count)
 
 
-def _sample(
-    target: Target, posterior: Posterior, root: Array, x: Array, subjects: Array
-) -> tuple[Array, Array]:
+def _sample(target: Target, posterior: Posterior, root: Array, x: Array, subjects: Array) -> tuple[Array, Array]:
     """Importance sampling from the Gaussian approximation: values (n, G, M) and weights (n, G)."""
     own = posterior.take(subjects)
     nodes = place(target.past.take(subjects), own, root[..., subjects], _WIDEN * x, 0.5 * (x**2).sum(axis=1))

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
+from itertools import product
 
 import numpy as np
-from scipy.special import ndtri
 
 from .._common import Array
 from .data import in_blocks
@@ -19,30 +19,42 @@ from .posterior import Posterior
 _LEVELS = ((5, 3), (9, 5, 3), (15, 9, 5, 3), (27, 15, 7, 3), (51, 25, 9, 3), (101, 41, 9, 3), (201, 61, 9, 3))
 _WIDTHS = (0.7, 1.1, 1.6, 2.3)  # sds of the log hazard from which the levels 1 to 4 are the first
 _MOST_FOR_PRODUCT = 5
+_MOST_NODES = 40_000
 _BLOCK_VALUES = 400_000
+
+
+def _fifth_degree(d: int) -> tuple[Array, Array]:
+    """2^d + 2d standard normal nodes and their weights, on the axes and the diagonals: exact to degree 5."""
+    on_axes = np.sqrt((d + 2) / 2) * np.vstack([np.eye(d), -np.eye(d)])
+    corners = np.sqrt((d + 2) / (d - 2)) * np.array(list(product((-1.0, 1.0), repeat=d)))
+    return np.vstack([on_axes, corners]), np.repeat([4, (d - 2) ** 2 / 2**d], [2 * d, 2**d]) / (d + 2) ** 2
 
 
 @cache
 def rule(q: int, level: int) -> tuple[Array, Array]:
     """Standard normal nodes (G, q), and their log weights plus |x|^2 / 2."""
-    if q > _MOST_FOR_PRODUCT:
-        from scipy.stats import qmc  # slow to import, and seldom needed
+    is_product = q <= _MOST_FOR_PRODUCT
+    sizes = (_LEVELS[level] + (3,) * q)[: q if is_product else 2]
+    factors = [(x[:, None], w / w.sum()) for x, w in map(np.polynomial.hermite_e.hermegauss, sizes)]
+    factors += [] if is_product else [_fifth_degree(q - 2)]
+    index = np.indices([len(w) for _, w in factors]).reshape(len(factors), -1)
+    x = np.hstack([nodes[rows] for (nodes, _), rows in zip(factors, index, strict=True)])
+    log_weight = np.sum([np.log(w[rows]) for (_, w), rows in zip(factors, index, strict=True)], axis=0)
+    return x[log_weight > -45], (log_weight + 0.5 * (x**2).sum(axis=1))[log_weight > -45]
 
-        x = ndtri(qmc.Sobol(q, scramble=False).random(256 << level) + 0.5 / (256 << level))
-        x = np.vstack([x, -x])
-        x = x @ np.linalg.inv(np.linalg.cholesky(x.T @ x / len(x))).T
-        log_weight = np.full(len(x), -np.log(len(x)))
-    else:
-        axes = [np.polynomial.hermite_e.hermegauss(size) for size in (_LEVELS[level] + (3,) * q)[:q]]
-        x = np.stack(np.meshgrid(*(nodes for nodes, _ in axes)), -1).reshape(-1, q)
-        log_weight = np.sum(np.meshgrid(*(np.log(w / w.sum()) for _, w in axes)), axis=0).ravel()
-        x, log_weight = x[log_weight > -45], log_weight[log_weight > -45]
-    return x, log_weight + 0.5 * (x**2).sum(axis=1)
+
+@cache
+def finest_level(q: int, most_nodes: int) -> int:
+    """The last level that keeps to a number of nodes, or else the first."""
+    level = 0
+    while level + 1 < len(_LEVELS) and len(rule(q, level + 1)[0]) <= most_nodes:
+        level += 1
+    return level
 
 
 def block_size(q: int, level: int, width: int) -> int:
     """How many subjects to treat at once when each node carries ``width`` values."""
-    return max(_BLOCK_VALUES // (len(rule(q, level)[0]) * width), 8)
+    return max(_BLOCK_VALUES // (len(rule(q, level)[0]) * width), 4)
 
 
 def axes(posterior: Posterior, loading: Array, weight: Array) -> tuple[Array, Array]:
@@ -115,8 +127,10 @@ def integrate(
     """
     root, first = placing or axes(posterior, f.loading, posterior.hazard)
     q, n = f.linear.shape
+    finest = finest_level(q, _MOST_NODES)
+    first = np.minimum(first, finest)
     levels, done, values = first.copy(), np.zeros(n, dtype=bool), np.empty(0)
-    for level in range(len(_LEVELS)):
+    for level in range(finest + 1):
         for block in in_blocks(np.flatnonzero(~done & (first <= level)), block_size(q, level, len(f.offset) + width)):
             finer = quantity(place(f.take(block), posterior.take(block), root[..., block], *rule(q, level)), block)
             values = values if len(values) else np.full((n, *finer.shape[1:]), np.inf)

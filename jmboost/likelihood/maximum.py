@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 from .._common import Array
 from .data import JointData, Layout, in_blocks
 from .directions import Directions
-from .hermite import block_size, marginal_loglike
+from .hermite import block_size, finest_level, marginal_loglike
 from .integrand import predictors
 from .newton import LOG_SIGMA2_FLOOR, Local, choose_penalty, maximise, safe_inverse
 from .observed import exact_system
@@ -18,6 +18,7 @@ from .posterior import Posterior
 from .variational import Point, with_curvature
 
 _PILOT_SUBJECTS = 4000
+_MOST_NEWTON_NODES = 4000
 
 
 def _block_size(data: JointData, width: int) -> int:
@@ -64,18 +65,14 @@ def aliased(data: JointData, mean: Array) -> Array:
         fixed = predictors(block, theta)
         columns = directions.log_hazard(fixed) * np.sqrt(block.weights / data.weights.sum())
         columns = columns.reshape(len(columns), -1)
-        gram[directions.in_marker, directions.in_marker] += (
-            directions.marker.T @ directions.marker / len(data.y)
-        )
+        gram[directions.in_marker, directions.in_marker] += directions.marker.T @ directions.marker / len(data.y)
         gram[directions.in_hazard, directions.in_hazard] += columns @ columns.T
     scale = 1 / np.sqrt(np.maximum(gram.diagonal(), 1e-20))
     values, vectors = np.linalg.eigh(gram * scale * scale[:, None])
     return mean[(vectors[:, values < 1e-11] ** 2).sum(axis=1) > 1e-6]
 
 
-def variational_optimum(
-    data: JointData, mean: Array, smooth: list[Array], tolerance: float
-) -> tuple[Array, Array]:
+def variational_optimum(data: JointData, mean: Array, smooth: list[Array], tolerance: float) -> tuple[Array, Array]:
     """Maximise the bound over the positions ``mean`` and the variances. Returns theta and the penalty."""
     layout = data.layout
     free, blocks = _with_variances(layout, mean), data.blocks(_block_size(data, len(mean)))
@@ -87,9 +84,7 @@ def variational_optimum(
             systems.append((*point.mean_system(Directions.of(block, mean)), *point.variance_system()))
             value += point.bound
             posteriors.append(point.posterior)
-        score, information, by_variance, of_variance, by_cov = (
-            np.sum(x, axis=0) for x in zip(*systems, strict=True)
-        )
+        score, information, by_variance, of_variance, by_cov = (np.sum(x, axis=0) for x in zip(*systems, strict=True))
         information = block_diag(information, with_curvature(of_variance, by_cov, layout.triangle))
         return Local(theta, value, np.concatenate([score, by_variance]), information, posteriors)
 
@@ -171,8 +166,10 @@ def maximum_likelihood(data: JointData, mean: Array, smooth: list[Array]) -> Max
     penalty = np.zeros(layout.size)
     for block in smooth:
         penalty[block] = chosen[block]
-    values, levels, posterior = subject_loglike(data, theta)
+    _, needed, posterior = subject_loglike(data, theta)
+    levels, finest = np.zeros_like(needed), finest_level(layout.n_random, _MOST_NEWTON_NODES)
     for _ in range(3):
+        levels = np.clip(needed, levels, finest)
         local, step, converged = _exact_optimum(data, theta, mean, penalty, levels, posterior)
         theta = local.theta.copy()
         drifting = free[np.abs(step) * _reach(data, free) > 0.5]
@@ -180,9 +177,9 @@ def maximum_likelihood(data: JointData, mean: Array, smooth: list[Array]) -> Max
             theta[free] += step
         values, needed, posterior = subject_loglike(data, theta)
         # The rule was chosen at the start. If it has become too coarse, go on with a finer one.
-        if not converged or abs(values.sum() - local.value) < 1e-3 + 1e-5 * data.n:
+        is_fine = abs(values.sum() - local.value) < 1e-3 + 1e-5 * data.n or (np.minimum(needed, finest) <= levels).all()
+        if is_fine or not converged:
             break
-        levels = np.maximum(levels, needed)
     information = local.information + np.diag(penalty[free])
     cov = safe_inverse(information)
     degrees = 1 - cov.diagonal() * penalty[free]

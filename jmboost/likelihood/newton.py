@@ -38,12 +38,7 @@ class Local:
 
 
 def maximise(
-    evaluate: Callable[[Array, Local], Local],
-    local: Local,
-    free: Array,
-    penalty: Array,
-    tolerance: float,
-    slack: float,
+    evaluate: Callable[[Array, Local], Local], local: Local, free: Array, penalty: Array, tolerance: float, slack: float
 ) -> tuple[Local, Array, bool]:
     """Maximise value - penalty'theta^2 / 2 over the positions ``free``, of which the last is log sigma2.
 
@@ -78,9 +73,7 @@ def maximise(
     return local, step, False
 
 
-def choose_penalty(
-    theta: Array, score: Array, information: Array, penalty: Array, blocks: list[Array]
-) -> Array:
+def choose_penalty(theta: Array, score: Array, information: Array, penalty: Array, blocks: list[Array]) -> Array:
     """The penalty of each block that maximises the Laplace approximation of its marginal likelihood.
 
     All arguments refer to the same parameters; score and information are unpenalised.

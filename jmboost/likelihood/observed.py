@@ -89,9 +89,7 @@ def exact_system(point: Point, directions: Directions, level: int) -> tuple[floa
     return float(nodes.loglike.sum()), by_subject.sum(axis=(0, 1)), information - scores.T @ scores
 
 
-def _add_marker_terms(
-    point: Point, directions: Directions, nodes: Nodes, scores: Array, information: Array
-) -> None:
+def _add_marker_terms(point: Point, directions: Directions, nodes: Nodes, scores: Array, information: Array) -> None:
     """Add the marker's complete scores (n, G, P) and its expected complete information."""
     data, (*_, factor, sigma2) = point.data, point.fixed.parameters
     rows, columns = data.layout.triangle

@@ -76,9 +76,7 @@ class Scaling:
             steady, varying = columns.is_steady, ~columns.is_steady
             values = columns.steady - centre[steady, None]
             values /= scale[steady, None]
-            visits = (
-                columns.visits if part == "hazard" else (columns.visits - centre[varying]) / scale[varying]
-            )
+            visits = columns.visits if part == "hazard" else (columns.visits - centre[varying]) / scale[varying]
             shift, divisor = centre[varying, None, None, None], scale[varying, None, None, None]
             if part == "shared":
                 shift, divisor = shift * is_value, divisor * per_form

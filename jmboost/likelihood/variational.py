@@ -25,9 +25,7 @@ class Point:
     posterior: Posterior
 
     @classmethod
-    def at(
-        cls, data: JointData, theta: Array, start: Posterior | None = None, tolerance: float = 1e-5
-    ) -> Point:
+    def at(cls, data: JointData, theta: Array, start: Posterior | None = None, tolerance: float = 1e-5) -> Point:
         fixed = predictors(data, theta)
         f = integrand(data, fixed)
         return cls(data, theta, fixed, f, approximate(f, start, tolerance))
@@ -150,7 +148,5 @@ def with_curvature(information: Array, by_cov: Array, triangle: tuple[Array, ...
     values, vectors = np.linalg.eigh(by_cov)
     rows, columns = triangle
     out = information.copy()
-    out[:-1, :-1] += (
-        2 * ((vectors * np.abs(values)) @ vectors.T)[rows[:, None], rows] * (columns[:, None] == columns)
-    )
+    out[:-1, :-1] += 2 * ((vectors * np.abs(values)) @ vectors.T)[rows[:, None], rows] * (columns[:, None] == columns)
     return out

@@ -31,9 +31,7 @@ class Window:
                 f"horizon is a time since entry, so it must be after the landmark; got {end:g} and {start:g}."
             )
         if cause is not None and str(cause) not in schema.causes:
-            known = (
-                f"its causes are {listing(schema.causes, 10)}" if schema.causes else "it has no named causes"
-            )
+            known = f"its causes are {listing(schema.causes, 10)}" if schema.causes else "it has no named causes"
             raise ValueError(f"The model has no cause {cause!r}; {known}.")
         return cls(start, end, 0 if cause is None else schema.causes.index(str(cause)) + 1)
 
@@ -46,13 +44,9 @@ class Window:
     def check(self, table: Table) -> None:
         """For a table of the subjects at risk."""
         if not self.cases(table).any():
-            raise ValueError(
-                f"No event falls in ({self.landmark:g}, {self.horizon:g}]. Choose a wider window."
-            )
+            raise ValueError(f"No event falls in ({self.landmark:g}, {self.horizon:g}]. Choose a wider window.")
         if not (table.end > self.horizon).any():
-            raise ValueError(
-                f"No subject is followed past the horizon {self.horizon:g}. Choose an earlier one."
-            )
+            raise ValueError(f"No subject is followed past the horizon {self.horizon:g}. Choose an earlier one.")
 
     def risk(self, fit: Fit, table: Table) -> Array:
         """The predicted probability for subjects at risk, from what is known at the landmark."""
@@ -77,9 +71,7 @@ class Window:
         case, weight = self.cases(table), self.weights(table)
         order = np.flatnonzero(~case)[np.argsort(risk[~case])]
         below = np.append(0.0, np.cumsum(weight[order]))
-        beaten = (
-            sum(below[np.searchsorted(risk[order], risk[case], side=side)] for side in ("left", "right")) / 2
-        )  # type: ignore[call-overload]
+        beaten = sum(below[np.searchsorted(risk[order], risk[case], side=side)] for side in ("left", "right")) / 2  # type: ignore[call-overload]
         auc = weight[case] @ beaten / (weight[case].sum() * below[-1])
         return pd.Series({"auc": auc, "brier": np.mean(weight * (case - risk) ** 2)})
 

@@ -48,9 +48,7 @@ def _span(fit: Fit, table: Table | None, terms: list[Term], variable: str) -> tu
     raise ValueError(f"The file did not hold the range of {variable!r}. Give values=.")
 
 
-def effect(
-    fit: Fit, table: Table | None, name: str, part: str | None, values: Any
-) -> tuple[pd.DataFrame, str]:
+def effect(fit: Fit, table: Table | None, name: str, part: str | None, values: Any) -> tuple[pd.DataFrame, str]:
     """The effect as a table, and the part that it belongs to."""
     encoding, catalogue, schema = fit.encoding, fit.encoding.catalogue, fit.encoding.schema
     learner = _learner(fit, name, part)
@@ -85,9 +83,7 @@ def effect(
 
     def columns(value: float) -> Array:
         block = Block((axis, by or ""), np.array([grid, np.full(len(grid), value)]))
-        return encoding.evaluate(
-            terms, Rows(schema, pd.RangeIndex(len(grid)), block, np.arange(len(grid)), grid)
-        )
+        return encoding.evaluate(terms, Rows(schema, pd.RangeIndex(len(grid)), block, np.arange(len(grid)), grid))
 
     if by is None:
         base = columns(0.0)

@@ -37,18 +37,14 @@ def as_times(times: Any, name: str = "times") -> Array:
     except (TypeError, ValueError):
         values = np.array([np.nan])
     if values.ndim != 1 or not len(values) or not (np.isfinite(values) & (values >= 0)).all():
-        raise ValueError(
-            f"{name} must be finite numbers of 0 or more, in the unit of the event time; got {times!r}."
-        )
+        raise ValueError(f"{name} must be finite numbers of 0 or more, in the unit of the event time; got {times!r}.")
     return values
 
 
 class Estimates:
     """The part of :class:`JointResults` that reports estimates."""
 
-    def __init__(
-        self, fit: Fit, design: Design | None, effects: Array | None = None, llf: float | None = None
-    ) -> None:
+    def __init__(self, fit: Fit, design: Design | None, effects: Array | None = None, llf: float | None = None) -> None:
         self._fit, self._stored_design, self._stored_effects, self._stored_llf = fit, design, effects, llf
 
     def _design(self, what: str) -> Design:
@@ -141,11 +137,7 @@ class Estimates:
         with np.errstate(divide="ignore", over="ignore"):
             hazard = np.exp(coefficients[:, :1] + coefficients[:, 1:] @ baseline.columns(times))
         index = pd.Index(times, name="time")
-        return (
-            pd.DataFrame(hazard.T, index, list(causes))
-            if causes
-            else pd.Series(hazard[0], index, name="hazard")
-        )
+        return pd.DataFrame(hazard.T, index, list(causes)) if causes else pd.Series(hazard[0], index, name="hazard")
 
     def _subject_loglike(self, data: JointData, effects: Array | None = None) -> Array:
         fit = self._fit
@@ -164,9 +156,7 @@ class Estimates:
             self._stored_llf = float(self._subject_loglike(data, effects).sum())
         return self._stored_llf
 
-    def loglike(
-        self, data: Any, *, survival_data: Any = None, per_subject: bool = False
-    ) -> float | pd.Series:
+    def loglike(self, data: Any, *, survival_data: Any = None, per_subject: bool = False) -> float | pd.Series:
         """The log-likelihood of held-out subjects.
 
         The random effects are integrated out. For ``method="gradient"`` they are 0, as in the paper, so its
@@ -194,9 +184,7 @@ class Estimates:
         if fit.boosted and fit.method == "gradient":
             settings, effects = fit.boosted.settings, self._stored_effects
             if effects is None:
-                effects = run_booster(
-                    design.data, learners_of(design, settings), settings, fit.boosted.mstop
-                )[2]
+                effects = run_booster(design.data, learners_of(design, settings), settings, fit.boosted.mstop)[2]
             assert effects is not None
             return effects, paper_loglike(design.data, fit.theta[None], effects)[1]
         means = [posterior_means(fit.scaling.apply(block), fit.theta) for block in design.data.blocks(5000)]
@@ -205,10 +193,7 @@ class Estimates:
     @property
     def random_effects(self) -> pd.DataFrame:
         """Each subject's random effects, indexed by id: posterior means, or the gradient booster's fits."""
-        table, effects = (
-            self._design("random_effects").table,
-            self._fit.scaling.random_effects(self._subjects[0]),
-        )
+        table, effects = (self._design("random_effects").table, self._fit.scaling.random_effects(self._subjects[0]))
         return pd.DataFrame(effects.T[table.by_id], table.ids[table.by_id], self._random_names)
 
     def _marker_residuals(self, what: str) -> tuple[Design, Array]:

@@ -56,9 +56,7 @@ class Forecasts(Estimates):
     def _warn_if_far(self, time: float) -> None:
         horizon = self._fit.encoding.rule.horizon
         if time > _FAR * horizon:
-            warn(
-                f"Time {time:g} is far past the longest follow-up of the fit, {horizon:g}. The prediction is an extrapolation."
-            )
+            warn(f"Time {time:g} is far past the longest follow-up of the fit, {horizon:g}: this is an extrapolation.")
 
     def _draws(self, draws: Any, random_state: Any) -> Array:
         draws, maximum = check_count("draws", draws, 0, 100_000), self._fit.maximum
@@ -89,9 +87,7 @@ class Forecasts(Estimates):
             problem = f"The times {listing(times[~ahead.all(axis=0)])} lie before the landmark"
             problem += f", the last visit, of {late}." if landmark is None else f" {table.end[0]:g}."
             if landmark is not None or not ahead.any():
-                raise ValueError(
-                    f"{problem} Times count from entry; give later ones, or an earlier landmark=."
-                )
+                raise ValueError(f"{problem} Times count from entry; give later ones, or an earlier landmark=.")
             warn(f"{problem} Those rows are left out; give landmark= to predict everyone from the same time.")
         self._warn_if_far(times.max())
         sample = self._draws(draws, random_state)
@@ -204,13 +200,7 @@ class Forecasts(Estimates):
         return window, table, window.risk(self._fit, table)
 
     def accuracy(
-        self,
-        data: Any,
-        landmark: float,
-        horizon: float,
-        *,
-        cause: str | None = None,
-        survival_data: Any = None,
+        self, data: Any, landmark: float, horizon: float, *, cause: str | None = None, survival_data: Any = None
     ) -> pd.Series:
         """Time-dependent AUC and Brier score for an event in (landmark, horizon], weighted for censoring.
 
@@ -289,23 +279,14 @@ class Forecasts(Estimates):
         """
         fit, encoding = self._fit, self._fit.encoding
         table = self._history("plot_subject()", data, survival_data, landmark)
-        found = (
-            np.arange(len(table.ids))
-            if subject is None
-            else np.flatnonzero([own == subject for own in table.ids])
-        )
+        found = np.arange(len(table.ids)) if subject is None else np.flatnonzero([own == subject for own in table.ids])
         if len(found) != 1:
             raise ValueError(f"subject must be one of the ids {listing(table.ids[:6])}; got {subject!r}.")
-        table, end = (
-            table.take(found),
-            encoding.rule.horizon if horizon is None else one_time(horizon, "horizon"),
-        )
+        table, end = (table.take(found), encoding.rule.horizon if horizon is None else one_time(horizon, "horizon"))
         if end <= table.end[0]:
             raise ValueError(f"horizon ({end:g}) must be after the landmark ({table.end[0]:g}).")
         self._warn_if_far(end)
-        before = np.linspace(
-            table.time.min(initial=encoding.rule.floor), max(table.end[0], encoding.rule.floor), 50
-        )
+        before = np.linspace(table.time.min(initial=encoding.rule.floor), max(table.end[0], encoding.rule.floor), 50)
         after = np.linspace(table.end[0], end, 40)
         return plots.subject(
             (table.time, encoding.arrays(table).y),

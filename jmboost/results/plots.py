@@ -47,9 +47,7 @@ def paths(path: pd.DataFrame, parts: list[str], ax: Any) -> Figure:
         table = path.loc[:, path.columns.get_level_values(0).isin(own) & (path != 0).any().to_numpy()]
         for rank, j in enumerate(np.argsort(-np.abs(table.iloc[-1].to_numpy()), kind="stable")):
             label = _text(": ".join(table.columns[j]) if together else table.columns[j][1])
-            style = (
-                {"label": label} if rank < _MOST_LABELS else {"color": "0.75", "linewidth": 0.6, "zorder": 1}
-            )
+            style = {"label": label} if rank < _MOST_LABELS else {"color": "0.75", "linewidth": 0.6, "zorder": 1}
             panel.plot(table.index, table.iloc[:, j], **style)
         panel.axhline(0, color="0.4", linewidth=0.6)
         panel.set(
@@ -66,16 +64,18 @@ def paths(path: pd.DataFrame, parts: list[str], ax: Any) -> Figure:
 
 
 def tuning(table: pd.DataFrame, ax: Any) -> Figure:
-    figure, (panel,) = _panels(ax)
+    """For a triple, each predictor's curve is at the best stops of the other two."""
     names = list(table.columns[:-1])
-    for name in names:
-        profile = table.groupby(name)["loglike"].max()
-        (line,) = panel.plot(profile.index, profile, marker=".", label=name)
-        panel.axvline(profile.idxmax(), color=line.get_color(), linestyle=":")
-    panel.set(xlabel="stopping iteration", ylabel="held-out log-likelihood")
-    panel.ticklabel_format(axis="y", useOffset=False)
-    if len(names) > 1:
-        panel.legend(title="at the best stops of the other two")
+    together = ax is not None and np.size(ax) == 1
+    figure, panels = _panels(ax, 1 if together else len(names))
+    for j, name in enumerate(names):
+        panel, profile = panels[0 if together else j], table.groupby(name)["loglike"].max()
+        panel.plot(profile.index, profile, marker=".", color=f"C{j}", label=name)
+        panel.axvline(profile.idxmax(), color=f"C{j}", linestyle=":")
+        panel.set(xlabel="stopping iteration", ylabel="held-out log-likelihood")
+        panel.ticklabel_format(axis="y", useOffset=False)
+        if len(names) > 1:
+            panel.legend()
     return figure
 
 
@@ -100,11 +100,7 @@ def effect(table: pd.DataFrame, part: str, ax: Any) -> Figure:
     panel.axhline(0, color="0.4", linewidth=0.6)
     scale = "log hazard ratio" if part.startswith("survival") else "effect on the marker"
     has_contrast = bool(table["contrast"].iloc[0])
-    panel.set(
-        xlabel=_text(table.columns[0]),
-        ylabel=scale if has_contrast else f"{scale}, centred",
-        title=_text(part),
-    )
+    panel.set(xlabel=_text(table.columns[0]), ylabel=scale if has_contrast else f"{scale}, centred", title=_text(part))
     if has_contrast:
         panel.legend()
     return figure
@@ -115,9 +111,7 @@ def calibration(predicted: Array, observed: Array, title: str, ax: Any) -> Figur
     top = min(1.0, 1.15 * max(predicted.max(), observed.max()))
     panel.plot([0, top], [0, top], color="0.4", linewidth=0.8)
     panel.plot(predicted, observed, marker="o", clip_on=False)
-    panel.set(
-        xlabel="predicted risk", ylabel="observed risk", title=_text(title), xlim=(0, top), ylim=(0, top)
-    )
+    panel.set(xlabel="predicted risk", ylabel="observed risk", title=_text(title), xlim=(0, top), ylim=(0, top))
     return figure
 
 
@@ -144,13 +138,7 @@ def subject(
 
 
 def diagnostics(
-    fitted: Array,
-    residual: Array,
-    level: Array,
-    event: Array,
-    hazard: Array,
-    causes: tuple[str, ...],
-    ax: Any,
+    fitted: Array, residual: Array, level: Array, event: Array, hazard: Array, causes: tuple[str, ...], ax: Any
 ) -> Figure:
     """``residual`` is standardised; ``level`` (n,) is the last fitted marker, NaN without a visit."""
     figure, (scatter, normal, martingale, cox_snell) = _panels(ax, 4, columns=2)
@@ -164,22 +152,14 @@ def diagnostics(
     seen = ~np.isnan(level)
     for j, (observed, expected) in enumerate(zip(event, hazard, strict=True)):
         martingale.scatter(level[seen], (observed - expected)[seen], color=f"C{j}", **dots)
-        martingale.plot(
-            *_binned_means(level[seen], (observed - expected)[seen]), color=f"C{j}" if causes else "k"
-        )
+        martingale.plot(*_binned_means(level[seen], (observed - expected)[seen]), color=f"C{j}" if causes else "k")
         order = np.argsort(expected)
         nelson_aalen = np.cumsum(observed[order] / np.arange(len(order), 0, -1))
         cox_snell.step(
-            expected[order],
-            nelson_aalen,
-            where="post",
-            color=f"C{j}",
-            label=_text(causes[j]) if causes else None,
+            expected[order], nelson_aalen, where="post", color=f"C{j}", label=_text(causes[j]) if causes else None
         )
     martingale.set(
-        xlabel="fitted marker at the last visit",
-        ylabel="observed less expected events",
-        title="Martingale residuals",
+        xlabel="fitted marker at the last visit", ylabel="observed less expected events", title="Martingale residuals"
     )
     cox_snell.axline((0, 0), slope=1, color="0.4", linewidth=0.8)
     cox_snell.set(xlabel="residual", ylabel="its cumulative hazard", title="Cox-Snell residuals")

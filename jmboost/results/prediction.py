@@ -31,7 +31,10 @@ def parameter_draws(fit: Fit, count: int, rng: np.random.Generator) -> Array:
         return NO_DRAWS
     values, vectors = np.linalg.eigh(fit.maximum.cov)
     root = (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
-    shift = rng.standard_normal((-(-count // 2), len(root))) @ root
+    normal = rng.standard_normal((-(-count // 2), len(root)))
+    if len(normal) > 2 * len(root):  # give the sample exactly the right covariance
+        normal = normal @ np.linalg.inv(np.linalg.cholesky(normal.T @ normal / len(normal))).T
+    shift = normal @ root
     draws = np.tile(fit.theta, (count, 1))
     draws[:, fit.maximum.free] += np.vstack([shift, -shift])[:count]
     return draws
@@ -47,9 +50,7 @@ def _in_blocks(
 ) -> Array:
     size = 1 + 2_000_000 // (width * (8 + 8 * len(draws) // 10))
     blocks = in_blocks(np.arange(len(table.ids)), size)
-    return np.concatenate(
-        [forecast(target(table.take(block)), fit.theta, draws, alpha) for block in blocks], axis=1
-    )
+    return np.concatenate([forecast(target(table.take(block)), fit.theta, draws, alpha) for block in blocks], axis=1)
 
 
 def risks(
@@ -76,23 +77,19 @@ def risks(
     return values[:, :, len(times) :] if fit.layout.n_causes > 1 else 1 - values[[0, 2, 1][: len(values)]]
 
 
-def trajectories(
-    fit: Fit, table: Table, times: Array, draws: Array = NO_DRAWS, alpha: float | None = None
-) -> Array:
+def trajectories(fit: Fit, table: Table, times: Array, draws: Array = NO_DRAWS, alpha: float | None = None) -> Array:
     """The marker without its measurement error, (1 or 3, n, T). Visit-level covariates keep their last values."""
     encoding, scaling = fit.encoding, fit.scaling
     needed = {
-        name
-        for j in np.flatnonzero(fit.in_model)
-        if (term := encoding.catalogue.terms[j])
-        for name in term.variables
+        name for j in np.flatnonzero(fit.in_model) if (term := encoding.catalogue.terms[j]) for name in term.variables
     }
     unknown = np.isnan(table.latest.values) & np.isin(table.latest.names, list(needed))[:, None]
     if unknown.any():
         names = listing(table.latest.names[j] for j in np.flatnonzero(unknown.any(axis=1)))
+        subjects = describe(table.ids, np.flatnonzero(unknown.any(axis=0)), "subjects")
         raise ValueError(
-            f"The marker depends on {names}, which {describe(table.ids, np.flatnonzero(unknown.any(axis=0)), 'subjects')} "
-            "lack up to the landmark. Add a row with those values; its marker may be empty."
+            f"The marker depends on {names}, unknown up to the landmark for {subjects}. "
+            "Add a row with those values; its marker may be empty."
         )
 
     def target(block: Table) -> Callable[[Array], Target]:
@@ -107,16 +104,11 @@ def trajectories(
             mean = (fit.coefficients(theta[None])[0, positions] @ columns).reshape(shape)
             loading = mix(scaling.random_effects(fixed.parameters.factor).T, z)
             return Target(
-                integrand(data, fixed),
-                mean / scaling.marker_scale,
-                loading / scaling.marker_scale,
-                lambda x: x,
-                False,
+                integrand(data, fixed), mean / scaling.marker_scale, loading / scaling.marker_scale, lambda x: x, False
             )
 
         return at
 
     return (
-        _in_blocks(fit, table, target, 4 * len(times) + sum(encoding.rule.sizes), draws, alpha)
-        * scaling.marker_scale
+        _in_blocks(fit, table, target, 4 * len(times) + sum(encoding.rule.sizes), draws, alpha) * scaling.marker_scale
     )

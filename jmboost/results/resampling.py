@@ -44,9 +44,11 @@ class TuningResults:
     def plot(self, *, ax: Any = None) -> Figure:
         """Plot the held-out log-likelihood against the stopping iteration.
 
+        For a triple, each predictor gets a panel, at the best stops of the other two.
+
         Parameters
         ----------
-        ax : matplotlib.axes.Axes, optional
+        ax : matplotlib.axes.Axes or sequence of them, optional
 
         Returns
         -------

@@ -84,9 +84,7 @@ class JointResults(Forecasts):
         """
         boosted = self._boosted("path")
         stop = max(boosted.mstop)
-        check_design_size(
-            3 * (stop + 1) * self._fit.layout.size, "Use at(mstop).params for single iterations."
-        )
+        check_design_size(3 * (stop + 1) * self._fit.layout.size, "Use at(mstop).params for single iterations.")
         values = self._fit.report(boosted.path.matrix(stop))
         return pd.DataFrame(values, pd.RangeIndex(stop + 1, name="iteration"), self._index.copy())
 
@@ -109,9 +107,7 @@ class JointResults(Forecasts):
         if np.ndim(mstop) == 0 and max(stops) <= max(boosted.mstop):
             stops = on_path
         if any(stop > own for stop, own in zip(stops, boosted.mstop, strict=True)):
-            raise ValueError(
-                f"at({mstop}) lies past this fit's mstop of {self.mstop}. Fit again with a larger one."
-            )
+            raise ValueError(f"at({mstop}) lies past this fit's mstop of {self.mstop}. Fit again with a larger one.")
         if stops != on_path:
             design = self._design(f"A triple with other stops for {', '.join(PREDICTORS)}")
             fit, random_effects = boost(design, boosted.settings, stops, None, Workers())
@@ -137,9 +133,7 @@ class JointResults(Forecasts):
         fit, boosted = self._fit, self._boosted("path")
         catalogue, path = fit.encoding.catalogue, boosted.path
         learners, entries = catalogue.learners, path.iteration <= max(boosted.mstop)
-        gain = np.bincount(learners.owner(path.position[entries]), path.gain[entries], len(learners)).astype(
-            float
-        )
+        gain = np.bincount(learners.owner(path.position[entries]), path.gain[entries], len(learners)).astype(float)
         shown = fit.in_model & np.isin(np.arange(len(learners)), learners.owner(path.position[entries]))
         for former in np.flatnonzero((gain > 0) & ~shown & (learners.candidate >= 0)):  # it has moved since
             home = shown & (learners.candidate == learners.candidate[former])
@@ -164,12 +158,7 @@ class JointResults(Forecasts):
         return JointResults(fit, design)
 
     def bootstrap(
-        self,
-        n_resamples: int = 200,
-        *,
-        random_state: Any = 0,
-        n_jobs: int | None = 1,
-        progress: bool | None = None,
+        self, n_resamples: int = 200, *, random_state: Any = 0, n_jobs: int | None = 1, progress: bool | None = None
     ) -> BootstrapResults:
         """Repeat the fit on resamples of the subjects.
 
@@ -187,25 +176,15 @@ class JointResults(Forecasts):
         -------
         BootstrapResults
         """
-        fit, design, count = (
-            self._fit,
-            self._design("bootstrap()"),
-            check_count("n_resamples", n_resamples, 2),
-        )
+        fit, design, count = (self._fit, self._design("bootstrap()"), check_count("n_resamples", n_resamples, 2))
         if fit.boosted:
             estimator: Any = partial(
                 _boost_sample, learners=learners_of(design, fit.boosted.settings), boosted=fit.boosted
             )
         else:
-            estimator = partial(
-                refit_sample, learners=fit.encoding.catalogue.learners, positions=np.sort(fit.reported)
-            )
+            estimator = partial(refit_sample, learners=fit.encoding.catalogue.learners, positions=np.sort(fit.reported))
         thetas = resample(
-            working_data(design, fit.method),
-            estimator,
-            count,
-            generator(random_state),
-            Workers(n_jobs, progress),
+            working_data(design, fit.method), estimator, count, generator(random_state), Workers(n_jobs, progress)
         )
         problem = (
             f"{count - len(thetas)} of {count} resamples have no estimate: they lack events or a factor level, or "
@@ -241,13 +220,9 @@ class JointResults(Forecasts):
         return self._effect(term, part, values)[0]
 
     def _effect(self, term: str, part: str | None, values: Any) -> tuple[pd.DataFrame, str]:
-        return effects.effect(
-            self._fit, self._stored_design.table if self._stored_design else None, term, part, values
-        )
+        return effects.effect(self._fit, self._stored_design.table if self._stored_design else None, term, part, values)
 
-    def plot_effect(
-        self, term: str, *, part: str | None = None, values: Any = None, ax: Any = None
-    ) -> Figure:
+    def plot_effect(self, term: str, *, part: str | None = None, values: Any = None, ax: Any = None) -> Figure:
         """Plot :meth:`effect`, whose parameters it takes.
 
         Parameters

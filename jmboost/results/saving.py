@@ -78,9 +78,7 @@ class _Writer:
 
     def _tagged(self, value: Any) -> tuple[str, Any]:
         if type(value) in _CLASSES:
-            return type(value).__name__, {
-                f.name: self.write(getattr(value, f.name)) for f in dataclasses.fields(value)
-            }
+            return type(value).__name__, {f.name: self.write(getattr(value, f.name)) for f in dataclasses.fields(value)}
         if isinstance(value, Context):
             return "context", {name: self._from_caller(item) for name, item in value.items()}
         if isinstance(value, tuple):
@@ -96,31 +94,15 @@ class _Writer:
         if isinstance(value, pd.MultiIndex):
             return "multiindex", [self.write(value.get_level_values(j)) for j in range(value.nlevels)]
         if isinstance(value, pd.Index):
-            value = (
-                pd.Index(value.tolist(), name=value.name) if isinstance(value, pd.CategoricalIndex) else value
-            )
+            value = pd.Index(value.tolist(), name=value.name) if isinstance(value, pd.CategoricalIndex) else value
             dated = isinstance(value, (pd.DatetimeIndex, pd.TimedeltaIndex, pd.PeriodIndex))
-            labels = [
-                None if label is pd.NA else label
-                for label in (value.astype(str) if dated else value).tolist()
-            ]
-            return "index", {
-                "name": self.write(value.name),
-                "dtype": str(value.dtype),
-                "labels": self.write(labels),
-            }
-        raise ValueError(
-            f"The model holds a {type(value).__name__}, in its ids, its index or a transform's state, which cannot be saved."
-        )
+            labels = [None if label is pd.NA else label for label in (value.astype(str) if dated else value).tolist()]
+            return "index", {"name": self.write(value.name), "dtype": str(value.dtype), "labels": self.write(labels)}
+        raise ValueError(f"A {type(value).__name__} in the model's ids, index or transforms cannot be saved.")
 
     def _from_caller(self, value: Any) -> Any:
         """Plain values and the names of modules are stored; anything else must be given to load()."""
-        if isinstance(value, ModuleType) and value.__name__.partition(".")[0] in (
-            "numpy",
-            "pandas",
-            "scipy",
-            "math",
-        ):
+        if isinstance(value, ModuleType) and value.__name__.partition(".")[0] in ("numpy", "pandas", "scipy", "math"):
             return {"type": "module", "value": value.__name__}
         try:
             if not isinstance(value, pd.Index):
@@ -150,20 +132,14 @@ def _read(node: Any, archive: zipfile.ZipFile, context: Mapping[str, Any]) -> An
         case "multiindex", levels:
             return pd.MultiIndex.from_arrays(read(levels))
         case "index", index:
-            return pd.Index(
-                read(index["labels"]), index["dtype"], name=read(index["name"]), tupleize_cols=False
-            )
+            return pd.Index(read(index["labels"]), index["dtype"], name=read(index["name"]), tupleize_cols=False)
         case "module", name:
             return importlib.import_module(name)
         case "context", items:
-            external = [
-                name for name, item in items.items() if isinstance(item, dict) and item["type"] == "external"
-            ]
+            external = [name for name, item in items.items() if isinstance(item, dict) and item["type"] == "external"]
             if missing := [name for name in external if name not in context]:
                 raise _MissingContextError(missing)
-            return Context(
-                {name: context[name] if name in external else read(item) for name, item in items.items()}
-            )
+            return Context({name: context[name] if name in external else read(item) for name, item in items.items()})
         case kind, values:
             return _RECORDS[kind](**{name: read(item) for name, item in values.items()})
 
@@ -178,9 +154,7 @@ def _used_context(encoding: Encoding) -> Context:
 def write_file(path: str | os.PathLike[str], fit: Fit, llf: float | None, table: Table | None) -> None:
     """Write beside the target and rename, so that a failure leaves an existing file as it was."""
     writer, target = _Writer(), FilePath(path)
-    fit = dataclasses.replace(
-        fit, encoding=dataclasses.replace(fit.encoding, context=_used_context(fit.encoding))
-    )
+    fit = dataclasses.replace(fit, encoding=dataclasses.replace(fit.encoding, context=_used_context(fit.encoding)))
     document = {
         "format": FORMAT,
         "jmboost": __version__,
@@ -203,19 +177,14 @@ def write_file(path: str | os.PathLike[str], fit: Fit, llf: float | None, table:
         temporary.unlink(missing_ok=True)
 
 
-def read_file(
-    path: str | os.PathLike[str], context: Mapping[str, Any]
-) -> tuple[Fit, float | None, Table | None]:
+def read_file(path: str | os.PathLike[str], context: Mapping[str, Any]) -> tuple[Fit, float | None, Table | None]:
     content, name = io.BytesIO(FilePath(path).read_bytes()), os.fspath(path)
     try:
         with zipfile.ZipFile(content) as archive:
             document = json.loads(archive.read(_DOCUMENT))
             if document["format"] <= FORMAT:
                 fit = _read(document["fit"], archive, context)
-                if (
-                    fit.theta.shape != (fit.layout.size,)
-                    or len(fit.encoding.catalogue.columns) != fit.layout.n_mean
-                ):
+                if fit.theta.shape != (fit.layout.size,) or len(fit.encoding.catalogue.columns) != fit.layout.n_mean:
                     raise ValueError("its parameters do not match its terms")
                 return fit, document["llf"], _read(document["table"], archive, context)
     except _MissingContextError as error:

@@ -20,12 +20,7 @@ _MOST_ROWS = 25  # per part of a boosted fit
 _WIDTH = 78
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
-    **{
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "`": r"\textasciigrave{}",
-    },
+    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "`": r"\textasciigrave{}"},
     **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"},
 }
 _TITLES = {
@@ -79,9 +74,7 @@ class JointSummary(Summary):
         return str(self.as_text())
 
     def as_html(self) -> str:
-        tables = [
-            section.table(lambda text: html.escape(text.strip())).as_html() for section in self._sections
-        ]
+        tables = [section.table(lambda text: html.escape(text.strip())).as_html() for section in self._sections]
         return "\n".join([*tables, *(f"<p>{html.escape(note)}</p>" for note in self._notes)])
 
     def as_latex(self) -> str:
@@ -130,17 +123,12 @@ def _overview(result: Estimates) -> _Section:
         ]
     size = max(len(left), len(right))
     sides = [
-        [(f"{key}:", str(value)) for key, value in side] + [("", "")] * (size - len(side))
-        for side in (left, right)
+        [(f"{key}:", str(value)) for key, value in side] + [("", "")] * (size - len(side)) for side in (left, right)
     ]
-    return _Section(
-        [[a, b, f"  {c}", d] for (a, b), (c, d) in zip(*sides, strict=True)], title=_TITLES[fit.method]
-    )
+    return _Section([[a, b, f"  {c}", d] for (a, b), (c, d) in zip(*sides, strict=True)], title=_TITLES[fit.method])
 
 
-def _coefficients(
-    result: Estimates, alpha: float, gains: pd.Series | None, notes: list[str]
-) -> list[_Section]:
+def _coefficients(result: Estimates, alpha: float, gains: pd.Series | None, notes: list[str]) -> list[_Section]:
     fit, params = result._fit, result.params
     catalogue, learners = fit.encoding.catalogue, fit.encoding.catalogue.learners
     owner, in_model = learners.owner(fit.reported), fit.in_model
@@ -158,18 +146,14 @@ def _coefficients(
     for part in dict.fromkeys(parts):
         own = np.flatnonzero((parts == part) & in_model[owner])
         total = sum(
-            label[0] == part
-            for label, is_term in zip(catalogue.labels, catalogue.is_term, strict=True)
-            if is_term
+            label[0] == part for label, is_term in zip(catalogue.labels, catalogue.is_term, strict=True) if is_term
         )
         terms = [j for j in dict.fromkeys(owner[own]) if catalogue.is_term[j]]
         title = f"{part} ({len(terms)} of {total} terms)" if fit.boosted and total else part
         if gains is not None and len(terms) > _MOST_ROWS:
             hidden = sorted(terms, key=lambda j: -gains.get(catalogue.labels[j], np.inf))[_MOST_ROWS:]
             own = own[~np.isin(owner[own], hidden)]
-            notes.append(
-                f"The {len(hidden)} least important selected terms of {part} are not shown; see params."
-            )
+            notes.append(f"The {len(hidden)} least important selected terms of {part} are not shown; see params.")
         is_ratio, rows = part.startswith(("survival", "association")), []
         for at in own:
             learner, name = owner[at], params.index[at][1]
@@ -179,7 +163,8 @@ def _coefficients(
             elif at == 0 or owner[at - 1] != learner:
                 label = f"{catalogue.labels[learner][1] if catalogue.is_term[learner] else 'spline'}, smooth"
                 if fit.maximum:
-                    label += f" ({fit.maximum.degrees[np.isin(fit.maximum.free, learners.positions([learner]))].sum():.1f} df)"
+                    degrees = fit.maximum.degrees[np.isin(fit.maximum.free, learners.positions([learner]))]
+                    label += f" ({degrees.sum():.1f} df)"
                 rows.append([label] + [""] * (len(cells) + is_ratio))
         if part.startswith("baseline") and fit.encoding.baseline.kind == "constant":
             rows.append(["lambda0", _ratio(params.iloc[own[0]])] + [""] * (len(cells) - 1))
@@ -233,7 +218,5 @@ def summarise(result: Estimates, alpha: float, gains: pd.Series | None) -> Joint
     if fit.boosted:
         notes.append("Boosted estimates are shrunk. Use refit() or bootstrap() for intervals.")
     if fit.after_selection:
-        notes.append(
-            "The terms were selected on these data; the intervals and p-values ignore that selection."
-        )
+        notes.append("The terms were selected on these data; the intervals and p-values ignore that selection.")
     return JointSummary(sections, notes)

@@ -50,9 +50,7 @@ class Workers:
         """``function(*task)`` for each task, in order. All random draws must already be in the tasks."""
         results = []
         with self.bar(label, len(tasks)) as bar:
-            for result in Parallel(self.n_jobs, return_as="generator")(
-                delayed(_run)(function, task) for task in tasks
-            ):
+            for result in Parallel(self.n_jobs, return_as="generator")(delayed(_run)(function, task) for task in tasks):
                 results.append(result)
                 bar.update()
         return results

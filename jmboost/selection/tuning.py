@@ -35,25 +35,17 @@ class Split:
         return self.data.take(self.fold[0]), self.data.take(self.fold[1])
 
 
-def _gradient_split(
-    split: Split, learners: Learners, step: tuple[float, ...], start: str, grid: list[Array]
-) -> Array:
+def _gradient_split(split: Split, learners: Learners, step: tuple[float, ...], start: str, grid: list[Array]) -> Array:
     training, held_out = split.parts()
     return search_grid(GradientBooster(training, learners, step), start, grid, held_out)
 
 
 def tune_gradient(
-    splits: list[Split],
-    learners: Learners,
-    step: tuple[float, ...],
-    start: str,
-    grid: list[Array],
-    workers: Workers,
+    splits: list[Split], learners: Learners, step: tuple[float, ...], start: str, grid: list[Array], workers: Workers
 ) -> Array:
     """The held-out log-likelihood of every triple, summed over the splits."""
     return np.sum(
-        workers.map(_gradient_split, [(split, learners, step, start, grid) for split in splits], "tuning"),
-        axis=0,
+        workers.map(_gradient_split, [(split, learners, step, start, grid) for split in splits], "tuning"), axis=0
     )
 
 
@@ -91,18 +83,13 @@ def tune_marginal(
         tasks = [(split, learners, step, state, new) for split, state in zip(splits, states, strict=True)]
         results = workers.map(_marginal_split, tasks, f"tuning to iteration {new[-1]}")
         states = [state for state, _ in results]
-        stops, values = (
-            np.append(stops, new),
-            np.append(values, np.sum([value for _, value in results], axis=0)),
-        )
+        stops, values = (np.append(stops, new), np.append(values, np.sum([value for _, value in results], axis=0)))
         best, last = int(stops[values.argmax()]), int(stops[-1])
         goal = best + max(_PATIENCE, best // 3)
         level = values.max() - values[stops <= last - max(_PATIENCE, last // 4)].max(initial=-np.inf) < 1e-3
         if grid is not None or last >= goal or level or all(state.finished for state, _ in results):
             return stops, values
         if last >= SEARCH_LIMIT:
-            warn(
-                f"The search ended at {SEARCH_LIMIT} iterations, before it had passed the optimum. Use a larger step."
-            )
+            warn(f"The search ended at {SEARCH_LIMIT} iterations, before it had passed the optimum. Use a larger step.")
             return stops, values
         new = _stops_between(last, min(goal, SEARCH_LIMIT))[1:]

@@ -13,9 +13,7 @@ from ..support.models import CAUSES, aids_model, model_of, pbc_model
 
 def assert_follows(result, rows, effects):
     np.testing.assert_allclose(result.coef_path(), rows[:, :-1], rtol=0, atol=1e-8)
-    np.testing.assert_allclose(
-        [result.at(m).sigma2 for m in range(len(rows))], rows[:, -1], rtol=0, atol=1e-8
-    )
+    np.testing.assert_allclose([result.at(m).sigma2 for m in range(len(rows))], rows[:, -1], rtol=0, atol=1e-8)
     np.testing.assert_allclose(result.random_effects, effects, rtol=0, atol=1e-8)
 
 
@@ -38,28 +36,17 @@ def test_screening_never_changes_a_pick(monkeypatch):
     model = model_of(simulate(noise=400, correlation=0.6, random_state=0))
     screened = model.fit(method="gradient", mstop=300, start="zero").coef_path()
     monkeypatch.setattr("jmboost.boosting.least_squares._SHORTLIST", 10_000)
-    np.testing.assert_allclose(
-        screened, model.fit(method="gradient", mstop=300, start="zero").coef_path(), atol=1e-10
-    )
+    np.testing.assert_allclose(screened, model.fit(method="gradient", mstop=300, start="zero").coef_path(), atol=1e-10)
 
 
 def test_factors_and_the_intercept_start_equal_the_literal_transcription(pbc):
     pbc["group"] = pbc.groupby("id")["edema"].transform("first").map({0: "a", 0.5: "b", 1: "c"})
-    model = pbc_model(
-        pbc, longitudinal="np.log(bili) ~ C(stage)", survival="age + group", shared="group + year"
-    )
+    model = pbc_model(pbc, longitudinal="np.log(bili) ~ C(stage)", survival="age + group", shared="group + year")
     mstop, step, first = (60, 50, 40), (0.1, 0.3, 0.1), pbc.groupby("id").first()
     start = model.fit(method="gradient", mstop=0, start="intercept").random_effects["Intercept"].to_numpy()
-    stage, group = (
-        pd.get_dummies(x, drop_first=True).to_numpy(float) for x in (pbc["stage"], first["group"])
-    )
+    stage, group = (pd.get_dummies(x, drop_first=True).to_numpy(float) for x in (pbc["stage"], first["group"]))
     columns = np.log(pbc["bili"]), pbc["year"], pbc["id"] - 1, first["years"], 1.0 * (first["status"] == 2)
-    arguments = (
-        *(column.to_numpy() for column in columns),
-        [stage],
-        [first[["age"]].to_numpy(), group],
-        [group],
-    )
+    arguments = (*(column.to_numpy() for column in columns), [stage], [first[["age"]].to_numpy(), group], [group])
     result = model.fit(method="gradient", mstop=mstop, start="intercept")
     assert "C(stage)" in result.selected["longitudinal"] and "group" in result.selected["survival"]
     assert_follows(result, *literal.boost(*arguments, mstop, step, start))
@@ -80,15 +67,9 @@ def test_gradients_match_finite_differences():
     def loglike(eta, level, residual):
         return literal.survival_loglike(0.3, eta, 0.7, level, *rest) - residual @ residual / (2 * 0.4)
 
-    by_eta = [
-        (loglike(eta + h * e, level, residual) - loglike(eta - h * e, level, residual)) / (2 * h) for e in one
-    ]
-    by_marker = [
-        (loglike(eta, level, residual - h * e) - loglike(eta, level, residual + h * e)) / (2 * h) for e in one
-    ]
-    by_level = [
-        (loglike(eta, level + h * e, residual) - loglike(eta, level - h * e, residual)) / (2 * h) for e in one
-    ]
+    by_eta = [(loglike(eta + h * e, level, residual) - loglike(eta - h * e, level, residual)) / (2 * h) for e in one]
+    by_marker = [(loglike(eta, level, residual - h * e) - loglike(eta, level, residual + h * e)) / (2 * h) for e in one]
+    by_level = [(loglike(eta, level + h * e, residual) - loglike(eta, level - h * e, residual)) / (2 * h) for e in one]
     np.testing.assert_allclose(literal.survival_gradient(0.3, eta, 0.7, level, *rest), by_eta, atol=1e-7)
     np.testing.assert_allclose(
         literal.shared_gradient(residual, 0.4, 0.3, eta, 0.7, level, *rest), by_marker + by_level, atol=1e-7
@@ -114,19 +95,13 @@ def test_the_adjusted_start_leaves_shared_effects_to_the_booster():
 def test_likelihoods_are_the_papers(aids, aids_paper):
     params, first = aids_paper.params.to_numpy(), aids.groupby("patient").first()
     eta = (
-        np.column_stack([first["gender"] == "male", first["AZT"] == "failure", first["prevOI"] == "AIDS"])
-        @ params[3:6]
+        np.column_stack([first["gender"] == "male", first["AZT"] == "failure", first["prevOI"] == "AIDS"]) @ params[3:6]
     )
 
     def loglike(effects):
-        level, slope = (
-            params[1] * (first["drug"] == "ddI") + effects["Intercept"],
-            params[2] + effects["obstime"],
-        )
+        level, slope = (params[1] * (first["drug"] == "ddI") + effects["Intercept"], params[2] + effects["obstime"])
         fitted = params[0] + aids["patient"].map(level) + aids["patient"].map(slope) * aids["obstime"]
-        marker = -0.5 * np.sum(
-            np.log(2 * np.pi * aids_paper.sigma2) + (aids["CD4"] - fitted) ** 2 / aids_paper.sigma2
-        )
+        marker = -0.5 * np.sum(np.log(2 * np.pi * aids_paper.sigma2) + (aids["CD4"] - fitted) ** 2 / aids_paper.sigma2)
         return marker + literal.survival_loglike(
             np.exp(params[7]), eta, params[6], level, slope, first["Time"], first["death"]
         )
@@ -140,11 +115,7 @@ def test_likelihoods_are_the_papers(aids, aids_paper):
 def test_no_divergence_in_any_unit(unit, start, aids, pbc):
     cases = [
         (aids_model(aids.assign(CD4=unit * aids["CD4"])), unit * aids["CD4"], 188),
-        (
-            pbc_model(pbc.assign(y=unit * np.log(pbc["bili"])), longitudinal="y ~ 1"),
-            unit * np.log(pbc["bili"]),
-            140,
-        ),
+        (pbc_model(pbc.assign(y=unit * np.log(pbc["bili"])), longitudinal="y ~ 1"), unit * np.log(pbc["bili"]), 140),
     ]
     for model, marker, events in cases:
         result = model.fit(method="gradient", mstop=200, start=start)

@@ -45,9 +45,7 @@ def test_bulk_statistics_equal_those_of_each_term_by_itself():
             point.mean_system(Directions.of(data, i))
             for i in (np.union1d(free.index, learners.start[learner]), free.index)
         )
-        expected = both[0] @ np.linalg.solve(both[1], both[0]) - alone[0] @ np.linalg.solve(
-            alone[1], alone[0]
-        )
+        expected = both[0] @ np.linalg.solve(both[1], both[0]) - alone[0] @ np.linalg.solve(alone[1], alone[0])
         assert statistics[learner] == pytest.approx(expected, rel=1e-6)
 
 
@@ -78,11 +76,7 @@ def test_always_terms_are_unshrunk_from_the_start():
 def test_units_do_not_matter(baseline, unit, pbc):
     pbc["y"] = np.log(pbc["bili"])
     other = pbc.assign(
-        y=unit * pbc["y"],
-        year=pbc["day"],
-        years=pbc["futime"],
-        age=2000 + 1e4 * pbc["age"],
-        trt=pbc["trt"] + 2000,
+        y=unit * pbc["y"], year=pbc["day"], years=pbc["futime"], age=2000 + 1e4 * pbc["age"], trt=pbc["trt"] + 2000
     )
     options = {"longitudinal": "y ~ 1", "baseline": baseline, "association": ["value", "slope"]}
     factors = {
@@ -113,8 +107,7 @@ def test_cross_validation_does_not_depend_on_units(aids):
 
 def test_the_reference_level_does_not_matter(pbc):
     fits = [
-        pbc_model(longitudinal=f"np.log(bili) ~ C(stage, contr.treatment({base}))").fit(mstop=25)
-        for base in (1, 3)
+        pbc_model(longitudinal=f"np.log(bili) ~ C(stage, contr.treatment({base}))").fit(mstop=25) for base in (1, 3)
     ]
     np.testing.assert_allclose(fits[0].fittedvalues, fits[1].fittedvalues, atol=1e-6)
 
@@ -127,9 +120,7 @@ def test_more_covariates_than_rows():
 
 def test_a_factor_or_a_smooth_term_is_not_favoured():
     sim, rng = (
-        simulate(
-            200, longitudinal=(), survival=(), shared=(), noise=0, lambda0=0.5, random_sd=1, random_state=0
-        ),
+        simulate(200, longitudinal=(), survival=(), shared=(), noise=0, lambda0=0.5, random_sd=1, random_state=0),
         np.random.default_rng(0),
     )
     rows, count = sim.data["id"] - 1, 150
@@ -173,21 +164,15 @@ def test_allocation_finds_each_candidates_predictor(sd):
 
 
 def test_allocation_with_causes():
-    hazards = [
-        lambda x, t, value, *_: -2.5 + 0.7 * x["x2"] + 0.6 * value,
-        lambda x, t, value, *_: -2 + 0.5 * x["x3"],
-    ]
+    hazards = [lambda x, t, value, *_: -2.5 + 0.7 * x["x2"] + 0.6 * value, lambda x, t, value, *_: -2 + 0.5 * x["x3"]]
     data = draw(1000, 0, hazards, marker=lambda x: 0.7 * x["x4"])
     events = {"a": "status == 1", "b": "status == 2"}
-    result = JointBoost.from_formula(
-        "y ~ 1", data=data, event=events, candidates="each('x?')", **COLUMNS
-    ).fit(mstop="probing")
-    assert {
-        ("shared", "x1"),
-        ("survival[a]", "x2"),
-        ("survival[b]", "x3"),
-        ("longitudinal", "x4"),
-    } <= terms_of(result.selected)
+    result = JointBoost.from_formula("y ~ 1", data=data, event=events, candidates="each('x?')", **COLUMNS).fit(
+        mstop="probing"
+    )
+    assert {("shared", "x1"), ("survival[a]", "x2"), ("survival[b]", "x3"), ("longitudinal", "x4")} <= terms_of(
+        result.selected
+    )
 
 
 def test_smooth_and_time_varying_effects_are_recovered():
@@ -196,9 +181,7 @@ def test_smooth_and_time_varying_effects_are_recovered():
 
     data = draw(2000, 0, [log_hazard], marker=lambda x: np.sin(np.pi * x["x4"] / 2))
     formulas = "y ~ ps(x4)", "ps(x2) + ps(x3) + trt + trt:ps(t)", "x1 + ps(t)"
-    boosted = JointBoost.from_formula(*formulas, data=data, event="status", **COLUMNS).fit(
-        mstop="probing", step=0.5
-    )
+    boosted = JointBoost.from_formula(*formulas, data=data, event="status", **COLUMNS).fit(mstop="probing", step=0.5)
     assert {"ps(x2)", "x3", "trt:ps(t)"} <= set(boosted.selected["survival"])
     result, x, t = boosted.refit(), np.linspace(-1.8, 1.8, 19), np.linspace(0.2, 3, 15)
     cases = (

@@ -60,8 +60,4 @@ DYNAMIC = {
     "predict_marker": lambda data, **more: _numbers(fitted().predict_marker(data, 6, 2, **more)),
     "predict_incidence": lambda data, **more: _numbers(fitted().predict_incidence(data, 6, 2, **more)),
 }
-ALL = {
-    **WITH_OUTCOME,
-    **DYNAMIC,
-    "predict": lambda data, **more: np.sort(fitted().predict(data, **more).to_numpy()),
-}
+ALL = {**WITH_OUTCOME, **DYNAMIC, "predict": lambda data, **more: np.sort(fitted().predict(data, **more).to_numpy())}

@@ -22,9 +22,7 @@ from ..support.models import PBC, aids_model, assert_same, pbc_model
     ],
 )
 def test_columns_are_formulaics_and_replay_on_new_data(terms, pbc):
-    result = pbc_model(longitudinal=f"np.log(bili) ~ {terms}", shared="1", time_effect=False).fit(
-        mstop=15, step=1
-    )
+    result = pbc_model(longitudinal=f"np.log(bili) ~ {terms}", shared="1", time_effect=False).fit(mstop=15, step=1)
     matrix, beta = formulaic.model_matrix(terms, pbc), result.params["longitudinal"]
     assert list(beta.index) == list(matrix.columns) and beta.iloc[1:].any()
     few = pbc.query("id in [2, 4]")

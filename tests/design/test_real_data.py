@@ -9,9 +9,7 @@ from .entry_points import ALL, DYNAMIC, SUBJECT_LEVEL, WITH_OUTCOME, build, clea
 IRREGULAR = {
     "single visits": lambda t: t[(t["id"] % 2 == 0) | (t["year"] == 0)],
     "two measurements at one time": lambda t: pd.concat([t, t.head(30).assign(bili=2.0)]),
-    "a visit at the event time": lambda t: t.assign(
-        year=t["year"].where(t.duplicated("id", keep="last"), t["years"])
-    ),
+    "a visit at the event time": lambda t: t.assign(year=t["year"].where(t.duplicated("id", keep="last"), t["years"])),
     "tied event times": lambda t: t.assign(years=np.ceil(t["years"])),
     "visits before time 0": lambda t: t.assign(year=t["year"] - 0.7),
 }
@@ -31,22 +29,18 @@ def dropped(entry, table, message):
 
 
 @pytest.mark.parametrize(
-    ("entry", "column"),
-    [(e, c) for e in ALL for c in ("bili", "albumin", "year") if (e, c) != ("predict", "bili")],
+    ("entry", "column"), [(e, c) for e in ALL for c in ("bili", "albumin", "year") if (e, c) != ("predict", "bili")]
 )
 def test_a_gap_in_a_visit_drops_the_visit(entry, column):
     table = clean()
     rows = table.index[(table["id"] == 4) & table["year"].between(0.1, 1.5)]
     table.loc[rows, column] = np.nan
-    out = dropped(
-        entry, table.set_axis([0] * len(table)), f"2 visits .ids 4. with missing values in '{column}'"
-    )
+    out = dropped(entry, table.set_axis([0] * len(table)), f"2 visits .ids 4. with missing values in '{column}'")
     np.testing.assert_allclose(out, ALL[entry](table.drop(rows)), rtol=1e-7)
 
 
 @pytest.mark.parametrize(
-    ("entry", "column"),
-    [(e, c) for e in ALL for c in ("trt", "height")] + [(e, "dead") for e in WITH_OUTCOME],
+    ("entry", "column"), [(e, c) for e in ALL for c in ("trt", "height")] + [(e, "dead") for e in WITH_OUTCOME]
 )
 def test_a_gap_in_a_subject_drops_the_subject(entry, column):
     table = clean().astype({column: float})
@@ -60,9 +54,7 @@ def test_late_visits_and_event_times_of_0_are_dropped(entry):
     table = clean()
     table.loc[table["id"] == 4, "years"] = 0.0
     table.loc[table["id"] == 2, "years"] = 0.75
-    out = dropped(
-        entry, table, "1 subject .ids 4. whose 'years' is 0; . visits? .ids 2. whose 'year' is after"
-    )
+    out = dropped(entry, table, "1 subject .ids 4. whose 'years' is 0; . visits? .ids 2. whose 'year' is after")
     np.testing.assert_allclose(out, ALL[entry](table.query("id != 4 and year <= years")), rtol=1e-7)
 
 
@@ -88,9 +80,7 @@ def test_a_subject_without_a_marker_stays_in_the_survival_part(method):
     with pytest.warns(UserWarning, match="4 visits"):
         first = build(table).fit(method=method, mstop=10)
     np.testing.assert_allclose(first.params, second.params, rtol=1e-4)
-    assert len(first.random_effects) == 70 and first.resid_martingale[3] + first.resid_cox_snell[
-        3
-    ] == pytest.approx(1)
+    assert len(first.random_effects) == 70 and first.resid_martingale[3] + first.resid_cox_snell[3] == pytest.approx(1)
 
 
 @pytest.mark.parametrize("entry", DYNAMIC)
@@ -104,14 +94,10 @@ def test_a_subject_without_a_measurement_is_predicted(entry):
 def test_constant_columns_are_never_selected(method, mstop, recwarn):
     table = clean().assign(one=0.1, zero=0, same="a")
     terms = " + one + zero + same + ps(one)"
-    model = build(
-        table, longitudinal="np.log(bili) ~ albumin" + terms, survival="age" + terms, shared="trt" + terms
-    )
+    model = build(table, longitudinal="np.log(bili) ~ albumin" + terms, survival="age" + terms, shared="trt" + terms)
     grid = [[20]] * 3 if method == "gradient" else [20]
     result = (
-        model.tune(method=method, grid=grid, folds=2).fit()
-        if mstop == "cv"
-        else model.fit(method=method, mstop=mstop)
+        model.tune(method=method, grid=grid, folds=2).fit() if mstop == "cv" else model.fit(method=method, mstop=mstop)
     )
     assert {term for terms in result.selected.values() for term in terms} <= {"albumin", "age", "trt", "year"}
     assert result.refit().converged
@@ -136,12 +122,7 @@ def test_empty_formulas(method, empty):
     model = build(clean(), longitudinal="np.log(bili) ~ 1", survival=empty, shared=empty)
     for mstop in (0, 10, "probing"):
         result = model.fit(method=method, mstop=mstop)
-        assert list(result.params.index.get_level_values("term")) == [
-            "Intercept",
-            "year",
-            "value",
-            "log_rate",
-        ]
+        assert list(result.params.index.get_level_values("term")) == ["Intercept", "year", "value", "log_rate"]
         assert np.isfinite(result.llf) and "Intercept" in str(result.summary())
     assert result.refit().converged
 

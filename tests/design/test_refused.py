@@ -45,11 +45,7 @@ FAULTS = {
         lambda t: cell(t, "years", 20),
         "'years' differs within 1 subject .ids 2.*start-stop.*groupby",
     ),
-    "event differs": (
-        WITH_OUTCOME,
-        lambda t: cell(t, "dead", 1),
-        "'dead' differs within 1 subject.*start-stop",
-    ),
+    "event differs": (WITH_OUTCOME, lambda t: cell(t, "dead", 1), "'dead' differs within 1 subject.*start-stop"),
     "covariate differs": (
         ALL,
         lambda t: cell(t, "trt", 0),
@@ -70,11 +66,7 @@ FAULTS = {
         lambda t: subject(t, "years", -1),
         "'years' is negative for 1 subject .ids 2",
     ),
-    "infinite event time": (
-        WITH_OUTCOME,
-        lambda t: subject(t, "years", np.inf),
-        "'years' is infinite for 1 subject",
-    ),
+    "infinite event time": (WITH_OUTCOME, lambda t: subject(t, "years", np.inf), "'years' is infinite for 1 subject"),
     "infinite time": (ALL, lambda t: cell(t, "year", np.inf), "'year' is infinite in 1 row .ids 2"),
     "infinite covariate": (ALL, lambda t: subject(t, "trt", -np.inf), "'trt' is infinite in 1 .*ids 2"),
     "infinite marker": (MARKER, lambda t: cell(t, "bili", np.inf), "'bili' is infinite in 1 row .ids 2"),
@@ -234,9 +226,7 @@ def test_faulty_second_tables_are_refused():
 
 
 def test_an_unseen_level_of_a_number_is_refused(pbc):
-    result = pbc_model(pbc[pbc["stage"] < 4], longitudinal="np.log(bili) ~ C(stage)").fit(
-        mstop=5, always="C(stage)"
-    )
+    result = pbc_model(pbc[pbc["stage"] < 4], longitudinal="np.log(bili) ~ C(stage)").fit(mstop=5, always="C(stage)")
     for call in (result.loglike, result.predict):
         with pytest.raises(ValueError, match=r"'C\(stage\)' has levels that the fit never saw.*4"):
             call(pbc)

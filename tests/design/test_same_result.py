@@ -96,9 +96,7 @@ def test_awkward_column_names():
     result = build(table, **formulas, **options).fit_ml()
     np.testing.assert_allclose(result.params[:-1], expected("fit_ml")[:-1], rtol=1e-6)
     assert result.loglike(table) == pytest.approx(result.llf)
-    smooth = build(
-        table, **{**formulas, "survival": "ps(`âge.années`)"}, **{**options, "event": "is dead"}
-    ).fit_ml()
+    smooth = build(table, **{**formulas, "survival": "ps(`âge.années`)"}, **{**options, "event": "is dead"}).fit_ml()
     assert smooth.selected["survival"] == ["âge.années", "ps(`âge.années`)"]
     assert list(smooth.effect("ps(`âge.années`)")) == ["âge.années", "contrast", "effect", "lower", "upper"]
 
@@ -113,9 +111,7 @@ def test_row_results_carry_the_users_index():
     assert result.resid.index.equals(used.index)
     np.testing.assert_allclose(result.fittedvalues + result.resid, np.log(used["bili"]), atol=1e-12)
     effects = result.random_effects.loc[used["id"]].to_numpy()
-    np.testing.assert_allclose(
-        result.fittedvalues, result.predict(used) + effects[:, 0] + effects[:, 1] * used["year"]
-    )
+    np.testing.assert_allclose(result.fittedvalues, result.predict(used) + effects[:, 0] + effects[:, 1] * used["year"])
 
 
 def test_predict_needs_only_the_markers_covariates():

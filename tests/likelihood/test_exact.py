@@ -11,6 +11,7 @@ from scipy.stats import multivariate_normal
 from jmboost import JointBoost
 from jmboost.likelihood.association import apply_forms
 from jmboost.likelihood.directions import Directions
+from jmboost.likelihood.hermite import rule
 from jmboost.likelihood.maximum import initial
 from jmboost.likelihood.observed import exact_system
 from jmboost.likelihood.time_rule import TimeRule
@@ -52,9 +53,7 @@ def test_loglike_is_the_brute_force_integral(name, pbc):
     with pytest.warns(UserWarning, match="Dropped"):
         values = result.loglike(pbc[pbc["id"].isin(ids)], per_subject=True)
     for id in ids:
-        assert values[id] == pytest.approx(
-            brute.loglike(result, pbc[pbc["id"] == id], **brute_options), abs=1e-4
-        )
+        assert values[id] == pytest.approx(brute.loglike(result, pbc[pbc["id"] == id], **brute_options), abs=1e-4)
 
 
 def test_llf_is_the_loglike_of_the_training_data(aids, aids_ml, aids_boosted):
@@ -64,7 +63,7 @@ def test_llf_is_the_loglike_of_the_training_data(aids, aids_ml, aids_boosted):
 
 
 def test_many_random_effects_against_monte_carlo(pbc):
-    """Beyond five random effects the rule is quasi-Monte Carlo."""
+    """Beyond five random effects the rule is no longer a full product."""
     knots = np.array([1.0, 2.0, 4.0, 7.0])
     terms = "year + " + " + ".join(f"np.maximum(year - {knot}, 0)" for knot in knots)
     result = pbc_model(pbc[pbc["id"] < 120], shared="year", survival="1", re_formula=terms).fit(mstop=0)
@@ -83,9 +82,7 @@ def test_many_random_effects_against_monte_carlo(pbc):
     log_hazard = log_rate + alpha * (slope * t + b @ z(t).T)
     density = np.exp(log_hazard[:, -1] - np.exp(log_hazard[:, :-1]) @ w)
     expected = multivariate_normal(cov=marginal).logpdf(residual) + np.log(density.mean())
-    assert result.loglike(rows) == pytest.approx(
-        expected, abs=4 * density.std() / density.mean() / len(b) ** 0.5
-    )
+    assert result.loglike(rows) == pytest.approx(expected, abs=4 * density.std() / density.mean() / len(b) ** 0.5)
 
 
 @pytest.fixture(scope="module")
@@ -95,19 +92,13 @@ def somewhere():
 
     table = datasets.load_pbc().query("id <= 25")
     options = {"event": CAUSES, "baseline": "weibull", "association": ["value", "slope", "area"]}
-    formulas = {
-        "longitudinal": "np.log(bili) ~ albumin + sex",
-        "survival": "age + trt:year",
-        "shared": "year + trt",
-    }
+    formulas = {"longitudinal": "np.log(bili) ~ albumin + sex", "survival": "age + trt:year", "shared": "year + trt"}
     data = pbc_model(table, **formulas, **options)._design.standardised
     return data, initial(data) + 0.1 * np.random.default_rng(0).standard_normal(data.layout.size)
 
 
 def differences(function, theta, h=1e-5):
-    return np.array(
-        [(function(theta + h * e) - function(theta - h * e)) / (2 * h) for e in np.eye(len(theta))]
-    )
+    return np.array([(function(theta + h * e) - function(theta - h * e)) / (2 * h) for e in np.eye(len(theta))])
 
 
 def test_exact_score_and_information_match_finite_differences(somewhere):
@@ -119,9 +110,7 @@ def test_exact_score_and_information_match_finite_differences(somewhere):
 
     _, score, information = system(theta)
     np.testing.assert_allclose(score, differences(lambda at: system(at)[0], theta), rtol=1e-6, atol=1e-5)
-    np.testing.assert_allclose(
-        information, -differences(lambda at: system(at)[1], theta), rtol=1e-5, atol=1e-4
-    )
+    np.testing.assert_allclose(information, -differences(lambda at: system(at)[1], theta), rtol=1e-5, atol=1e-4)
 
 
 def test_variational_score_matches_finite_differences(somewhere):
@@ -137,9 +126,7 @@ def test_variational_score_matches_finite_differences(somewhere):
 def test_the_bound_is_just_below_the_likelihood(somewhere):
     data, theta = somewhere
     point = Point.at(data, theta)
-    assert (
-        0 < exact_system(point, Directions.of(data, np.arange(data.layout.n_mean)), 3)[0] - point.bound < 0.1
-    )
+    assert 0 < exact_system(point, Directions.of(data, np.arange(data.layout.n_mean)), 3)[0] - point.bound < 0.1
 
 
 @settings(max_examples=50)
@@ -152,9 +139,7 @@ def test_time_rule_integrates_any_weibull_hazard(shape, growth, end):
 
 def test_slope_and_area_of_any_curve():
     times, _ = TimeRule(np.array([1.0, 2.0]), 6, True, 4.0).nodes(np.zeros(2), np.array([1.5, 4.0]))
-    value, slope, area = apply_forms(
-        ("value", "slope", "area"), lambda t: np.sin(t)[None] + t**2, times, 4.0
-    )[0]
+    value, slope, area = apply_forms(("value", "slope", "area"), lambda t: np.sin(t)[None] + t**2, times, 4.0)[0]
     np.testing.assert_allclose(value, np.sin(times) + times**2)
     np.testing.assert_allclose(slope, np.cos(times) + 2 * times, atol=1e-4)
     np.testing.assert_allclose(
@@ -185,9 +170,17 @@ def test_simulated_truth_is_recovered(name):
 )
 def test_a_baseline_is_recovered(baseline, log_rate):
     data = draw(4000, 0, [lambda x, t, value, *_: log_rate(t) + 0.5 * value])
-    model = JointBoost.from_formula(
-        "y ~ 1", "1", "x1", data=data, event="status", baseline=baseline, **COLUMNS
-    )
+    model = JointBoost.from_formula("y ~ 1", "1", "x1", data=data, event="status", baseline=baseline, **COLUMNS)
     times = np.linspace(0.2, 3.6, 18)
     for result in (model.fit_ml(), model.fit(mstop=8, step=1)):
         assert np.abs(np.log(result.baseline_hazard(times)) - log_rate(times)).max() < 0.25
+
+
+@pytest.mark.parametrize("q", range(1, 11))
+def test_every_rule_has_the_normal_moments_to_degree_four(q):
+    x, log_weight = rule(q, 0)
+    weight, one = np.exp(log_weight - 0.5 * (x**2).sum(axis=1)), np.eye(q)
+    fourth = sum(np.einsum(pairs + "->ijkl", one, one) for pairs in ("ij,kl", "ik,jl", "il,jk"))
+    assert weight.sum() == pytest.approx(1)
+    np.testing.assert_allclose((x.T * weight) @ x, one, atol=1e-12)
+    np.testing.assert_allclose(np.einsum("g,gi,gj,gk,gl->ijkl", weight, x, x, x, x), fourth, atol=1e-11)

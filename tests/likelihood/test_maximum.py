@@ -84,7 +84,5 @@ def test_baseline_hazard_follows_the_reported_parameters():
         aids_model(baseline="piecewise", knots=[6, 12]).fit_ml(),
     )
     rate, shape = np.exp(weibull.params["baseline"])
-    np.testing.assert_allclose(
-        weibull.baseline_hazard([0, 1, 7]), rate * shape * np.array([0, 1, 7]) ** (shape - 1)
-    )
+    np.testing.assert_allclose(weibull.baseline_hazard([0, 1, 7]), rate * shape * np.array([0, 1, 7]) ** (shape - 1))
     np.testing.assert_allclose(piecewise.baseline_hazard([6, 6.1, 30]), np.exp(piecewise.params["baseline"]))

@@ -32,14 +32,8 @@ def test_competing_risks_match_jm():
 
 def test_one_cause_in_a_dict_is_the_plain_fit():
     plain, named = pbc_model(), pbc_model(event={"death": CAUSES["death"]})
-    for fit in (
-        lambda m: m.fit_ml(),
-        lambda m: m.fit(mstop=20),
-        lambda m: m.fit(method="gradient", mstop=20),
-    ):
+    for fit in (lambda m: m.fit_ml(), lambda m: m.fit(mstop=20), lambda m: m.fit(method="gradient", mstop=20)):
         result = fit(named)
         assert "survival[death]" in result.selected
-        assert_same(
-            result.params.rename(lambda part: part.removesuffix("[death]"), level=0), fit(plain).params
-        )
+        assert_same(result.params.rename(lambda part: part.removesuffix("[death]"), level=0), fit(plain).params)
         assert result.alpha == fit(plain).alpha

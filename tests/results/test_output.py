@@ -21,8 +21,7 @@ def test_the_papers_summary(aids_paper):
     rows, text = rows_of(aids_paper), " ".join(str(aids_paper.summary()).split())
     assert isinstance(aids_paper.summary(), Summary)
     assert all(
-        part in text
-        for part in ("Subjects: 467", "Visits: 1405", "Events: 188", "20, 300, 120", "marker's unit")
+        part in text for part in ("Subjects: 467", "Visits: 1405", "Events: 188", "20, 300, 120", "marker's unit")
     )
     beta = aids_paper.params["survival", "prevOI[T.AIDS]"]
     assert rows["prevOI[T.AIDS]"] == [f"{beta:.4f}", f"{np.exp(beta):.4f}"]
@@ -93,18 +92,14 @@ def test_importance_is_the_share_of_the_likelihood_gain(aids_boosted, aids_paper
     assert aids_boosted.importance()["survival", "prevOI"] == pytest.approx(
         gains[np.diff(path) != 0].sum() / gains.sum(), abs=0.01
     )
-    assert (
-        aids_paper.importance().sum() == pytest.approx(1) and aids_paper.importance().is_monotonic_decreasing
-    )
+    assert aids_paper.importance().sum() == pytest.approx(1) and aids_paper.importance().is_monotonic_decreasing
     assert aids_boosted.at(0).importance().empty
 
 
 def test_figures_draw_the_numbers_on_the_given_axes(aids, aids_boosted):
     model, (_, panels) = aids_model(), plt.subplots(9)
     aids_boosted.plot_paths(part="shared", ax=panels[0])
-    np.testing.assert_allclose(
-        panels[0].lines[0].get_ydata(), aids_boosted.coef_path()["shared", "drug[T.ddI]"]
-    )
+    np.testing.assert_allclose(panels[0].lines[0].get_ydata(), aids_boosted.coef_path()["shared", "drug[T.ddI]"])
     tuning = model.tune(folds=2, step=1)
     tuning.plot(ax=panels[1])
     np.testing.assert_allclose(panels[1].lines[0].get_xydata(), tuning.table)
@@ -124,11 +119,7 @@ def test_figures_draw_the_numbers_on_the_given_axes(aids, aids_boosted):
 
 def test_figures_of_competing_risks(competing, pbc):
     boosted = pbc_model(event={"a": "status == 1", "b": "status == 2"}, survival="ps(age)").fit(mstop=30)
-    assert [panel.get_title() for panel in boosted.plot_paths().axes] == [
-        "shared",
-        "survival[a]",
-        "survival[b]",
-    ]
+    assert [panel.get_title() for panel in boosted.plot_paths().axes] == ["shared", "survival[a]", "survival[b]"]
     assert isinstance(boosted.plot_effect("ps(age)", part="survival[b]"), Figure)
     with pytest.raises(ValueError, match="Choose one with part="):
         boosted.plot_effect("age")

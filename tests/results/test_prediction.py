@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from jmboost import JointBoost, simulate
+from jmboost.results.accuracy import Window
 
 from ..support import brute
 from ..support.models import CAUSES, JM, aids_model, model_of, pbc_model
@@ -41,9 +42,7 @@ def test_predictions_are_the_brute_force_integrals(fit, id, landmark, measured, 
     for j, time in enumerate(TIMES):
         values = np.exp(-subject.cumulative(b, landmark, time))
         assert survival["survival"][j] == pytest.approx(probability @ values, abs=1e-3)
-        np.testing.assert_allclose(
-            survival.loc[j, ["lower", "upper"]], quantiles(values, probability), atol=0.025
-        )
+        np.testing.assert_allclose(survival.loc[j, ["lower", "upper"]], quantiles(values, probability), atol=0.025)
         values = subject.marker(b, np.array([time]))[:, 0]
         assert marker["marker"][j] == pytest.approx(probability @ values, abs=1e-3)
         limits = quantiles(values, probability)
@@ -73,9 +72,7 @@ def test_incidences_are_the_brute_force_integrals_and_sum_to_one(competing, pbc)
 def test_survival_and_auc_match_jm(aids, aids_ml):
     reference = JM["dynamic_prediction"]
     for patient, figures in reference["patients"].items():
-        predicted = aids_ml.predict_survival(
-            aids[aids["patient"] == int(patient)], [int(t) for t in figures], 6
-        )
+        predicted = aids_ml.predict_survival(aids[aids["patient"] == int(patient)], [int(t) for t in figures], 6)
         error = np.abs(predicted[["survival", "lower", "upper"]].to_numpy() - list(figures.values()))
         assert (error < [0.02, 0.06, 0.06]).all()
     assert aids_ml.accuracy(aids, 6, 12)["auc"] == pytest.approx(reference["auc_6_to_12"], abs=0.03)
@@ -100,7 +97,9 @@ def test_hard_integrals_match_the_finest_rule(competing, pbc, monkeypatch):
     first = pbc[pbc["day"] == 0]
 
     def values():
-        return competing.loglike(first, per_subject=True), competing.predict_survival(first.head(80), 12, draws=0)["survival"]
+        return competing.loglike(first, per_subject=True), competing.predict_survival(first.head(80), 12, draws=0)[
+            "survival"
+        ]
 
     loglike, survival = values()
     monkeypatch.setattr("jmboost.likelihood.hermite._WIDTHS", (-1,) * 6)
@@ -123,9 +122,7 @@ def test_a_visit_after_the_landmark_changes_nothing(pbc):
 def test_the_default_landmark_is_the_last_visit(aids, aids_boosted):
     table = aids[aids["patient"].isin([1, 3])]  # last seen at 12 and at 6
     together = aids_boosted.predict_survival(table, [12, 15])
-    apart = [
-        aids_boosted.predict_survival(table[table["patient"] == p], [12, 15], s) for p, s in ((1, 12), (3, 6))
-    ]
+    apart = [aids_boosted.predict_survival(table[table["patient"] == p], [12, 15], s) for p, s in ((1, 12), (3, 6))]
     pd.testing.assert_frame_equal(together, pd.concat(apart, ignore_index=True), atol=1e-6)
     assert together.iloc[0, 2:].tolist() == pytest.approx([1, 1, 1])
     with pytest.warns(UserWarning, match="before the landmark, the last visit, of 1 subject .ids 1"):
@@ -180,31 +177,25 @@ def test_predictions_are_calibrated(name, cause):
 
     scores = result.accuracy(new, 0.6, 2, cause=cause)
     assert scores["brier"] == pytest.approx(np.mean((case - risk) ** 2), abs=1e-6)
-    assert scores["auc"] == pytest.approx(
-        np.mean(risk[case].to_numpy()[:, None] > risk[~case].to_numpy()), abs=1e-4
-    )
+    assert scores["auc"] == pytest.approx(np.mean(risk[case].to_numpy()[:, None] > risk[~case].to_numpy()), abs=1e-4)
     curve = result.plot_calibration(new, 0.6, 2, cause=cause).axes[0].lines[1]
     np.testing.assert_allclose(curve.get_xydata(), groups, atol=2e-3)
 
 
-@pytest.mark.parametrize(("landmark", "horizon"), [(0, 13), (6, 16.5)])
-def test_scores_match_scikit_survival(landmark, horizon, aids, aids_ml):
-    metrics, util = pytest.importorskip("sksurv.metrics"), pytest.importorskip("sksurv.util")
-    table = aids[aids["Time"] > landmark]
-    first, survival = (
-        table.groupby("patient").first(),
-        aids_ml.predict_survival(table, horizon, landmark, draws=0)["survival"].to_numpy(),
-    )
-    outcome, scores = (
-        util.Surv.from_arrays(first["death"] == 1, first["Time"]),
-        aids_ml.accuracy(aids, landmark, horizon),
-    )
-    assert scores["auc"] == pytest.approx(
-        metrics.cumulative_dynamic_auc(outcome, outcome, 1 - survival, [horizon])[0][0], abs=1e-9
-    )
-    assert scores["brier"] == pytest.approx(
-        metrics.brier_score(outcome, outcome, survival, [horizon])[1][0], abs=1e-9
-    )
+@pytest.mark.parametrize(
+    ("landmark", "horizon", "auc", "brier"),
+    [
+        (0, 13, 0.7525845342230637, 0.18826997294223696),
+        (6, 16.5, 0.6977150427887855, 0.2022890821536463),
+        (2, 12.07, 0.7368105759271908, 0.18283201923513487),
+    ],
+)
+def test_scores_match_scikit_survival(landmark, horizon, auc, brier, aids):
+    """The figures are from cumulative_dynamic_auc and brier_score of scikit-survival 0.28, on the same risks."""
+    window, table = Window(landmark, horizon, 0), aids_model()._design.table
+    table = table.take(window.at_risk(table))
+    risk = np.exp(-aids.groupby("patient")["CD4"].first()[table.ids].to_numpy() / 5)
+    np.testing.assert_allclose(window.scores(table, risk), [auc, brier], rtol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -231,9 +222,7 @@ def test_cross_validation_is_not_fooled_by_noise(aids):
     )
 
 
-@pytest.mark.parametrize(
-    "options", [{"step": 1}, {"method": "ml"}, {"method": "gradient", "mstop": 20, "refit": True}]
-)
+@pytest.mark.parametrize("options", [{"step": 1}, {"method": "ml"}, {"method": "gradient", "mstop": 20, "refit": True}])
 def test_cross_validated_scores_are_near_the_apparent_ones(options, aids, aids_ml):
     np.testing.assert_allclose(
         aids_model().cross_validate(6, 12, folds=3, **options), aids_ml.accuracy(aids, 6, 12), atol=0.03
@@ -248,6 +237,4 @@ def test_residuals_are_posterior_means(pbc, competing):
     assert competing.resid_cox_snell.loc[3].sum() == pytest.approx(
         probability @ subject.cumulative(b, 0, rows["years"].iloc[0]), abs=1e-4
     )
-    np.testing.assert_allclose(
-        competing.resid_martingale[list(CAUSES)].sum(), 0, atol=0.01
-    )  # the score of log_rate
+    np.testing.assert_allclose(competing.resid_martingale[list(CAUSES)].sum(), 0, atol=0.01)  # the score of log_rate

@@ -33,9 +33,7 @@ RICH = {
 }
 FITS = {
     "marginal": lambda: pbc_model(**RICH).fit(mstop=30, step=0.5),
-    "ml": lambda: (
-        pbc_model(**{**RICH, "event": "status == 2", "baseline": "weibull"}).fit(mstop=30, step=0.5).refit()
-    ),
+    "ml": lambda: pbc_model(**{**RICH, "event": "status == 2", "baseline": "weibull"}).fit(mstop=30, step=0.5).refit(),
     "gradient": lambda: pbc_model(jmboost.datasets.load_pbc().query("id <= 40")).fit(
         method="gradient", mstop=(20, 30, 10)
     ),
@@ -83,16 +81,15 @@ def test_a_result_survives_a_file_and_a_pickle(name, tmp_path):
 def test_files_of_format_1_still_open(name):
     """The files are never written anew: each holds what `observables` gave when it was saved."""
     result = jmboost.load(FIXTURES / f"{name}.jmb", context={"decades": decades})
-    np.testing.assert_allclose(
-        observables(result), np.loadtxt(FIXTURES / f"{name}.txt"), rtol=1e-6, atol=1e-5
-    )
+    np.testing.assert_allclose(observables(result), np.loadtxt(FIXTURES / f"{name}.txt"), rtol=1e-6, atol=1e-5)
     assert name != "gradient" or (len(result.random_effects) == 40 and result.refit().converged)
 
 
 def test_a_new_process_predicts_without_the_data(aids, aids_ml, tmp_path):
     aids_ml.save(tmp_path / "model.jmb")
     aids.head(7).drop(columns=["Time", "death"]).to_csv(tmp_path / "new.csv")
-    code = "import jmboost, pandas; print(jmboost.load('model.jmb').predict_survival(pandas.read_csv('new.csv'), 18, 6).to_json())"
+    code = "import jmboost, pandas; new = pandas.read_csv('new.csv')\n"
+    code += "print(jmboost.load('model.jmb').predict_survival(new, 18, 6).to_json())"
     output = subprocess.run(
         [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True, check=True
     ).stdout
@@ -111,9 +108,7 @@ def test_a_new_process_predicts_without_the_data(aids, aids_ml, tmp_path):
 )
 def test_rows_and_ids_are_stored_only_on_request(index, aids, tmp_path):
     result, path = (
-        aids_model(aids.assign(patient="secret" + aids["patient"].astype(str)).set_axis(index(1405))).fit(
-            mstop=5
-        ),
+        aids_model(aids.assign(patient="secret" + aids["patient"].astype(str)).set_axis(index(1405))).fit(mstop=5),
         tmp_path / "m",
     )
     result.save(path)
@@ -121,12 +116,7 @@ def test_rows_and_ids_are_stored_only_on_request(index, aids, tmp_path):
         assert b"secret" not in archive.read("model.json")
         shapes = [np.load(archive.open(name)).shape for name in archive.namelist() if name.endswith("npy")]
     assert max(np.prod(shape) for shape in shapes) < 100
-    for needs_data in (
-        lambda r: r.resid,
-        lambda r: r.random_effects,
-        lambda r: r.refit(),
-        lambda r: r.bootstrap(),
-    ):
+    for needs_data in (lambda r: r.resid, lambda r: r.random_effects, lambda r: r.refit(), lambda r: r.bootstrap()):
         with pytest.raises(ValueError, match="include_data=True"):
             needs_data(jmboost.load(path))
     result.save(path, include_data=True)
@@ -139,10 +129,7 @@ def test_rows_and_ids_are_stored_only_on_request(index, aids, tmp_path):
 def test_a_refit_needs_only_its_own_columns_and_functions(pbc, tmp_path):
     model = pbc_model(survival="decades(age) + sex", context={"decades": decades})
     model.fit(mstop=0, always="sex").refit().save(tmp_path / "small")
-    assert (
-        len(jmboost.load(tmp_path / "small").predict_survival(pbc[["id", "year", "bili", "sex"]].head(2), 3))
-        == 1
-    )
+    assert len(jmboost.load(tmp_path / "small").predict_survival(pbc[["id", "year", "bili", "sex"]].head(2), 3)) == 1
     model.fit_ml().save(tmp_path / "full")
     with pytest.raises(ValueError, match=r"use 'decades'.*context=\{'decades': decades\}"):
         jmboost.load(tmp_path / "full")

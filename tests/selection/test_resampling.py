@@ -15,9 +15,7 @@ from ..support.models import CAUSES, aids_model, pbc_model, terms_of
 def test_any_two_of_q_cutoff_and_pfer_give_the_third():
     for given in ((10, 0.75, None), (10, None, 2.0), (None, 0.75, 2.0)):
         assert error_control(*given, p=100) == pytest.approx((10, 0.75, 2.0))
-    assert error_control(None, 0.75, 2.3, p=100) == pytest.approx(
-        (10, 0.75, 2.0)
-    )  # rounding q down tightens it
+    assert error_control(None, 0.75, 2.3, p=100) == pytest.approx((10, 0.75, 2.0))  # rounding q down tightens it
 
 
 @pytest.mark.parametrize(
@@ -47,9 +45,7 @@ def test_stability_selection_finds_the_true_terms(study):
 
 
 def test_stability_selection_with_causes():
-    found = pbc_model(event=CAUSES, association=["value", "area"]).stability_selection(
-        q=2, cutoff=0.7, pairs=4
-    )
+    found = pbc_model(event=CAUSES, association=["value", "area"]).stability_selection(q=2, cutoff=0.7, pairs=4)
     assert found.selected["survival[death]"] == ["age"]
 
 

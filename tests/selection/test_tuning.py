@@ -22,30 +22,22 @@ def fold_tables(model, data, id, folds):
 def test_every_grid_entry_equals_a_separate_fit(start):
     sim, test = simulate(noise=2, random_state=0), simulate(100, noise=2, random_state=1).data
     for table in (sim.data, test):
-        table["band"], table["grade"] = (
-            np.digitize(table[name], [-0.5, 0.5]) for name in ("surv_2", "long_2")
-        )
+        table["band"], table["grade"] = (np.digitize(table[name], [-0.5, 0.5]) for name in ("surv_2", "long_2"))
     model = model_of(
         sim,
         longitudinal="y ~ long_1 + C(grade)",
         survival="surv_1 + C(band)",
         shared="each('shared_*') + time + time:shared_1",
     )
-    tuning = model.tune(
-        method="gradient", grid=([0, 12, 40], [30, 5, 12], [7, 40, 55]), validation=test, start=start
-    )
+    tuning = model.tune(method="gradient", grid=([0, 12, 40], [30, 5, 12], [7, 40, 55]), validation=test, start=start)
     assert len(tuning.table) == 27
     for *stops, value in tuning.table.itertuples(index=False):
-        assert value == pytest.approx(
-            model.fit(method="gradient", mstop=stops, start=start).loglike(test), rel=1e-9
-        )
+        assert value == pytest.approx(model.fit(method="gradient", mstop=stops, start=start).loglike(test), rel=1e-9)
     assert tuning.best == tuple(tuning.table.iloc[tuning.table["loglike"].idxmax(), :3])
     assert_same(tuning.fit().params, model.fit(method="gradient", mstop=tuning.best, start=start).params)
 
 
-@pytest.mark.parametrize(
-    ("method", "grid"), [("gradient", ([5, 20], [30], [10, 25])), ("marginal", [0, 3, 15])]
-)
+@pytest.mark.parametrize(("method", "grid"), [("gradient", ([5, 20], [30], [10, 25])), ("marginal", [0, 3, 15])])
 def test_folds_equal_separate_fits_on_tables(method, grid, aids):
     model = aids_model()
     pairs = [(aids_model(training), test) for training, test in fold_tables(model, aids, "patient", 3)]
@@ -67,9 +59,7 @@ def test_the_search_extends_itself_past_the_optimum(study):
     tuning = model.tune(validation=simulate(300, noise=4, random_sd=1, random_state=1).data)
     assert 100 < tuning.best < tuning.table["mstop"].max()
     assert tuning.fit().mstop == tuning.best
-    assert tuning.fit().params["survival", "surv_2"] == pytest.approx(
-        sim.params["survival", "surv_2"], rel=0.25
-    )
+    assert tuning.fit().params["survival", "surv_2"] == pytest.approx(sim.params["survival", "surv_2"], rel=0.25)
 
 
 def test_the_default_fit_stops_where_tune_says():
@@ -114,11 +104,7 @@ def test_probing_keeps_true_terms_and_few_others(method):
     for seed in range(4):
         sim = simulate(noise=20, random_state=seed)
         result = model_of(sim).fit(method=method, mstop="probing", random_state=seed)
-        true = {
-            label
-            for label, value in sim.params.items()
-            if value and "_" in label[1] and label[0] != "baseline"
-        }
+        true = {label for label, value in sim.params.items() if value and "_" in label[1] and label[0] != "baseline"}
         assert true <= terms_of(result.selected)
         false.append(len(terms_of(result.selected) - true) - 1)
         assert result.params.index.equals(sim.params.index)  # no shadow shows

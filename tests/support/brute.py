@@ -30,21 +30,9 @@ class Subject:
     """
 
     def __init__(self, result, first, visits, timed=None, corners=()):
-        self.result, self.first, self.visits, self.timed, self.corners = (
-            result,
-            first,
-            visits,
-            timed or {},
-            corners,
-        )
-        self.params, self.cov, self.sigma = (
-            result.params.to_dict(),
-            result.cov_re.to_numpy(),
-            result.sigma2**0.5,
-        )
-        self.causes = [
-            part[8:] for part in dict.fromkeys(p for p, _ in self.params) if part.startswith("baseline")
-        ]
+        self.result, self.first, self.visits, self.timed, self.corners = (result, first, visits, timed or {}, corners)
+        self.params, self.cov, self.sigma = (result.params.to_dict(), result.cov_re.to_numpy(), result.sigma2**0.5)
+        self.causes = [part[8:] for part in dict.fromkeys(p for p, _ in self.params) if part.startswith("baseline")]
 
     def get(self, part, term):
         return self.params.get((part, term), 0.0)
@@ -66,9 +54,7 @@ class Subject:
             log_shape = self.get("baseline" + cause, "log_shape")
             out = self.get("baseline" + cause, "log_rate") + log_shape + (np.exp(log_shape) - 1) * np.log(t)
         else:
-            out = np.log(
-                self.result.baseline_hazard(t).to_numpy().reshape(len(t), -1)[:, self.causes.index(cause)]
-            )
+            out = np.log(self.result.baseline_hazard(t).to_numpy().reshape(len(t), -1)[:, self.causes.index(cause)])
         values = {"age": self.first["age"], "sex[T.m]": self.first["sex"] == "m", "trt": self.first["trt"]}
         values |= {name: function(self.first["trt"], t) for name, function in self.timed.items()}
         out = out + sum(self.get("survival" + cause, name) * value for name, value in values.items())
@@ -97,10 +83,7 @@ class Subject:
         """A grid of random effects, its probabilities, and the log of the integral."""
         q, z = len(self.cov), polynomial.polyvander(self.visits["year"].to_numpy(), len(self.cov) - 1)
         root = np.linalg.cholesky(np.linalg.inv(np.linalg.inv(self.cov) + z.T @ z / self.sigma**2))
-        centre = (
-            root
-            @ minimize(lambda u: -self.log_density((root @ u)[None], end, cause)[0], np.zeros(q), tol=0.1).x
-        )
+        centre = root @ minimize(lambda u: -self.log_density((root @ u)[None], end, cause)[0], np.zeros(q), tol=0.1).x
         axis = np.linspace(-6.5, 6.5, size or {1: 201, 2: 71, 3: 33}[q])
         b = centre + np.stack(np.meshgrid(*[axis] * q), -1).reshape(-1, q) @ root.T
         log_density = self.log_density(b, end, cause)

@@ -76,15 +76,7 @@ def boost(y, t, subject, end, event, x_l, x_s, x_ls, mstop, step, intercepts=Non
         return sum((x @ beta for x, beta in zip(terms, betas, strict=True) if beta.any()), np.zeros(rows))
 
     def hazard():
-        return (
-            rate,
-            total(x_s, beta_s, n),
-            alpha,
-            total(x_ls, beta_ls, n) + gamma[0],
-            beta_t + gamma[1],
-            end,
-            event,
-        )
+        return (rate, total(x_s, beta_s, n), alpha, total(x_ls, beta_ls, n) + gamma[0], beta_t + gamma[1], end, event)
 
     def residual():
         level, slope = hazard()[3:5]
@@ -133,11 +125,7 @@ def boost(y, t, subject, end, event, x_l, x_s, x_ls, mstop, step, intercepts=Non
             if abs(nu * alpha * intercept) > 3:  # lambda0 would run away
                 while joint_loglike(nu * intercept, nu * x_ls[j] @ beta) < joint_loglike(0, np.zeros(n)):
                     nu /= 2
-            b0, rate, beta_ls[j] = (
-                b0 + nu * intercept,
-                rate * np.exp(nu * alpha * intercept),
-                beta_ls[j] + nu * beta,
-            )
+            b0, rate, beta_ls[j] = (b0 + nu * intercept, rate * np.exp(nu * alpha * intercept), beta_ls[j] + nu * beta)
         sigma2 = variance()
         _, eta, _, level, slope, *_ = hazard()
         if m <= mstop[2] and (level.any() or slope.any()):

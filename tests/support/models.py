@@ -43,9 +43,7 @@ def model_of(sim, **changes):
 
 def assert_same(a, b, rtol=1e-8):
     """Two Series with the same labels, in any order, and the same values."""
-    pd.testing.assert_series_equal(
-        a.sort_index(), b.sort_index(), rtol=rtol, atol=rtol / 100, check_names=False
-    )
+    pd.testing.assert_series_equal(a.sort_index(), b.sort_index(), rtol=rtol, atol=rtol / 100, check_names=False)
 
 
 def terms_of(selected):

@@ -16,10 +16,7 @@ def draw(n, seed, log_hazards, *, marker=lambda x: 0.0, end=4.0, sd=(1.0, 0.5), 
     table = pd.DataFrame(rng.uniform(-2, 2, (n, 4)), columns=["x1", "x2", "x3", "x4"])
     table["trt"] = rng.integers(2, size=n)
     x = {name: table[name].to_numpy()[:, None] for name in table}
-    level, slope = (
-        0.5 * x["x1"] + sd[0] * rng.standard_normal((n, 1)),
-        0.3 + sd[1] * rng.standard_normal((n, 1)),
-    )
+    level, slope = (0.5 * x["x1"] + sd[0] * rng.standard_normal((n, 1)), 0.3 + sd[1] * rng.standard_normal((n, 1)))
     edges = np.linspace(0, end, 801)
     t = (edges[1:] + edges[:-1]) / 2
     forms = level + slope * t, slope, level * t + slope * t**2 / 2
@@ -28,10 +25,7 @@ def draw(n, seed, log_hazards, *, marker=lambda x: 0.0, end=4.0, sd=(1.0, 0.5), 
         total = np.cumsum(np.exp(log_hazard(x, t, *forms) + np.zeros((n, len(t)))), axis=1) * edges[1]
         draws = rng.exponential(size=n)
         times.append(
-            [
-                np.interp(e, np.append(0, row), edges, right=np.inf)
-                for e, row in zip(draws, total, strict=True)
-            ]
+            [np.interp(e, np.append(0, row), edges, right=np.inf) for e, row in zip(draws, total, strict=True)]
         )
     times = np.vstack([np.minimum(rng.uniform(0.5 * end, 1.5 * end, n), end), times])
     table = table.assign(id=np.arange(n), T=times.min(axis=0), status=times.argmin(axis=0))

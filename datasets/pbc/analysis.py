@@ -1,0 +1,40 @@
+"""Bilirubin and survival in primary biliary cirrhosis: selection, the marker's trend, and competing risks.
+
+Writes pbc_diagnostics.png and pbc_calibration.png to the current folder.
+"""
+
+from jmboost import JointBoost, datasets
+
+pbc = datasets.load_pbc()
+# The hazard takes only subject-level covariates, so use the findings at entry.
+entry = pbc[pbc["day"] == 0].set_index("id")[["albumin", "protime", "edema", "stage"]].add_prefix("entry_")
+pbc = pbc.join(entry, on="id")
+common = {
+    "longitudinal": "np.log(bili) ~ 1",
+    "survival": "ps(age) + sex + each('entry_*')",
+    "shared": "year + trt",
+    "data": pbc,
+    "id": "id",
+    "time": "year",
+    "event_time": "years",
+    "baseline": "weibull",
+}
+
+print("Death, with transplant as censoring: does the trend of bilirubin add to its level?")
+for association in ("value", "slope", "area", ["value", "slope"]):
+    fit = JointBoost.from_formula(**common, event="status == 2", association=association).fit_ml()
+    print(f"  {association!s:20} AIC {fit.aic:.1f}")
+
+causes = {"transplant": "status == 1", "death": "status == 2"}
+model = JointBoost.from_formula(**common, event=causes, association=["value", "slope"])
+boosted = model.fit(mstop="probing")
+print("\nSelected by probing:", boosted.selected, end="\n\n")
+result = boosted.refit()
+print(result.summary(), end="\n\n")
+
+print(result.predict_incidence(pbc[pbc["id"] == 5], times=[5, 8], landmark=3).round(3), end="\n\n")
+print(
+    "Death between years 2 and 6, in the training data:", result.accuracy(pbc, 2, 6, cause="death").round(3).to_dict()
+)
+result.plot_diagnostics().savefig("pbc_diagnostics.png", dpi=110)
+result.plot_calibration(pbc, 2, 6, cause="death").savefig("pbc_calibration.png", dpi=110)

@@ -1,0 +1,80 @@
+"""The manual's examples, the worked analyses, and the package's surface."""
+
+import ast
+import doctest
+import graphlib
+import inspect
+import re
+import runpy
+import subprocess
+import sys
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+import jmboost
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), *sorted((ROOT / "datasets").glob("*/README.md"))]
+BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monkeypatch, capsys):
+    """A text block right after an example is its output."""
+    monkeypatch.chdir(tmp_path)
+    text, namespace = page.read_text(encoding="utf-8"), {}
+    for code, output in BLOCK.findall(text):
+        exec(code, namespace)
+        printed = capsys.readouterr().out
+        assert not output or printed.split() == output.split()
+    for target in re.findall(r"\]\((?!http|#)([^)#]+)", text):
+        assert (page.parent / target).exists()
+
+
+@pytest.mark.filterwarnings("ignore:The best stop")
+@pytest.mark.parametrize(("name", "expected"), [("aids", "Best of 1000 triples"), ("pbc", "association[transplant]")])
+def test_a_worked_analysis_runs(name, expected, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(ROOT / "datasets" / name / "analysis.py"))
+    assert expected in capsys.readouterr().out and len(list(tmp_path.glob("*.png"))) == 2
+
+
+@pytest.mark.parametrize("module", [jmboost.model, jmboost.simulation, jmboost.datasets])
+def test_docstring_examples(module):
+    failed, attempted = doctest.testmod(module)
+    assert attempted and not failed
+
+
+def test_every_public_name_has_a_docstring_and_is_in_the_reference():
+    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    public = {name: getattr(jmboost, name) for name in jmboost.__all__ if name != "__version__"}
+    public |= {name: getattr(jmboost.datasets, name) for name in jmboost.datasets.__all__}
+    for owner in [value for value in public.values() if inspect.isclass(value)]:
+        public |= {f"{owner.__name__}.{name}": value for name, value in inspect.getmembers(owner) if name[0] != "_"}
+    for name, value in public.items():
+        assert inspect.getdoc(value) and re.search(rf"[`.]{name.rpartition('.')[2]}\b", reference), name
+
+
+def test_import_loads_neither_matplotlib_nor_statsmodels():
+    code = "import sys, jmboost; print([name for name in ('matplotlib', 'statsmodels') if name in sys.modules])"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "[]\n"
+
+
+def test_imports_flow_one_way():
+    layers = ["likelihood", "boosting", "selection", "design", "fitting", "results", "model"]
+    graph = {}
+    for path in (ROOT / "jmboost").rglob("[!_]*.py"):
+        *package, name = path.relative_to(ROOT).with_suffix("").parts
+        nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+        imports = {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
+        for node in (node for node in nodes if isinstance(node, ast.ImportFrom)):
+            for module in [node.module] if node.module else [alias.name for alias in node.names]:
+                imports.add(resolve_name("." * node.level + module, ".".join(package)))
+        graph[".".join([*package, name])] = imports
+        if package[-1] in layers:
+            banned = {f"jmboost.{layer}" for layer in layers[layers.index(package[-1]) + 1 :]}
+            banned |= {"pandas", "formulaic", "matplotlib"} if package[-1] in layers[:3] else set()
+            assert not [module for module in imports if module.startswith(tuple(banned))], path
+    assert list(graphlib.TopologicalSorter(graph).static_order())  # raises on a cycle
