@@ -84,13 +84,15 @@ def _allocation_run(seed: int, sd: float) -> list[float]:
         "shared": ["shared_1", "shared_2"],
         "survival": ["surv_1", "surv_2", "surv_3"],
     }
-    return [np.isin(terms, selected[part]).mean() for part, terms in truth.items()]
+    chosen = {term for terms in selected.values() for term in terms}
+    right = [np.isin(terms, selected[part]).mean() for part, terms in truth.items()]
+    return [*right, np.dot(right, [2, 2, 3]) / 7, len(chosen.difference(["time"], *truth.values()))]
 
 
 def allocation() -> None:
     shares = {sd: np.mean(repeat(_allocation_run, RUNS, sd), axis=0) for sd in SDS}
-    rows = ([sd, *(f"{x:.1%}" for x in (*share, share @ [2, 2, 3] / 7))] for sd, share in shares.items())
-    show(["random sd", "longitudinal", "shared", "survival", "all"], rows)
+    rows = ([sd, *(f"{x:.1%}" for x in means[:-1]), f"{means[-1]:.2f}"] for sd, means in shares.items())
+    show(["random sd", "longitudinal", "shared", "survival", "all", "false terms"], rows)
 
 
 def _first_picks(seed: int, sd: float) -> list[tuple[str, str]]:

@@ -72,6 +72,7 @@ def targets() -> None:
 
 
 def _peak_gigabytes() -> float:
+    """Of this process, or of its parent when that was started, if higher: so run `scale` first."""
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
 
 

@@ -52,3 +52,16 @@ def check_fraction(name: str, value: Any, *, one: bool = False) -> float:
     if not isinstance(value, Real) or not (0 < number < 1 or (one and number == 1)):
         raise ValueError(f"{name} must be above 0 and {'at most' if one else 'below'} 1, not {value!r}.")
     return float(number)
+
+
+def finite_numbers(given: Any, name: str, least: float = -np.inf) -> Array:
+    """One number or a sequence of them, as a vector."""
+    try:
+        values = np.atleast_1d(np.asarray(given))
+        values = values.astype(float) if values.dtype.kind in "fiuO" else np.array([np.nan])
+    except (TypeError, ValueError):
+        values = np.array([np.nan])
+    if values.ndim != 1 or not len(values) or not (np.isfinite(values) & (values >= least)).all():
+        bound = f" of {least:g} or more" if np.isfinite(least) else ""
+        raise ValueError(f"{name} must be finite numbers{bound}; got {given!r}.")
+    return values

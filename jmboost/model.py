@@ -17,7 +17,7 @@ from .design.build import association_forms, build_design, make_schema
 from .design.catalogue import labelled
 from .design.encoding import Design
 from .fitting.boost import best_of, boost, learners_of, make_settings, tune
-from .fitting.ml import fit_ml
+from .fitting.ml import check_estimable, fit_ml
 from .fitting.record import Settings
 from .results.accuracy import Window
 from .results.resampling import StabilityResults, TuningResults
@@ -180,7 +180,7 @@ class JointBoost:
             The first random intercepts of ``"gradient"``; by default ``"adjusted"``.
         always : str or list
             Terms that are in the model from the start, unshrunk; for ``"marginal"`` only. A name stands for
-            the term in every formula that has it, a pair (part, name) for one.
+            the term in every formula that has it, a pair (part, name) for one. A dict like ``selected`` works too.
         random_state : int or numpy.random.Generator
             Seeds the folds or the permutations.
         n_jobs : int
@@ -344,6 +344,10 @@ class JointBoost:
         window = Window.of(design.encoding.schema, landmark, horizon, cause)
         scored = window.at_risk(design.table)
         window.check(design.table.take(scored))
+        if method == "ml":
+            check_estimable(design)
+        else:
+            make_settings(design, method, step, None, always)
         splits = [(rest, np.intersect1d(own, scored)) for rest, own in balanced_folds(design.data.event, folds, rng)]
         splits = [split for split in splits if len(split[1])]
         options = {

@@ -5,12 +5,14 @@ The booster therefore compares, again and again, how high the likelihood would g
 in full in each predictor, and moves its coefficients there.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .._common import Array
 from ..likelihood.data import Layout, Learners
 
-_MARGIN = 0.01  # a move must gain this much, so that a tie does not swing to and fro
+_MARGIN = 0.005
 
 
 def homes(learners: Learners, layout: Layout) -> Array:
@@ -26,24 +28,32 @@ def barred(learners: Learners, layout: Layout, entered: Array) -> Array:
     return is_candidate & (current[learners.candidate] >= 0) & (current[learners.candidate] != home)
 
 
-def move(theta: Array, score: Array, information: Array, options: list[Array]) -> Array | None:
+def move(
+    theta: Array, score: Array, information: Array, options: list[Array], bound: Callable[[Array], float], moves: int
+) -> Array | None:
     """One candidate's coefficients in a better predictor, or None if it is best where it is.
 
-    The arguments cover the candidate's columns in all predictors; ``options`` are the learners among them.
+    The arrays cover the candidate's columns in all predictors, and ``options`` are the learners among them.
+    ``bound`` evaluates other coefficients, and ``moves`` counts the candidate's moves so far.
     """
     fitted = information @ theta
 
     def solve(option: Array, target: Array) -> Array:
-        return np.linalg.lstsq(information[np.ix_(option, option)], target[option], rcond=1e-10)[0]
+        out = np.zeros_like(theta)
+        out[option] = np.linalg.lstsq(information[np.ix_(option, option)], target[option], rcond=1e-10)[0]
+        return out
 
-    def worth(option: Array) -> float:
-        # Twice the gain of a full Newton step from 0, less Akaike's penalty: causes may differ in number.
-        return float((score + fitted)[option] @ solve(option, score + fitted) - 2 * len(option))
+    # Both measure a full Newton step, less Akaike's penalty: the number of causes with the term may differ.
+    def predicted(option: Array) -> float:
+        return float(0.5 * (score + fitted) @ solve(option, score + fitted) - len(option))
+
+    def actual(option: Array) -> float:
+        return bound(solve(option, score + fitted)) - len(option)
 
     current = np.concatenate([option for option in options if theta[option].any()])
-    best = max((option for option in options if not theta[option].any()), key=worth)
-    if worth(best) <= worth(current) + _MARGIN:
+    best = max((option for option in options if not theta[option].any()), key=predicted)
+    # Near a tie, each predictor can look better from the other. The bound settles that, and the margin grows
+    # so that any swinging ends.
+    if any(worth(best) <= worth(current) + _MARGIN * 2**moves for worth in (predicted, actual)):
         return None
-    moved = np.zeros_like(theta)
-    moved[best] = solve(best, fitted)
-    return moved
+    return solve(best, fitted)

@@ -49,7 +49,7 @@ def maximise_alpha(eta: Array, level: Array, rise: Array, alpha: Any, event: Arr
     is_flat = reach < 1e-100
     unit, eta = 1 / where(is_flat, 1.0, reach), np.minimum(eta, _CAP)
     alpha = where(abs(alpha) < _CAP * unit, alpha, 0.0)
-    for _ in range(200):
+    for _ in range(60):
         alpha = where(abs(alpha) < 4e-4 * unit, 4e-4 * unit, alpha)  # at 0 the derivatives would cancel
         start = np.exp(eta + alpha * level)
         growth = start * np.expm1(alpha * rise)

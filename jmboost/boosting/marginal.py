@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -11,7 +12,7 @@ from .._common import Array
 from ..likelihood.data import JointData, Learners
 from ..likelihood.directions import Directions
 from ..likelihood.integrand import integrand, predictors
-from ..likelihood.maximum import off_the_edge, variational_optimum
+from ..likelihood.maximum import off_the_edge, reach, variational_optimum
 from ..likelihood.newton import choose_penalty, safe_inverse, step_limit
 from ..likelihood.posterior import Posterior
 from ..likelihood.variational import Point, with_curvature
@@ -35,6 +36,7 @@ class State:
     recorder: Recorder
     rankings: list[Ranking] = field(default_factory=list)  # of the data, then of the shadows
     refreshed: tuple[int, float] = (-_REFRESH_EVERY, 0.0)  # the iteration and the bound at that time
+    moves: Counter[int] = field(default_factory=Counter)  # of each candidate between predictors
     finished: bool = False
     stalled: bool = False  # finished because no step raised the bound
 
@@ -85,6 +87,13 @@ class MarginalBooster:
             if each:
                 each()
         return self.state
+
+    def undetermined(self) -> Array:
+        """The unshrunk positions that only the weak ridge keeps finite: they leave a log hazard free by over 20."""
+        information = self.point.mean_system(self._with_free(())[0])[1] + np.diag(self.state.penalty[self.free])
+        loose = np.sqrt(safe_inverse(information).diagonal()) * reach(self.data, self.free) > 20
+        is_smooth = self.learners.smooth[self.learners.owner(self.free)]
+        return self.free[loose & ~is_smooth & (self.state.penalty[self.free] > 0)]
 
     def _iterate(self) -> None:
         state = self.state
@@ -160,7 +169,7 @@ class MarginalBooster:
             return step
 
         block = information[own][:, own]
-        floor = REDUNDANT * block.diagonal().max() + 1e-13
+        floor = REDUNDANT * np.abs(block.diagonal()).max() + 1e-13
         return score[own] - newton @ cross, block - cross.T @ projection, floor, complete
 
     def _boost(self, learner: int) -> bool:
@@ -192,12 +201,20 @@ class MarginalBooster:
             return
         score, information, _, complete = self._profile(tuple(chosen.tolist()))
         options = np.split(np.arange(len(positions)), len(chosen))
-        moved = allocation.move(theta[positions], score, information, options)
+
+        def point_with(coefficients: Array) -> Point:
+            step = complete(coefficients - theta[positions])
+            other = theta + step * step_limit(step)
+            other[positions] = coefficients
+            return Point.at(self.data, other, self.point.posterior)
+
+        moves = self.state.moves
+        moved = allocation.move(
+            theta[positions], score, information, options, lambda x: point_with(x).bound, moves[candidate]
+        )
         if moved is not None:
-            step = complete(moved - theta[positions])
-            theta = theta + step * step_limit(step)
-            theta[positions] = moved
-            self._accept(Point.at(self.data, theta, self.point.posterior), positions, 0.0)
+            moves[candidate] += 1
+            self._accept(point_with(moved), positions, 0.0)
 
     def _accept(self, point: Point, positions: Array, gain: float) -> None:
         self.point, self.state.theta, self.state.posterior = point, point.theta, point.posterior

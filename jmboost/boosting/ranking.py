@@ -108,7 +108,7 @@ class Ranking:
         for row, learner in enumerate(groups):
             at = learners.positions([learner])
             information = point.mean_system(Directions.of(source, at))[1] - projection[at] @ cross[at].T
-            basis, shrink = one_degree(information, REDUNDANT * own[at].max() + 1e-12, learners.smooth[learner])
+            basis, shrink = one_degree(information, REDUNDANT * np.abs(own[at]).max() + 1e-12, learners.smooth[learner])
             positions[row, : len(at)], roots[row, : len(at), : len(at)] = at, basis * np.sqrt(shrink)
             df[row] = 1 / (shrink @ shrink) if shrink.any() else 1.0
         return cls(projection, singles, 1 / left[learners.start[singles]], groups, positions, roots, df)

@@ -44,7 +44,7 @@ def _corners(encoding: Encoding, term: Term, table: Table) -> tuple[bool, list[f
         low, high, curve = grid[cell], grid[: cell + 4][-1], (bend * spike)[cell].argmax()
         for _ in range(7):
             zoom = np.linspace(low, high, 65)
-            at = np.abs(np.diff(_curves(encoding, term, table, zoom)[:, curve], 2)).argmax()
+            at = int(np.abs(np.diff(_curves(encoding, term, table, zoom)[:, curve], 2)).argmax())
             low, high = zoom[max(at - 1, 0)], zoom[min(at + 3, 64)]
         corners.append((low + high) / 2)
     # A corner that stands for one subject only, while other subjects have theirs elsewhere, is the subject's own.

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._common import Array, check_choice, check_count, listing
+from .._common import Array, check_choice, check_count, listing, warn
 from ..likelihood.association import FORMS
 from ..likelihood.baseline import BASELINES, Baseline, default_knots
 from ..likelihood.time_rule import TimeRule
@@ -43,8 +43,8 @@ def make_schema(id: Any, time: Any, event_time: Any, event: Any, missing: Any) -
 
 
 def association_forms(association: Any) -> tuple[str, ...]:
-    given = list(association) if isinstance(association, (list, tuple, set)) and association else [association]
-    for form in given:
+    given = list(association) if np.iterable(association) and not isinstance(association, str) else [association]
+    for form in given or [association]:
         check_choice("association", form, FORMS)
     return tuple(form for form in FORMS if form in given)
 
@@ -59,7 +59,8 @@ def _parse(
     terms = {"longitudinal": longitudinal}
     for role in ("shared", "survival", "candidates"):
         text = formulas[role]
-        text = " + ".join(map(str, text)) if role == "candidates" and isinstance(text, (list, tuple)) else text
+        if role == "candidates" and np.iterable(text) and not isinstance(text, str):
+            text = " + ".join(f"`{name}`" if name in parser.columns else str(name) for name in text)
         terms[role] = [term for term in parser.terms("1" if text is None else text, role) if term.factors]
     default = [_INTERCEPT, column_term(time)]
     terms["random"] = default if formulas["random"] is None else parser.terms(formulas["random"], "random-effect")
@@ -67,6 +68,11 @@ def _parse(
     written = [*longitudinal, *terms["shared"], *terms["survival"]]
     if time_effect and time not in variables_of(written):
         terms["shared"].append(column_term(time))
+    elif time_effect and time not in variables_of([*longitudinal, *terms["shared"]]):
+        warn(
+            f"Only the survival formula names {time!r}, so the marker's mean has no trend in time. Add {time!r} to "
+            "shared, or confirm with time_effect=False."
+        )
     forbidden = {*outcome, *(marker.variables if len(marker.variables) == 1 else ())} - {time}
     if used := [name for name in variables_of([*written, *terms["candidates"], *terms["random"]]) if name in forbidden]:
         raise ValueError(f"{listing(used)} is the marker or an outcome, so it cannot be a covariate as well.")

@@ -75,13 +75,9 @@ def _materialise(terms: Sequence[Term], rows: Rows, context: Mapping[str, Any], 
 
 def _refuse_undefined(name: str, rows: Rows, where: Array) -> None:
     raise ValueError(
-        f"The term {name} is infinite or undefined for {rows.describe(where)}, as the log of 0 or of a negative "
-        "number is. Change the transform, or set those values to missing."
+        f"The term {name} is infinite or undefined for {rows.describe(where)}, as is the log of 0 or a value outside "
+        "all bins. Change the transform, or set those values to missing."
     )
-
-
-def _letters(text: str) -> str:
-    return re.sub(r"[\W_]", "", text)
 
 
 def learn(terms: list[Term], rows: Rows, context: Mapping[str, Any], implied: Sequence[Term] = ()) -> tuple[Term, ...]:
@@ -102,41 +98,43 @@ def learn(terms: list[Term], rows: Rows, context: Mapping[str, Any], implied: Se
         widths = [prod(len(levels.get(name, "1")) for name in term.variables) for term in coded]
         widest = coded[int(np.argmax(widths))].name
         check_design_size(len(rows) * sum(widths), f"Is {widest!r}, with {max(widths)} columns, meant as a factor?")
-        matrix = _materialise(coded, rows, context)
-        spec, values = matrix.model_spec, np.asarray(matrix)
-        edges = np.cumsum([0] + [len(structure.columns) for structure in spec.structure])
-        for j, (term, structure) in enumerate(zip(coded, spec.structure, strict=True)):
+        spec = _materialise(coded, rows, context).model_spec
+        for term, structure in zip(coded, spec.structure, strict=True):
             if not is_plain(term) and structure.columns:
-                learned[term.name] = _with_encoding(term, structure, spec)
-                _check_replay(learned[term.name], rows, context, values[:, edges[j] : edges[j + 1]].T)
+                learned[term.name] = _with_state(_with_coding(term, structure, spec), rows, context)
     return tuple(learned[term.name] for term in terms if term.name in learned)
 
 
-def _with_encoding(term: Term, structure: Any, spec: Any) -> Term:
+def _with_coding(term: Term, structure: Any, spec: Any) -> Term:
     coding = tuple(
         (scoped.scale, tuple((factor.factor.expr, factor.reduced) for factor in scoped.factors))
         for scoped in structure.scoped_terms
     )
-    # formulaic files a transform's state under the text of its call, with quoted names respelt.
-    state = {call: value for call, value in spec.transform_state.items() if _letters(call) in _letters(term.name)}
     encoders = {expression: spec.encoder_state.get(expression, (None, {}))[1] for expression, _ in term.factors}
     levels = {
         key: [level if isinstance(level, Interval) else plain(level) for level in value["categories"]]
         for key, value in encoders.items()
         if "categories" in value
     }
-    return replace(term, columns=tuple(structure.columns), coding=coding, state=state, levels=levels)
+    return replace(term, columns=tuple(structure.columns), coding=coding, levels=levels)
 
 
-def _check_replay(term: Term, rows: Rows, context: Mapping[str, Any], values: Array) -> None:
-    """Refuse a term whose value in one row depends on the other rows."""
-    _check_finite(term, rows, values.astype(float))
+def _with_state(term: Term, rows: Rows, context: Mapping[str, Any]) -> Term:
+    """Learn the knots and centres of a term, and refuse it if its value in one row depends on the others.
+
+    Each term learns by itself: formulaic would confuse the states of `CD4+` and `CD4-`, which it respells alike.
+    """
     if all(method != "python" for _, method in term.factors):
-        return
-    some = np.unique(np.linspace(0, len(rows) - 1, 4).astype(int))[::-1]
+        return term
+    if len({re.sub(r"\W", "_", name) for name in term.variables}) < len(term.variables):
+        raise ValueError(f"The names in the term {term.name!r} differ only in punctuation. Rename one of the columns.")
+    values, state = _replay(term, rows, context)
+    term = replace(term, state=state)
+    # A row by itself is its own mean, median and maximum, so the extreme rows give such a term away.
+    extremes = np.union1d(values[[0, -1]].argmin(axis=1), values[[0, -1]].argmax(axis=1))
     try:
-        replayed = np.hstack([_replay(term, rows.take(part), context) for part in (some[:2], some[2:]) if len(part)])
-        same = np.allclose(replayed, values[:, some], rtol=1e-8, atol=1e-10 * np.abs(values).max())
+        alone = np.hstack([_replay(term, rows.take(row), context)[0] for row in extremes[:, None]])
+        same = np.allclose(alone, values[:, extremes], rtol=1e-8, atol=1e-10 * np.abs(values).max())
     except ValueError:
         same = False
     if not same:
@@ -144,15 +142,11 @@ def _check_replay(term: Term, rows: Rows, context: Mapping[str, Any], values: Ar
             f"The term {term.name!r} depends on other rows than its own, as x - x.mean() does, so it would change "
             "on new data. Use center() or scale(), or compute it as a column first."
         )
+    return term
 
 
-def _check_finite(term: Term, rows: Rows, values: Array) -> Array:
-    if not np.isfinite(values).all():
-        _refuse_undefined(repr(term.name), rows, np.flatnonzero(~np.isfinite(values).all(axis=0)))
-    return values
-
-
-def _replay(term: Term, rows: Rows, context: Mapping[str, Any]) -> Array:
+def _replay(term: Term, rows: Rows, context: Mapping[str, Any]) -> tuple[Array, dict[str, Any]]:
+    """The term's columns (p, rows), and the state of its transforms, which is learned where it is empty."""
     parsed = _formulaic(term)
     factors = {factor.expr: EvaluatedFactor(factor, None) for factor in parsed.factors}
     scoped = [
@@ -167,7 +161,10 @@ def _replay(term: Term, rows: Rows, context: Mapping[str, Any]) -> Array:
         transform_state=deepcopy(dict(term.state)),
         encoder_state={key: (Factor.Kind.CATEGORICAL, {"categories": list(v)}) for key, v in term.levels.items()},
     )
-    return _check_finite(term, rows, np.asarray(matrix, dtype=float).T)
+    values = np.asarray(matrix, dtype=float).T
+    if not np.isfinite(values).all():
+        _refuse_undefined(repr(term.name), rows, np.flatnonzero(~np.isfinite(values).all(axis=0)))
+    return values, matrix.model_spec.transform_state
 
 
 def evaluate(terms: Sequence[Term], rows: Rows, context: Mapping[str, Any]) -> Array:
@@ -181,5 +178,5 @@ def evaluate(terms: Sequence[Term], rows: Rows, context: Mapping[str, Any]) -> A
     out[edges[numeric]] = values
     for j, term in enumerate(terms):
         if term.coding is not None and len(rows):
-            out[edges[j] : edges[j + 1]] = _replay(term, rows, context)
+            out[edges[j] : edges[j + 1]] = _replay(term, rows, context)[0]
     return out

@@ -132,6 +132,7 @@ class Design:
     encoding: Encoding
     table: Table
     data: JointData
+    is_fold: bool = False  # a part of the subjects, in which a level may be absent by chance
 
     @cached_property
     def scaling(self) -> Scaling:
@@ -142,7 +143,7 @@ class Design:
         return self.scaling.apply(self.data)
 
     def take(self, subjects: Array) -> Design:
-        return Design(self.encoding, self.table.take(subjects), self.data.take(subjects))
+        return Design(self.encoding, self.table.take(subjects), self.data.take(subjects), is_fold=True)
 
     def restrict(self, keep: Array) -> tuple[Design, Array]:
         """The model of the learners ``keep`` (a mask), and which of its learners those are.
@@ -157,5 +158,5 @@ class Design:
             for part in ("longitudinal", "shared", "survival")
         }
         encoding = replace(self.encoding, candidates=(), **parts)  # type: ignore[arg-type]
-        design = Design(encoding, self.table, encoding.arrays(self.table))
+        design = Design(encoding, self.table, encoding.arrays(self.table), self.is_fold)
         return design, np.array([label in wanted for label in encoding.catalogue.labels])

@@ -6,11 +6,14 @@ import ast
 import builtins
 import difflib
 import fnmatch
+import keyword
 import re
 from collections.abc import Collection, Iterable, Mapping
+from copy import deepcopy
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
+import numpy as np
 from formulaic import Formula, SimpleFormula
 from formulaic.transforms import TRANSFORMS
 
@@ -86,6 +89,30 @@ def names_in(expression: str) -> tuple[list[str], list[str]]:
     return read, [ast.unparse(node) for node in called]
 
 
+def comparisons(expression: str) -> list[tuple[str, Any]]:
+    """The pairs (name, constant) that an expression compares, as in ``status in [1, 2]``."""
+    tree, aliases = _syntax(expression)
+    pairs = []
+    for comparison in (node for node in ast.walk(tree) if isinstance(node, ast.Compare)):
+        sides = [comparison.left, *comparison.comparators]
+        constants = [node.value for side in sides for node in ast.walk(side) if isinstance(node, ast.Constant)]
+        pairs += [(aliases.get(s.id, s.id), value) for s in sides if isinstance(s, ast.Name) for value in constants]
+    return pairs
+
+
+def _without_subtraction(text: str) -> str:
+    """A formula with + in place of each - between terms."""
+    masked, out, in_code = _QUOTED.sub(lambda match: "_" * len(match[0]), text), list(text), []
+    for j, character in enumerate(masked):
+        if character in "([{":
+            in_code.append(character != "(" or bool(re.match(r"[\w)\]]", masked[j - 1 : j])))
+        elif character in ")]}":
+            in_code.pop()
+        elif character == "-" and not any(in_code):
+            out[j] = "+"
+    return "".join(out)
+
+
 def _call(expression: str, function: str) -> tuple[ast.Call, dict[str, str]] | None:
     tree, aliases = _syntax(expression)
     return (tree, aliases) if isinstance(tree, ast.Call) and ast.unparse(tree.func) == function else None
@@ -106,7 +133,7 @@ class Parser:
             raise ValueError(f"The longitudinal formula needs one marker on its left, as in 'y ~ x'; got {text!r}.")
         (marker,) = self._terms(parsed.lhs, "longitudinal")
         self.reserved += marker.variables
-        terms = self._terms(parsed.rhs, "longitudinal")
+        terms = self._kept(parsed.rhs, text, "longitudinal")
         if not terms or terms[0].factors:
             raise ValueError(f"The longitudinal formula always has an intercept; remove the 0 or -1 from {text!r}.")
         return marker, terms
@@ -116,7 +143,18 @@ class Parser:
         parsed = self._parse(text, role)
         if hasattr(parsed, "lhs"):
             raise ValueError(f"The {role} formula has no left side; give only the terms, not {text!r}.")
-        return self._terms(parsed, role)
+        return self._kept(parsed, text, role)
+
+    def _kept(self, formula: Any, text: str, role: str) -> list[Term]:
+        """The terms, less those subtracted: formulaic cannot take one out of each() or ps()."""
+        terms, added = self._terms(formula, role), _without_subtraction(text)
+        if added == text:
+            return terms
+        every, written = self._parse(added, role), set(formula)
+        gone = self._terms([term for term in getattr(every, "rhs", every) if term not in written], role)
+        linear = {term.linear for term in gone}
+        removed = {frozenset(term.factors) for term in gone if term.name not in linear}
+        return [term for term in terms if frozenset(term.factors) not in removed]
 
     def _parse(self, text: Any, role: str) -> Any:
         if not isinstance(text, str):
@@ -129,6 +167,8 @@ class Parser:
             parsed = Formula(text)
         except Exception as error:
             cause = str(error).partition("\n")[0]
+            if reserved := [name for _, name in _QUOTED.findall(text) if keyword.iskeyword(name)]:
+                cause += f" Inside a function, write Q({reserved[0]!r}) for a column named like a Python keyword."
             raise ValueError(bar if "|" in bare else f"The {role} formula {text!r} does not parse: {cause}") from None
         sides = () if isinstance(parsed, SimpleFormula) else ("root", "lhs", "rhs")
         if any(isinstance(getattr(parsed, side, None), tuple) for side in sides):
@@ -183,6 +223,9 @@ class Parser:
                     variables.append(name)
                 elif method == "lookup" or not self._find(name, called=False):
                     refuse_unknown(name, self.columns, where)
+            if method == "python" and self.columns.keys().isdisjoint(read):
+                missing = [name for name in read if name not in ("np", "pd")]
+                refuse_unknown(missing[0] if missing else expression, self.columns, where)
             for name in called:
                 if name not in _OURS and not self._find(name, called=True):
                     raise ValueError(f"The {role} formula calls {name}(), which is not defined.")
@@ -195,7 +238,8 @@ class Parser:
             # A vector of the caller's is no column: it could not be sorted with the rows, or follow to new data.
             is_vector = (hasattr(value, "shape") or isinstance(value, list)) and _length(value) == self.rows
             if callable(value) if called else not is_vector:
-                self.context[name] = value
+                # A copy, so that a later change to the caller's list cannot change the model.
+                self.context[name] = deepcopy(value) if isinstance(value, (list, dict, set, np.ndarray)) else value
                 return True
         if called:
             return name in TRANSFORMS or hasattr(builtins, name)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,6 +15,7 @@ from .source import Source
 from .table import Block, Schema, Table, describe, not_after
 from .values import warn_of_near_duplicates
 
+_SINGLE_PRECISION = 1 + 1.2e-7  # a visit at the event time stays there if one column is float32
 _NOT_CONSTANT = (
     "Covariates of the survival, shared and random-effect formulas, and candidates, must be constant within a "
     "subject. Move it to the longitudinal formula, or use its first value: "
@@ -79,6 +80,8 @@ def read_table(
     n, ids, first_table = len(source.ids), source.ids, slice(0, 1)
     everyone, owner, all_visits = np.arange(n), source.subject[: source.n_visits], np.arange(source.n_visits)
 
+    nothing = Block((), np.empty((0, n)))
+
     def kind(name: str) -> str:
         if training:
             return "wrapped" if name in needs.factors else "covariate"
@@ -88,13 +91,14 @@ def read_table(
     _refuse_infinite(clock, ids, owner)
     time = clock.values[0] if needs.time else np.zeros(len(owner))
     marker = source.read(needs.marker, lambda _: "number", "the marker", first_table).take(all_visits)
-    outcome, cause = read_outcome(source, schema) if needs.outcome else (Block((), np.empty((0, n))), everyone * 0)
+    outcome, cause = read_outcome(source, schema, training) if needs.outcome else (nothing, everyone * 0)
     source.levels.clear()
     required = source.per_subject(source.read(needs.by_subject, kind, "the model"), _NOT_CONSTANT)
-    optional, by_visit = _split_levels(source, needs.either, kind, None if training else set(schema.steady))
+    in_view = np.ones(len(owner), dtype=bool) if landmark is None else np.isnan(time) | not_after(time, landmark)
+    either = source.read(needs.either, kind, "the model")
+    optional, by_visit = _split_levels(source, either, in_view, None if training else set(schema.steady))
 
     losses, measured = _Losses(ids, schema.missing), ~np.isnan(marker.values).any(axis=0)
-    in_view = np.ones(len(owner), dtype=bool) if landmark is None else np.isnan(time) | not_after(time, landmark)
     # A subject without measurements has no use for longitudinal covariates.
     unmeasured = np.bincount(owner[measured & in_view], minlength=n) == 0
     needed = Block(optional.names, np.where(unmeasured & np.isnan(optional.values), 0.0, optional.values))
@@ -108,7 +112,7 @@ def read_table(
     if needs.outcome:
         end = outcome.values[0]
         reason = f"whose {schema.time!r} is after the event time {schema.event_time!r}"
-        used &= ~losses.add(used & ~not_after(time, end[owner]), owner, "visits", reason)
+        used &= ~losses.add(used & (time > end[owner] * _SINGLE_PRECISION), owner, "visits", reason)
     else:
         end = np.full(n, landmark or 0.0)
         np.maximum.at(end, owner[used], time[used])
@@ -117,27 +121,22 @@ def read_table(
 
     rows = np.flatnonzero(used)
     rows = rows[np.lexsort((*by_visit.values[:5, rows], *marker.values[:, rows], time[rows], owner[rows]))]
-    latest = Block((), np.empty((0, n)))
+    latest = nothing
     if not needs.outcome:
         latest = optional.join(_latest(by_visit, in_view & ~(time > end[owner] * (1 + 1e-12)), owner, time, n))
     position = source.rows[0][rows]
-    visits = (
-        owner[rows],
-        time[rows],
-        marker.take(rows),
-        by_visit.take(rows),
-        position,
-        source.frames[0].index[position],
-    )
+    labels = source.frames[0].index[position]
+    visits = owner[rows], time[rows], marker.take(rows), by_visit.take(rows), position, labels
     dropped = int(n - kept.sum()), int(len(owner) - len(rows))
     table = Table(ids, end, cause, required.join(optional), *visits, latest, dropped)
     table = table.take(_order(table, np.flatnonzero(kept)))
-    for block, subject in (
-        (table.by_subject, np.arange(len(table.ids))),
-        (table.marker, table.subject),
-        (table.by_visit, table.subject),
-    ):
+    for block, subject in _blocks(table):
         _refuse_infinite(block, table.ids, subject)
+        for name in [] if training else [name for name in schema.booleans if name in block.position]:
+            values = block.values[block.position[name]]
+            if (odd := (values != 0) & (values != 1) & ~np.isnan(values)).any():
+                where = describe(table.ids, subject[odd])
+                raise ValueError(f"Column {name!r} was boolean in the fit, but is neither 0 nor 1 in {where}.")
     levels = _recode(table, source, None if training else schema)
     _fill_unused(table.by_subject, levels)
     if losses.notes:
@@ -147,13 +146,27 @@ def read_table(
     return table, schema
 
 
-def _split_levels(
-    source: Source, names: list[str], kind: Callable[[str], str], steady: set[str] | None
-) -> tuple[Block, Block]:
-    """Split columns into those of subjects and of visits. Only those in ``steady``, if given, can be the first."""
-    block = source.read(names, kind, "the model")
+def _blocks(table: Table) -> list[tuple[Block, Array]]:
+    """Each block of a table, with the subject of each of its rows."""
+    everyone = np.arange(len(table.ids))
+    by_visit = [(table.by_visit, table.subject), (table.marker, table.subject)]
+    return [(table.by_subject, everyone), *by_visit, (table.latest, everyone)]
+
+
+def _split_levels(source: Source, block: Block, in_view: Array, steady: set[str] | None) -> tuple[Block, Block]:
+    """Split columns into those of subjects and of visits. Only those in ``steady``, if given, can be the first.
+
+    A row after the landmark counts only for a subject-level value that stands nowhere else.
+    """
+    later = np.flatnonzero(~in_view)
+    if len(later):
+        hidden = block.values[:, later]
+        block.values[:, later] = np.nan
+        block.values[:, later] = np.where(
+            np.isnan(source.collapse(block)[0].values[:, source.subject[later]]), hidden, np.nan
+        )
     collapsed, varies = source.collapse(block)
-    is_steady = np.array([name not in varies and (steady is None or name in steady) for name in names], dtype=bool)
+    is_steady = np.array([name not in varies and (steady is None or name in steady) for name in block.names], bool)
     return collapsed.select(is_steady), block.select(~is_steady).take(np.arange(source.n_visits))
 
 
@@ -186,8 +199,8 @@ def _order(table: Table, subjects: Array) -> Array:
 
 def _recode(table: Table, source: Source, schema: Schema | None) -> dict[str, list[Any]]:
     """Code the factors, in place, by the schema's levels, or without one by the levels that are left."""
-    levels, everyone = {}, np.arange(len(table.ids))
-    for block, subject in ((table.by_subject, everyone), (table.by_visit, table.subject), (table.latest, everyone)):
+    levels: dict[str, list[Any]] = {}
+    for block, subject in _blocks(table):
         for name in source.levels.keys() & block.position.keys():
             values, found = block.values[block.position[name]], source.levels[name]
             given = np.flatnonzero(~np.isnan(values))

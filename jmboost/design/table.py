@@ -143,7 +143,7 @@ class Rows:
         columns: dict[str, Any] = {}
         for name, values in zip(names, self.values(names), strict=True):
             if name in self.schema.levels:
-                columns[name] = pd.Categorical.from_codes(values.astype(int), self.schema.levels[name])
+                columns[name] = pd.Categorical.from_codes(values.astype(int), self.schema.levels[name], ordered=True)
             else:
                 columns[name] = values.astype(bool) if name in self.schema.booleans else values
         return pd.DataFrame(columns, index=pd.RangeIndex(len(self)))

@@ -29,6 +29,7 @@ def ps(x: Any, df: int = 10, _state: Any = None) -> Any:
 
 def _categorical(data: Any, *args: Any, **kwargs: Any) -> Any:
     """C(), with whole numbers as levels 1, 2, ... however the column stores them."""
+    data = pd.Series(data) if isinstance(data, np.ndarray) else data
     if getattr(data, "dtype", None) == np.float64 and (np.abs(data) < 2**53).all() and (data % 1 == 0).all():
         data = data.astype(np.int64)
     return transforms.C(data, *args, **kwargs)

@@ -11,7 +11,7 @@ from decimal import Decimal
 from numbers import Real
 from typing import Any
 
-import narwhals.stable.v1 as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
@@ -34,7 +34,7 @@ def as_pandas(data: Any, argument: str) -> pd.DataFrame:
     for name, dtype in frame.schema.items():
         column = frame.get_column(name)
         if dtype == nw.Enum:
-            columns[name] = pd.Categorical(column.to_list(), column.cat.get_categories().to_list())
+            columns[name] = pd.Categorical(column.to_list(), dtype.categories)
         elif dtype.is_float() or (dtype.is_integer() and not column.null_count()):
             columns[name] = column.to_numpy()
         else:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,17 +25,33 @@ from ..likelihood.scaling import Scaling
 from ..selection.folds import balanced_folds
 from ..selection.parallel import Workers, one_thread
 from ..selection.tuning import Split, tune_gradient, tune_marginal
-from .ml import estimable
+from .ml import estimable, no_estimate
 from .record import Boosted, Counts, Fit, Settings
 
 MAX_TRIPLES = 100_000
 _DEFAULT_GRID = (10, 30, 75, 150, 300)
 
 
+def _term_names(always: Any, parts: list[str]) -> list[Any]:
+    """``always`` as a list of names and of pairs (part, name)."""
+    if isinstance(always, Mapping):
+        return [
+            (part, name) for part, names in always.items() for name in ([names] if isinstance(names, str) else names)
+        ]
+    is_pair = isinstance(always, tuple) and len(always) == 2 and always[0] in [*parts, "survival"]
+    return (
+        []
+        if always is None
+        else [always]
+        if is_pair or isinstance(always, str) or not np.iterable(always)
+        else list(always)
+    )
+
+
 def make_settings(design: Design, method: Any, step: Any, start: Any, always: Any) -> Settings:
     check_choice("method", method, ("marginal", "gradient"))
     catalogue = design.encoding.catalogue
-    names = [always] if isinstance(always, str) else list(always or ())
+    names = _term_names(always, catalogue.parts)
     if method == "gradient":
         _check_papers_model(design, names)
         start = "adjusted" if start is None else start
@@ -104,6 +120,14 @@ def working_data(design: Design, method: str) -> JointData:
     return design.data if method == "gradient" else design.standardised
 
 
+class Run(NamedTuple):
+    path: Path
+    stops: tuple[int, ...]
+    effects: Array | None = None  # the gradient booster's random effects
+    stalled: bool = False
+    undetermined: Array = np.empty(0, dtype=int)
+
+
 def run_booster(
     data: JointData,
     learners: Learners,
@@ -111,20 +135,34 @@ def run_booster(
     stops: tuple[int, ...],
     probing: np.random.Generator | None = None,
     each: Callable[[], object] = lambda: None,
-) -> tuple[Path, tuple[int, ...], Array | None]:
-    """The path, its stopping iterations, and the random effects if it is the gradient booster's."""
+) -> Run:
     if settings.method == "gradient":
-        booster = GradientBooster(data, learners, settings.step, probing)
-        path, effects, reached = gradient_runs.run(booster, settings.start, stops, each)
-        return path, reached, effects
-    shadows = shadows_of(data, probing) if probing else None
-    state = MarginalBooster(data, learners, settings.step[0], shadows).run(stops[0], each)
-    if state.stalled:
-        warn(
-            f"Boosting could not raise the likelihood after iteration {state.iteration}, and the path stays there. "
-            "The model is probably too large for the data; try fewer terms or fewer random effects."
+        path, effects, reached = gradient_runs.run(
+            GradientBooster(data, learners, settings.step, probing), settings.start, stops, each
         )
-    return state.recorder.path(), (state.iteration,) if probing else stops, None
+        return Run(path, reached, effects)
+    booster = MarginalBooster(data, learners, settings.step[0], shadows_of(data, probing) if probing else None)
+    state = booster.run(stops[0], each)
+    return Run(
+        state.recorder.path(), (state.iteration,) if probing else stops, None, state.stalled, booster.undetermined()
+    )
+
+
+def _warn_of_trouble(design: Design, run: Run, probing: bool) -> None:
+    if run.stalled:
+        warn(
+            f"Boosting could not raise the likelihood after iteration {len(run.path.always_values) - 1}, and the path "
+            "stays there. The model is probably too large for the data; try fewer terms or fewer random effects."
+        )
+    if len(run.undetermined) and not design.is_fold:
+        warn(no_estimate(design, run.undetermined))
+    if probing and max(run.stops) == SEARCH_LIMIT:
+        warn(f"No shadow was picked in {SEARCH_LIMIT} iterations, so probing ended there. Use a larger step.")
+    if probing and run.stops[2:] == (0,):
+        warn(
+            "Probing stopped the shared predictor at once, and the paper's algorithm estimates alpha only while that "
+            "runs. Alpha is still 0; use refit(), or method='marginal'."
+        )
 
 
 def boost(
@@ -146,17 +184,11 @@ def boost(
     stops, data = check_stops(settings, mstop), working_data(design, settings.method)
     with workers.bar("boosting", None if rule == "probing" else max(stops)) as bar, one_thread():
         probing = rng if rule == "probing" else None
-        path, stops, effects = run_booster(data, learners_of(design, settings), settings, stops, probing, bar.update)
-    if rule == "probing" and max(stops) == SEARCH_LIMIT:
-        warn(f"No shadow was picked in {SEARCH_LIMIT} iterations, so probing ended there. Use a larger step.")
-    if rule == "probing" and settings.method == "gradient" and stops[2] == 0:
-        warn(
-            "Probing stopped the shared predictor at once, and the paper's algorithm estimates alpha only while that "
-            "runs. Alpha is still 0; use refit(), or method='marginal'."
-        )
+        run = run_booster(data, learners_of(design, settings), settings, stops, probing, bar.update)
+    _warn_of_trouble(design, run, rule == "probing")
     scaling = Scaling.identity(data) if settings.method == "gradient" else design.scaling
-    record = Boosted(settings, path, stops, chosen_by)
-    return Fit(design.encoding, data.layout, scaling, Counts.of(design), path.theta(max(stops)), record), effects
+    theta, record = run.path.theta(max(run.stops)), Boosted(settings, run.path, run.stops, chosen_by)
+    return Fit(design.encoding, data.layout, scaling, Counts.of(design), theta, record), run.effects
 
 
 def _check_grid(settings: Settings, grid: Any) -> list[Array]:

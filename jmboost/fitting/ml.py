@@ -50,9 +50,19 @@ def estimable(design: Design, chosen: Array, subject: str, boosting: bool = Fals
                 f"{subject} are more than the data can carry: {count} {what}, but {reason}. Use fewer terms, or "
                 "select some with fit(mstop='probing') and refit() those."
             )
-    if len(dependent := aliased(design.standardised, free)):
-        raise ValueError(f"{subject} are collinear: {catalogue.describe(dependent)}. Remove one of them.")
+    while len(dependent := aliased(design.standardised, free)):
+        if not design.is_fold:
+            raise ValueError(f"{subject} are collinear: {catalogue.describe(dependent)}. Remove one of them.")
+        free, positions = free[free != dependent[-1]], positions[positions != dependent[-1]]
     return positions
+
+
+def check_estimable(design: Design, chosen: Array | None = None) -> Array:
+    """The positions that maximum likelihood estimates, by default of all terms."""
+    if design.encoding.candidates:
+        raise ValueError("fit_ml() cannot place candidates= in a predictor. Use fit(mstop='probing').refit().")
+    every = np.ones(len(design.encoding.catalogue.learners), dtype=bool)
+    return estimable(design, every if chosen is None else chosen, "The terms")
 
 
 def _maximise(data: JointData, learners: Learners, positions: Array) -> Maximum:
@@ -65,13 +75,12 @@ def fit_ml(design: Design, chosen: Array | None = None) -> tuple[Design, Fit]:
     after_selection = chosen is not None
     if chosen is not None:
         design, chosen = design.restrict(design.encoding.catalogue.with_linear_parts(chosen))
-    elif design.encoding.candidates:
-        raise ValueError("fit_ml() cannot place candidates= in a predictor. Use fit(mstop='probing').refit().")
     catalogue = design.encoding.catalogue
     chosen = np.ones(len(catalogue.learners), dtype=bool) if chosen is None else chosen
     with one_thread():
-        positions = estimable(design, chosen, "The terms")
-        if len(constant := np.setdiff1d(catalogue.learners.positions(chosen), positions)):
+        positions = check_estimable(design, chosen)
+        constant = np.setdiff1d(catalogue.learners.positions(chosen), positions)
+        if len(constant) and not design.is_fold:
             warn(f"Left out {len(constant)} constant columns, which have no effect: {catalogue.describe(constant)}.")
         data = design.standardised
         maximum = _maximise(data, catalogue.learners, positions)
@@ -86,17 +95,21 @@ def fit_ml(design: Design, chosen: Array | None = None) -> tuple[Design, Fit]:
     )
 
 
+def no_estimate(design: Design, positions: Array) -> str:
+    return (
+        f"There is no finite or no unique estimate of {design.encoding.catalogue.describe(positions)}. The usual "
+        "causes are a factor level or a piece of the baseline with no events, and an association with a marker that "
+        "hardly differs between subjects. Merge levels, or remove the term."
+    )
+
+
 def _reason(design: Design, maximum: Maximum) -> str:
     layout, drifting = design.data.layout, maximum.drifting
     if maximum.theta[-1] < np.log(1e-7) or layout.size - 1 in drifting:
         return "The residual variance goes to 0: the random effects fit the marker exactly. Use a smaller re_formula."
     named = drifting[(drifting < layout.n_mean) & ~np.isin(drifting, layout.hazard[:, 0])]
     if len(named):
-        return (
-            f"There is no finite or no unique estimate of {design.encoding.catalogue.describe(named)}. The usual "
-            "causes are a factor level or a piece of the baseline with no events, and an association with a marker that "
-            "hardly differs between subjects. Merge levels, or remove the term."
-        )
+        return no_estimate(design, named)
     return "Try fewer terms or fewer random effects."
 
 

@@ -172,7 +172,7 @@ def maximum_likelihood(data: JointData, mean: Array, smooth: list[Array]) -> Max
         levels = np.clip(needed, levels, finest)
         local, step, converged = _exact_optimum(data, theta, mean, penalty, levels, posterior)
         theta = local.theta.copy()
-        drifting = free[np.abs(step) * _reach(data, free) > 0.5]
+        drifting = free[np.abs(step) * reach(data, free) > 0.5]
         if converged and not len(drifting):
             theta[free] += step
         values, needed, posterior = subject_loglike(data, theta)
@@ -204,16 +204,16 @@ def _quartic_variance(data: JointData, theta: Array) -> Array:
     return 0.478 / np.sqrt(information[data.layout.triangle[0]] + 1e-12)
 
 
-def _reach(data: JointData, free: Array) -> Array:
+def reach(data: JointData, free: Array) -> Array:
     """How far a unit change of each parameter can move a subject's log hazard or log sigma2.
 
     At a maximum the last Newton step moves nothing. If the likelihood only levels off, as for a factor
     level without events, each step still moves some log hazard by about 1.
     """
     layout, hazard = data.layout, data.hazard
-    reach, spans = np.zeros(layout.size), np.zeros(len(hazard))
+    moves, spans = np.zeros(layout.size), np.zeros(len(hazard))
     spans[hazard.is_steady] = np.ptp(hazard.steady, axis=1)
     spans[~hazard.is_steady] = np.ptp(hazard.nodes[:, 0, -1], axis=1)
-    reach[layout.hazard] = np.maximum(spans, 1.0)
-    reach[layout.alpha] = reach[-1] = 1.0
-    return reach[free]
+    moves[layout.hazard] = np.maximum(spans, 1.0)
+    moves[layout.alpha] = moves[-1] = 1.0
+    return moves[free]

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._common import Array, listing
+from .._common import Array, finite_numbers, listing
 from ..design.table import Schema, Table
 from ..fitting.record import Fit
-from .estimates import as_times
 from .prediction import risks
 
 
@@ -87,4 +86,4 @@ class Window:
 def one_time(value: Any, name: str) -> float:
     if np.ndim(value) != 0:
         raise ValueError(f"{name} must be one number, not {type(value).__name__}.")
-    return float(as_times(value, name)[0])
+    return float(finite_numbers(value, name, least=0)[0])

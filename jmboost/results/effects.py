@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from .._common import Array, listing
+from .._common import Array, finite_numbers, listing
 from ..design.formula import Term
 from ..design.table import Block, Rows, Table
 from ..fitting.record import Fit
@@ -16,6 +16,9 @@ from ..fitting.record import Fit
 
 def _learner(fit: Fit, name: str, part: str | None) -> int:
     catalogue = fit.encoding.catalogue
+    # A variable's name also stands for a transform of it, such as bs(age, df=3).
+    own = [term.name for term in catalogue.terms if term and term.variables == (name,)]
+    name = own[0] if own and name not in own else name
     found = catalogue.find(name if part is None else (part, name), "term")
     found = np.flatnonzero(found & fit.in_model if (found & fit.in_model).any() else found)
     if len(found) > 1:
@@ -42,9 +45,15 @@ def _span(fit: Fit, table: Table | None, terms: list[Term], variable: str) -> tu
         if variable in block.position:
             values = block.values[block.position[variable]]
             return values.min(), values.max()
-    for call, state in (item for term in terms for item in term.state.items()):
-        if "knots" in state and call.partition("(")[2].startswith((f"{variable})", f"{variable},")):
-            return min(state["knots"]), max(state["knots"])
+    for term in terms:
+        own = [
+            expression
+            for expression, _ in term.factors
+            if expression.replace("`", "")[2:].startswith((f"({variable})", f"({variable},"))
+        ]
+        knots = [state["knots"] for state in term.state.values() if "knots" in state]
+        if own and len(knots) == 1:
+            return min(knots[0]), max(knots[0])
     raise ValueError(f"The file did not hold the range of {variable!r}. Give values=.")
 
 
@@ -75,11 +84,7 @@ def effect(fit: Fit, table: Table | None, name: str, part: str | None, values: A
         and set(other.variables) <= {axis, by}
     ]
     terms, positions = [other for _, other in own], catalogue.learners.positions([j for j, _ in own])
-    grid = (
-        np.linspace(*_span(fit, table, terms, axis), 100)
-        if values is None
-        else np.atleast_1d(np.asarray(values, dtype=float))
-    )
+    grid = np.linspace(*_span(fit, table, terms, axis), 100) if values is None else finite_numbers(values, "values")
 
     def columns(value: float) -> Array:
         block = Block((axis, by or ""), np.array([grid, np.full(len(grid), value)]))
@@ -106,4 +111,4 @@ def effect(fit: Fit, table: Table | None, name: str, part: str | None, values: A
         jacobian = curves(np.eye(fit.layout.size)[fit.maximum.free])  # these coefficients are linear in theta
         half = ndtri(0.975) * np.sqrt(np.abs(np.einsum("ik,ij,jk->k", jacobian, fit.maximum.cov, jacobian)))
         out["lower"], out["upper"] = out["effect"] - half, out["effect"] + half
-    return out.rename(columns={"value": axis}), part
+    return out.rename(columns={"value": f"{axis}_" if axis in out.columns[1:] else axis}), part

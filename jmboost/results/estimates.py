@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from .._common import Array, NotAvailableError, check_fraction
+from .._common import Array, NotAvailableError, check_fraction, finite_numbers
 from ..boosting.gradient_runs import paper_loglike
 from ..design.encoding import Design
 from ..design.table import Table
@@ -28,17 +28,6 @@ def by_subject(table: Table, values: Array, name: str) -> pd.Series:
 def by_row(table: Table, values: Array, name: str) -> pd.Series:
     order = np.argsort(table.row)
     return pd.Series(values[order], table.labels[order], name=name)
-
-
-def as_times(times: Any, name: str = "times") -> Array:
-    try:
-        given = np.atleast_1d(np.asarray(times))
-        values = given.astype(float) if given.dtype.kind in "fiuO" else np.array([np.nan])
-    except (TypeError, ValueError):
-        values = np.array([np.nan])
-    if values.ndim != 1 or not len(values) or not (np.isfinite(values) & (values >= 0)).all():
-        raise ValueError(f"{name} must be finite numbers of 0 or more, in the unit of the event time; got {times!r}.")
-    return values
 
 
 class Estimates:
@@ -131,7 +120,7 @@ class Estimates:
         pandas.Series or pandas.DataFrame
             Indexed by time; with causes, one column for each.
         """
-        fit, times = self._fit, as_times(times)
+        fit, times = self._fit, finite_numbers(times, "times", least=0)
         baseline, causes = fit.encoding.baseline, fit.encoding.schema.causes
         coefficients = fit.coefficients(fit.theta[None])[0, fit.layout.hazard[:, : len(baseline.names)]]
         with np.errstate(divide="ignore", over="ignore"):
@@ -184,7 +173,7 @@ class Estimates:
         if fit.boosted and fit.method == "gradient":
             settings, effects = fit.boosted.settings, self._stored_effects
             if effects is None:
-                effects = run_booster(design.data, learners_of(design, settings), settings, fit.boosted.mstop)[2]
+                effects = run_booster(design.data, learners_of(design, settings), settings, fit.boosted.mstop).effects
             assert effects is not None
             return effects, paper_loglike(design.data, fit.theta[None], effects)[1]
         means = [posterior_means(fit.scaling.apply(block), fit.theta) for block in design.data.blocks(5000)]

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._common import Array, check_count, check_fraction, listing, warn
+from .._common import Array, check_count, check_fraction, finite_numbers, listing, warn
 from ..design.table import Table, describe, not_after
 from ..design.values import as_pandas
 from ..selection.folds import generator
 from ..selection.parallel import one_thread
 from . import plots
 from .accuracy import Window, one_time
-from .estimates import Estimates, as_times, by_row
+from .estimates import Estimates, by_row
 from .prediction import marker_columns, parameter_draws, risks, trajectories
 
 if TYPE_CHECKING:
@@ -76,7 +76,7 @@ class Forecasts(Estimates):
         draws: int,
         random_state: Any,
     ) -> pd.DataFrame:
-        fit, schema, times = self._fit, self._fit.encoding.schema, as_times(times)
+        fit, schema, times = self._fit, self._fit.encoding.schema, finite_numbers(times, "times", least=0)
         table, alpha = (
             self._history(f"predict_{what}()", data, survival_data, landmark),
             check_fraction("alpha", alpha),

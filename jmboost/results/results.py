@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 
 def _boost_sample(data: JointData, learners: Learners, boosted: Boosted) -> Array:
-    return run_booster(data, learners, boosted.settings, boosted.mstop)[0].theta(max(boosted.mstop))
+    return run_booster(data, learners, boosted.settings, boosted.mstop).path.theta(max(boosted.mstop))
 
 
 class JointResults(Forecasts):

@@ -162,6 +162,8 @@ def write_file(path: str | os.PathLike[str], fit: Fit, llf: float | None, table:
         "llf": llf,
         "table": writer.write(table),
     }
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"The folder {os.fspath(target.parent)!r} does not exist.")
     temporary = target.with_name(f".{target.name}.{uuid.uuid4().hex}")
     try:
         with temporary.open("xb") as file:

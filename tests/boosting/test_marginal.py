@@ -208,3 +208,27 @@ def test_a_smooth_trajectory_is_recovered():
     t = np.linspace(0, 3.5, 8)
     mean = result.predict(pd.DataFrame({"t": t}))
     np.testing.assert_allclose(mean - mean[0], 0.3 * t + np.sin(2 * t), atol=0.12)
+
+
+def test_an_unshrunk_parameter_without_a_finite_estimate_warns(pbc):
+    pbc["site"] = np.where((pbc["status"] == 0) & (pbc["id"] < 30), "small", "large")
+    with pytest.warns(UserWarning, match=r"no finite.*site\[T.small\]"):
+        pbc_model(pbc, survival="site").fit(mstop=5, always="site")
+    with pytest.warns(UserWarning, match=r"no finite.*log_rate\[3\]"):
+        pbc_model(baseline="piecewise", knots=[2, 14.2]).fit(mstop=5)
+
+
+@pytest.mark.parametrize("always", ["age", ("survival", "age"), pd.Index(["age"]), {"survival": ["age"], "shared": []}])
+def test_always_takes_names_pairs_and_dicts(always):
+    assert pbc_model().fit(mstop=0, always=always).selected["survival"] == ["age"]
+
+
+def test_a_candidate_near_a_tie_does_not_swing_for_ever():
+    """In this data set each of two predictors looks better, to second order, from the other."""
+    sim = simulate(longitudinal=(), noise=(0, 9, 9), random_sd=1, random_state=26)
+    x = np.random.default_rng([26, 1]).uniform(-(3**0.5), 3**0.5, (500, 2))[sim.data["id"] - 1]
+    sim.data[["long_1", "long_2"]] = x
+    sim.data["y"] += x @ [1.0, -2.0]
+    result = model_of(sim, survival="1", shared="1", candidates="each('*_[0-9]*')").fit(mstop=300)
+    assert result.params.xs("long_1", level="term").sum() == pytest.approx(1, abs=0.15)
+    assert (result.coef_path()["shared", "long_1"] != 0).diff().sum() < 6

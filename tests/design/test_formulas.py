@@ -43,12 +43,68 @@ def test_the_time_effect_is_added_only_if_no_formula_names_time():
         return list(aids_model(**{"shared": "drug", **options}).fit(mstop=0).params["shared"].index)
 
     assert shared() == ["drug[T.ddI]", "obstime"]
-    assert (
-        shared(time_effect=False)
-        == shared(longitudinal="CD4 ~ obstime")
-        == shared(survival="drug:obstime")
-        == ["drug[T.ddI]"]
-    )
+    assert shared(time_effect=False) == shared(longitudinal="CD4 ~ obstime") == ["drug[T.ddI]"]
+    with pytest.warns(UserWarning, match="no trend in time"):
+        assert shared(survival="drug:obstime") == ["drug[T.ddI]"]
+
+
+@pytest.mark.parametrize(
+    ("terms", "expected"),
+    [
+        ("each('g-*') - `g-2`", ["g-1", "g-3"]),
+        ("(each('g-*') - each('g-[23]')) + I(age - 1)", ["g-1", "I(age - 1)"]),
+        ("ps(age) - age - 1", ["ps(age)"]),
+        ("age + ps(age) - ps(age)", ["age"]),
+    ],
+)
+def test_terms_can_be_subtracted_from_each_and_ps(terms, expected, pbc):
+    pbc[["g-1", "g-2", "g-3"]] = np.random.default_rng(0).standard_normal((313, 3))[pbc["id"]]
+    assert pbc_model(pbc, survival=terms).fit_ml().selected["survival"] == expected
+
+
+def test_names_that_differ_in_punctuation_keep_their_own_scaling(pbc):
+    other = pbc.groupby("id")["albumin"].transform("first")
+    quoted = pbc_model(pbc.assign(**{"CD4+": pbc["age"], "CD4-": other}), survival="scale(`CD4+`) + scale(`CD4-`)")
+    plain = pbc_model(pbc.assign(other=other), survival="scale(age) + scale(other)")
+    np.testing.assert_allclose(quoted.fit_ml().params, plain.fit_ml().params)
+
+
+@pytest.mark.parametrize("last", range(296, 313, 4))
+@pytest.mark.parametrize("split", ["age > age.median()", "age <= age.mean()"])
+def test_a_split_at_the_median_is_refused(split, last, pbc):
+    with pytest.raises(ValueError, match="depends on other rows"):
+        pbc_model(pbc[pbc["id"] <= last], survival=f"I({split})")
+
+
+def test_a_later_change_to_the_callers_list_changes_nothing(pbc):
+    cuts = [50]
+    result = pbc_model(survival="C(np.where(age > cuts[0], 'old', 'young'))", context={"cuts": cuts}).fit_ml()
+    cuts[0] = 60
+    assert result.loglike(pbc) == pytest.approx(result.llf)
+
+
+@pytest.mark.parametrize("dtype", [int, float, str, "category"])
+@pytest.mark.parametrize(
+    "event", ["status != 0", "status != '0'", "status in ['1', '2']", "status == 1 or status == 2"]
+)
+def test_an_event_is_compared_in_the_type_of_the_constant(event, dtype, pbc):
+    assert "169 events" in repr(pbc_model(pbc.astype({"status": dtype}), event=event))
+
+
+@pytest.mark.parametrize(
+    ("event", "first", "message"),
+    [
+        ("state != 0", "alive", "must hold numbers"),
+        ("state == 'dead'", "Dead ", "also holds 'Dead '"),
+        ("state != 'living'", "alive", "'living', for which there are no events.*'alive', 'dead'"),
+        ("state == 'dead' or state == 2", "alive", "both text and numbers"),
+        ("np.isin(status, [1, 2])", "alive", "not functions"),
+    ],
+)
+def test_an_event_expression_that_would_miscount_is_refused(event, first, message, pbc):
+    pbc["state"] = np.where(pbc["id"] == 1, first, np.where(pbc["status"] == 2, "dead", "alive"))
+    with pytest.raises(ValueError, match=message):
+        pbc_model(pbc, event=event)
 
 
 def test_a_time_varying_hazard_ratio_leaves_the_main_effect_to_the_baseline():

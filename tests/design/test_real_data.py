@@ -10,6 +10,9 @@ IRREGULAR = {
     "single visits": lambda t: t[(t["id"] % 2 == 0) | (t["year"] == 0)],
     "two measurements at one time": lambda t: pd.concat([t, t.head(30).assign(bili=2.0)]),
     "a visit at the event time": lambda t: t.assign(year=t["year"].where(t.duplicated("id", keep="last"), t["years"])),
+    "single precision": lambda t: t.assign(years=t["year"].clip(0.1).groupby(t["id"]).transform("max")).astype(
+        {"year": "f4"}
+    ),
     "tied event times": lambda t: t.assign(years=np.ceil(t["years"])),
     "visits before time 0": lambda t: t.assign(year=t["year"] - 0.7),
 }

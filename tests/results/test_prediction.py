@@ -238,3 +238,17 @@ def test_residuals_are_posterior_means(pbc, competing):
         probability @ subject.cumulative(b, 0, rows["years"].iloc[0]), abs=1e-4
     )
     np.testing.assert_allclose(competing.resid_martingale[list(CAUSES)].sum(), 0, atol=0.01)  # the score of log_rate
+
+
+def test_a_later_visit_does_not_decide_what_is_subject_level(pbc):
+    pbc["weight"] = 60.0 + pbc["id"] % 7
+    result, rows = pbc_model(pbc, longitudinal="np.log(bili) ~ weight").fit_ml(), pbc[pbc["id"] == 2].copy()
+    rows["weight"] = np.where(rows["year"] > 2, 90, np.where(rows["year"] > 0, np.nan, 62))
+    with_later, without = (result.predict_survival(table, 5, 2) for table in (rows, rows[rows["year"] <= 2]))
+    pd.testing.assert_frame_equal(with_later, without)
+
+
+@pytest.mark.parametrize("options", [{"method": "ml"}, {"mstop": 5, "always": "site", "refit": True}])
+def test_a_fold_may_lack_the_reference_level(options, pbc):
+    pbc["site"] = np.where(pbc["id"] == 1, "a", np.where(pbc["trt"] == 1, "b", "c"))
+    assert 0.7 < pbc_model(pbc, survival="site + age").cross_validate(0.5, 6, folds=3, **options)["auc"] < 1

@@ -174,3 +174,11 @@ def test_a_failed_save_leaves_the_old_file(aids_ml, aids_boosted, tmp_path, monk
     with pytest.raises(OSError, match="no space"):
         aids_boosted.save(tmp_path / "m")
     assert [path.name for path in tmp_path.iterdir()] == ["m"] and jmboost.load(tmp_path / "m").method == "ml"
+
+
+def test_a_loaded_model_knows_the_range_of_its_splines(pbc, tmp_path):
+    result = pbc_model(pbc.rename(columns={"age": "age (y)"}), survival="bs(`age (y)`, df=3)").fit_ml()
+    result.save(tmp_path / "m")
+    pd.testing.assert_frame_equal(jmboost.load(tmp_path / "m").effect("age (y)"), result.effect("age (y)"))
+    with pytest.raises(ValueError, match="values must be finite"):
+        result.effect("age (y)", values=[np.nan])
