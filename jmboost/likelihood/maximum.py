@@ -156,7 +156,7 @@ def _exact_optimum(
 
     start = Local(theta, 0.0, np.empty(0), np.empty(0), [posterior.take(subjects) for _, subjects in groups])
     free = _with_variances(data.layout, mean)
-    return maximise(evaluate, evaluate(theta, start), free, penalty, 1e-4, slack=1e-3 + 1e-7 * data.n)
+    return maximise(evaluate, evaluate(theta, start), free, penalty, 1e-4, slack=1e-3 + 1e-7 * data.n, iterations=30)
 
 
 def maximum_likelihood(data: JointData, mean: Array, smooth: list[Array]) -> Maximum:

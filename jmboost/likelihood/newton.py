@@ -38,7 +38,13 @@ class Local:
 
 
 def maximise(
-    evaluate: Callable[[Array, Local], Local], local: Local, free: Array, penalty: Array, tolerance: float, slack: float
+    evaluate: Callable[[Array, Local], Local],
+    local: Local,
+    free: Array,
+    penalty: Array,
+    tolerance: float,
+    slack: float,
+    iterations: int = 100,
 ) -> tuple[Local, Array, bool]:
     """Maximise value - penalty'theta^2 / 2 over the positions ``free``, of which the last is log sigma2.
 
@@ -50,7 +56,7 @@ def maximise(
         return at.value - 0.5 * penalty[free] @ at.theta[free] ** 2
 
     stalled = 0
-    for _ in range(100):
+    for _ in range(iterations):
         score = local.score - penalty[free] * local.theta[free]
         step = safe_inverse(local.information + np.diag(penalty[free])) @ score
         if score @ step < 2 * tolerance:
