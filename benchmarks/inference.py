@@ -42,9 +42,9 @@ def coverage() -> None:
     )
 
 
-def _form_run(seed: int, name: str) -> pd.DataFrame:
+def _form_run(seed: int, name: str, n: int) -> pd.DataFrame:
     log_hazards, options, truth = SCENARIOS[name]
-    data = draw(1000, seed, log_hazards)
+    data = draw(n, seed, log_hazards)
     result = JointBoost.from_formula("y ~ 1", "x2 + x3", "x1 + t", data=data, **COLUMNS, **options).fit_ml()
     assert result.converged
     return pd.DataFrame({"estimate": result.params, "error": result.bse}).loc[list(truth)]
@@ -52,15 +52,18 @@ def _form_run(seed: int, name: str) -> pd.DataFrame:
 
 def _form_rows() -> Iterator[list[object]]:
     for name, (_, _, truth) in SCENARIOS.items():
-        runs = repeat(_form_run, RUNS, name)
+        studies = [repeat(_form_run, RUNS * 1000 // n, name, n) for n in (1000, 5000)]
         for label, value in truth.items():
-            estimate, error = np.array([run.loc[label] for run in runs]).T
-            mean = f"{estimate.mean():.3f} ({estimate.std(ddof=1) / np.sqrt(len(runs)):.3f})"
-            yield [name, ": ".join(label), value, mean, f"{np.mean(np.abs(estimate - value) < 1.96 * error):.1%}"]
+            row: list[object] = [name, ": ".join(label), value]
+            for runs in studies:
+                estimate, error = np.array([run.loc[label] for run in runs]).T
+                row.append(f"{estimate.mean():.3f} ({estimate.std(ddof=1) / np.sqrt(len(runs)):.3f})")
+                row.append(f"{np.mean(np.abs(estimate - value) < 1.96 * error):.1%}")
+            yield row
 
 
 def forms() -> None:
-    show(["model", "parameter", "truth", "mean (Monte Carlo error)", "covered"], _form_rows())
+    show(["model", "parameter", "truth", "n = 1,000", "covered", "n = 5,000", "covered"], _form_rows())
 
 
 if __name__ == "__main__":

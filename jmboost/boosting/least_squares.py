@@ -122,7 +122,7 @@ class LinearLearners:
         products = self.basis @ gradient
         falls = self._falls(products)
         order = np.argpartition(-falls, _SHORTLIST)
-        rows = np.unique(self.members[order[:_SHORTLIST]])
+        rows = np.append(self.members[order[:_SHORTLIST], :-1], self.members[0, -1])
         self._shortlist = (
             rows,
             self.basis[rows],

@@ -30,9 +30,9 @@ def _telling_subjects(encoding: Encoding, term: Term, table: Table) -> Table:
     return table.take(np.union1d(largest[:12], np.linspace(0, len(table.ids) - 1, 8).astype(int)))
 
 
-def _corners(encoding: Encoding, term: Term, table: Table) -> tuple[bool, list[float], bool]:
-    """Whether a term is curved in time, where it jumps or has a kink, and whether that differs by subject."""
-    table, grid = (_telling_subjects(encoding, term, table), np.linspace(0, encoding.rule.horizon, _GRID + 1)[1:])
+def _corners(encoding: Encoding, term: Term, table: Table, end: float) -> tuple[bool, list[float], bool]:
+    """Up to ``end``: whether a term is curved, where it jumps or has a kink, and whether that differs by subject."""
+    grid = np.linspace(0, end, _GRID + 1)[1:]
     values = _curves(encoding, term, table, grid)
     bend = np.abs(np.diff(values, 2, axis=0)) / np.maximum(np.abs(values).max(axis=0), 1e-300)
     padded = np.pad(bend, ((3, 3), (0, 0)), mode="edge")
@@ -57,16 +57,17 @@ def choose_rule(encoding: Encoding, table: Table, terms: Sequence[Term]) -> Time
     """The rule for a hazard with these terms and the encoding's baseline."""
     baseline, horizon = encoding.baseline, encoding.rule.horizon
     breaks, pieces = list(baseline.knots), 1
-    for term in terms:
-        if encoding.schema.time in term.variables and term.coding is not None:
-            curved, corners, personal = _corners(encoding, term, table)
-            if personal:
-                warn(
-                    f"The term {term.name!r} jumps or bends at many times, or at times that differ between "
-                    "subjects. The hazard is integrated across those, so the likelihood is only approximate."
-                )
-            breaks += [] if personal else corners
-            pieces = max(pieces, 24 if personal else 6 if curved else 1)
+    for term in (term for term in terms if encoding.schema.time in term.variables and term.coding is not None):
+        sample = _telling_subjects(encoding, term, table)
+        # The second, closer look finds a jump in the first days of a study of years.
+        curved, corners, personal = zip(*(_corners(encoding, term, sample, horizon / k) for k in (1, 256)), strict=True)
+        if any(personal):
+            warn(
+                f"The term {term.name!r} jumps or bends at many times, or at times that differ between "
+                "subjects. The hazard is integrated across those, so the likelihood is only approximate."
+            )
+        breaks += [] if any(personal) else corners[0] + corners[1]
+        pieces = max(pieces, 24 if any(personal) else 6 if any(curved) else 1)
     graded = baseline.kind == "weibull" or pieces > 1
     if not breaks and pieces == 1:
         return TimeRule(np.empty(0), 14 if "area" in encoding.forms else 10, graded, horizon)

@@ -39,13 +39,9 @@ def _term_names(always: Any, parts: list[str]) -> list[Any]:
             (part, name) for part, names in always.items() for name in ([names] if isinstance(names, str) else names)
         ]
     is_pair = isinstance(always, tuple) and len(always) == 2 and always[0] in [*parts, "survival"]
-    return (
-        []
-        if always is None
-        else [always]
-        if is_pair or isinstance(always, str) or not np.iterable(always)
-        else list(always)
-    )
+    if is_pair or isinstance(always, str) or not np.iterable(always):
+        return [] if always is None else [always]
+    return list(always)
 
 
 def make_settings(design: Design, method: Any, step: Any, start: Any, always: Any) -> Settings:

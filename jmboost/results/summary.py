@@ -191,7 +191,7 @@ def _gradient_notes(boosted: Boosted, sigma2: float) -> list[str]:
         notes.append("Alpha was not estimated: it is updated only while the shared predictor runs.")
     elif boosted.settings.start == "zero":
         notes.append("With start='zero', alpha is meaningless unless the random effects are negligible.")
-    if max(boosted.settings.step) * max(boosted.mstop) < 0.1 * sigma2:
+    if np.dot(boosted.settings.step[::2], boosted.mstop[::2]) < 0.1 * sigma2:  # longitudinal and shared
         notes.append(
             "The marker's steps, step / sigma2, were too small to fit it, so alpha cannot be trusted. Divide the "
             "marker by its standard deviation, or use method='marginal'."

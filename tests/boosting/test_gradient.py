@@ -6,6 +6,8 @@ import pytest
 from statsmodels.formula.api import mixedlm
 
 from jmboost import simulate
+from jmboost.boosting.batch import combine
+from jmboost.boosting.gradient import GradientBooster
 
 from ..support import literal
 from ..support.models import CAUSES, aids_model, model_of, pbc_model
@@ -153,3 +155,12 @@ def test_an_earlier_triple_is_that_fit(aids_paper):
 def test_what_lies_outside_the_paper_is_refused(options):
     with pytest.raises(ValueError, match="paper's model.*method='marginal'"):
         pbc_model(**options).fit(method="gradient", mstop=5)
+
+
+@pytest.mark.parametrize("term", ["ps(age) - age", "C(np.floor(age / 10))"])
+def test_a_term_of_several_columns_has_one_degree_of_freedom(term):
+    design = pbc_model(survival=term)._design
+    learners = GradientBooster(design.data, design.encoding.catalogue.learners, (0.1,) * 3).linear[1]
+    rows, coordinates, _ = learners.best(np.eye(312))
+    hat = combine(learners.extended, rows, coordinates)[:, :-1] - 1 / 312
+    assert np.trace(2 * hat - hat @ hat) == pytest.approx(1)

@@ -142,3 +142,11 @@ def test_random_effects_may_have_covariates(aids):
     result = aids_model(re_formula="0 + prevOI").fit_ml()
     assert list(result.cov_re) == ["prevOI[noAIDS]", "prevOI[AIDS]"]
     assert result.llf > aids_model(re_formula="1").fit_ml().llf
+
+
+@pytest.mark.parametrize("day", [0.5, 4, 30, 4000])
+@pytest.mark.parametrize("term", ["trt:I(day > cut)", "trt:np.minimum(day, cut)"])
+def test_the_time_rule_breaks_at_a_jump_or_a_kink(term, day):
+    options = {"time": "day", "event_time": "futime", "shared": "day", "context": {"cut": day}}
+    breaks = pbc_model(survival=term, **options)._design.encoding.rule.breaks
+    assert np.abs(breaks - day).min() < 1e-5
