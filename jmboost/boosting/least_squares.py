@@ -12,7 +12,8 @@ from .batch import Arithmetic
 from .degrees import one_degree, shrinkage
 
 _RANDOM_DF = 4.0
-_SHORTLIST = 48
+_SHORTLIST = 16
+_PATIENCE = 4
 
 
 def _df(shrink: Array) -> Array:
@@ -61,8 +62,9 @@ class LinearLearners:
         members = np.where(width < sizes[:, None], starts[:, None] + width, p + 1)
         # With no term at all, the one learner left is the intercept.
         self.members = np.column_stack([members, np.full(len(members), p)]) if p else np.array([[0]])
-        self.is_empty, self.is_wide = not varies.any(), len(starts) > 4 * _SHORTLIST
+        self.is_empty, self.is_wide = not varies.any(), len(starts) > 12 * _SHORTLIST
         self._shortlist: tuple[Array, Array, Array, Array, float] | None = None
+        self._misses = 0
 
     def whiten(self, values: Array) -> Array:
         """Turn rows (p, m) that belong to the columns, in place, into rows that belong to the basis."""
@@ -111,6 +113,7 @@ class LinearLearners:
 
         The root of a learner's fall changes by no more than the gradient moves. So those that were far behind
         at the last full product need not be looked at until the gradient has moved far enough.
+        Once only noise is left, none is far behind and shortlists keep failing; a new one is then rarely made.
         """
         if self._shortlist is not None:
             rows, basis, products, former, others = self._shortlist
@@ -118,8 +121,12 @@ class LinearLearners:
             moved = gradient - former
             lead = max(self._falls(products).max(), rival - products[-2] ** 2)
             if lead**0.5 > others + moved.dot(moved / self.weights) ** 0.5:
+                self._misses = 0
                 return products
         products = self.basis @ gradient
+        self._shortlist, self._misses = None, self._misses + 1
+        if self._misses > _PATIENCE and self._misses % (2 * _PATIENCE):
+            return products
         falls = self._falls(products)
         order = np.argpartition(-falls, _SHORTLIST)
         rows = np.append(self.members[order[:_SHORTLIST], :-1], self.members[0, -1])
