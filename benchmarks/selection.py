@@ -15,6 +15,11 @@ from .common import main, model_of, repeat, show
 
 RUNS = 100
 SDS = (0.01, 1.0)
+# In the paper's longitudinal step the time effect would always be picked first.
+FAIRNESS = [
+    *product(["marginal"], ["longitudinal", "shared", "survival"]),
+    *product(["gradient"], ["shared", "survival"]),
+]
 SETTINGS: dict[str, dict[str, Any]] = {
     "S1": {"noise": 6},
     "S2": {"noise": 731},
@@ -95,28 +100,29 @@ def allocation() -> None:
     show(["random sd", "longitudinal", "shared", "survival", "all", "false terms"], rows)
 
 
-def _first_picks(seed: int, sd: float) -> list[tuple[str, str]]:
+def _first_picks(seed: int, sd: float) -> list[tuple[str, str, str]]:
     sim = simulate(longitudinal=(), survival=(), shared=(), noise=0, lambda0=0.5, random_sd=sd, random_state=seed)
     rng, subject = np.random.default_rng([seed, 1]), sim.data["id"] - 1
     sim.data[["x", "z"]] = rng.uniform(-1, 1, (500, 2))[subject]
     sim.data["factor"] = rng.choice(list("abcdef"), 500)[subject]
     picks = []
-    for part in ("longitudinal", "shared", "survival"):
+    for method, part in FAIRNESS:
         model = model_of(sim, **{part: "y ~ " * (part == "longitudinal") + "x + factor + ps(z)"})
-        picks += [(part, term) for term in model.fit(mstop=1, progress=False).selected[part] if term != "time"]
+        selected = model.fit(method=method, mstop=1, progress=False).selected
+        picks += [(method, part, term) for term in selected[part] if term != "time"]
     return picks
 
 
 def _fairness_rows() -> Iterator[list[object]]:
     for sd in SDS:
         counts = Counter(pick for picks in repeat(_first_picks, 10 * RUNS, sd) for pick in picks)
-        for part in ("longitudinal", "shared", "survival"):
-            numeric = (counts[part, "x"] + counts[part, "z"]) / 2
-            yield [sd, part, *(f"{counts[part, term] / numeric:.2f}" for term in ("factor", "ps(z)"))]
+        for case in FAIRNESS:
+            numeric = (counts[*case, "x"] + counts[*case, "z"]) / 2
+            yield [sd, *case, *(f"{counts[*case, term] / numeric:.2f}" for term in ("factor", "ps(z)"))]
 
 
 def fairness() -> None:
-    show(["random sd", "predictor", "six-level factor", "smooth term"], _fairness_rows())
+    show(["random sd", "method", "predictor", "six-level factor", "smooth term"], _fairness_rows())
 
 
 def _smooth_run(seed: int, sd: float) -> list[float]:
