@@ -1,28 +1,37 @@
-"""A program written for release 0.1.0 gets the same answers. Those never change: see release/README.md."""
+"""A program written for an earlier release gets the same answers. Those never change: see release/README.md."""
 
 import json
 
 import pytest
 
 from .release import program
+from .release.v0_2 import program as program_0_2
 
-STORED = program.FOLDER / "stored"
+RELEASES = {"0.1.0": program, "0.2.0": program_0_2}
 # The release's answers here are off by its own convergence error. The last test holds the right ones.
 CORRECTED = {program.marginal_booster: ("causes: params", "causes: cov_re", "causes: coef_path")}
 
 
-def test_released_calls_keep_their_arguments_and_defaults():
-    current = program.signatures()
-    for call, released in json.loads((STORED / "signatures.json").read_text()).items():
+@pytest.mark.parametrize("version", RELEASES)
+def test_released_calls_keep_their_arguments_and_defaults(version):
+    current, stored = RELEASES[version].signatures(), RELEASES[version].FOLDER / "stored"
+    for call, released in json.loads((stored / "signatures.json").read_text()).items():
         positional = [argument for argument in current[call] if argument[1] != "KEYWORD_ONLY"]
         assert positional == [argument for argument in released if argument[1] != "KEYWORD_ONLY"], call
         assert all(argument in current[call] for argument in released), call
         assert all(argument[2] is not None for argument in current[call] if argument not in released), call
 
 
-@pytest.mark.parametrize("chapter", program.CHAPTERS, ids=lambda chapter: chapter.__name__)
-def test_a_program_gets_the_answers_of_the_release(chapter):
-    differences = program.run(chapter).differences(STORED / f"{chapter.__name__}.json")
+@pytest.mark.parametrize(
+    ("release", "chapter"),
+    [
+        pytest.param(release, chapter, id=f"{version}-{chapter.__name__}")
+        for version, release in RELEASES.items()
+        for chapter in release.CHAPTERS
+    ],
+)
+def test_a_program_gets_the_answers_of_the_release(release, chapter):
+    differences = program.run(chapter).differences(release.FOLDER / "stored" / f"{chapter.__name__}.json")
     differences = [line for line in differences if not line.startswith(CORRECTED.get(chapter, ()))]
     assert not differences, "\n".join(differences)
 
