@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Integral
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..tables.table import Schema, Table
 
 MAX_KNOTS = 30
 _DEFAULT_KNOTS = 4
+_SHORTEST_PIECE = 1e-4  # of a spline with default knots, as a share of the follow-up
 
 
 def choose_baseline(kind: BaselineKind, knots: int | Sequence[float] | None, table: Table) -> Baseline:
@@ -27,8 +29,20 @@ def choose_baseline(kind: BaselineKind, knots: int | Sequence[float] | None, tab
     if knots is None or isinstance(knots, Integral):
         count = _DEFAULT_KNOTS if knots is None else check_count("knots", knots, 0, MAX_KNOTS)
         event_times = [table.end[table.cause == cause] for cause in range(1, table.cause.max() + 1)]
-        return Baseline(kind, default_knots(event_times, count, horizon), horizon, origin)
+        return _without_bunches(Baseline(kind, default_knots(event_times, count, horizon), horizon, origin))
     return Baseline(kind, _given_knots(knots, origin, horizon), horizon, origin)
+
+
+def _without_bunches(baseline: Baseline) -> Baseline:
+    """A spline whose default knots bunch loses those that nearly coincide, and gets others that grade the gaps."""
+    if not baseline.is_bunched:
+        return baseline
+    least = _SHORTEST_PIECE * (baseline.horizon - baseline.origin)
+    kept = [baseline.origin]
+    for knot in np.maximum(baseline.knots, baseline.origin + least):
+        if knot >= kept[-1] + least and knot <= baseline.horizon - least:
+            kept.append(knot)
+    return replace(baseline, knots=replace(baseline, knots=np.array(kept[1:])).graded_knots)
 
 
 def _given_knots(knots: object, origin: float, horizon: float) -> FloatArray:

@@ -231,7 +231,7 @@ class Design:
 
     @cached_property
     def scaling(self) -> Scaling:
-        return Scaling.of(self.data, self.encoding.catalogue.learners)
+        return Scaling.of(self.data, self.encoding.catalogue.learners, self.encoding.baselines)
 
     @cached_property
     def standardised(self) -> JointData:

@@ -41,7 +41,7 @@ def choose_rule(encoding: Encoding, table: Table) -> TimeRule:
     is_curved = any(shape.is_curved for shape in shapes)
     graded = baseline.kind == "weibull" or is_curved
 
-    breaks = np.sort(np.concatenate([baseline.knots, *(shape.corners for shape in shapes)]))
+    breaks = np.sort(np.concatenate([baseline.graded_knots, *(shape.corners for shape in shapes)]))
     if not len(breaks) and not is_curved:
         has_area = any(form.kind == "area" for marker in encoding.markers for form in marker.forms)
         return TimeRule(breaks, 14 if has_area else 10, graded, horizon)

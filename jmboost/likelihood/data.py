@@ -111,6 +111,11 @@ class Batch(_Arrays):
 
     subjects: IndexArray  # their numbers in the data set
 
+    @property
+    def end(self) -> FloatArray:
+        """Each subject's end of follow-up, (n,)."""
+        return self.times[-1]
+
     @cached_property
     def log_weights(self) -> FloatArray:
         return np.log(np.maximum(self.weights, 1e-150))

@@ -12,6 +12,7 @@ from scipy import sparse
 from .._types import FloatArray, IndexArray
 from .columns import Columns
 from .data import NO_MODIFIER, JointData, Marker
+from .hazard.strata import Baselines
 from .layout import Layout
 from .learners import Learners
 
@@ -97,6 +98,28 @@ def _marker_scalings(data: JointData, smooth: IndexArray) -> list[_MarkerScaling
     return out
 
 
+class _SplineBasis(NamedTuple):
+    """The basis in which a baseline with bunched knots is fitted: columns @ matrix, for each stratum."""
+
+    columns: IndexArray  # (strata, k), among those of the hazard
+    matrix: FloatArray  # (k, k)
+
+    @classmethod
+    def of(cls, baselines: Baselines) -> _SplineBasis | None:
+        baseline = baselines.baseline
+        if not baseline.is_bunched:
+            return None
+        return cls(baselines.positions[:, -baseline.n_penalised :], baseline.penalised_basis)
+
+
+def _in_basis(hazard: Columns, basis: _SplineBasis | None) -> Columns:
+    if basis is None:
+        return hazard
+    varying, nodes = np.cumsum(~hazard.is_steady)[basis.columns] - 1, hazard.nodes.copy()
+    nodes[varying] = np.einsum("sk...,kl->sl...", nodes[varying], basis.matrix)
+    return replace(hazard, nodes=nodes)
+
+
 @dataclass(frozen=True)
 class Scaling:
     """The units in which the optimisers work: columns of mean 0 and sd 1, and a mean follow-up of 1."""
@@ -105,17 +128,19 @@ class Scaling:
     time_scale: float
     markers: list[_MarkerScaling]
     hazard: _Standard
+    spline_basis: _SplineBasis | None
     modifiers: _Standard  # not centred: that would change the model unless the plain association is in it
     association_scales: FloatArray  # (A,)
     is_level: FloatArray  # (A,), 1 where the column holds the centre of the marker's shared predictor
 
     @classmethod
-    def of(cls, data: JointData, learners: Learners) -> Scaling:
+    def of(cls, data: JointData, learners: Learners, baselines: Baselines | None = None) -> Scaling:
         layout = data.layout
         smooth = np.repeat(np.where(learners.smooth, np.cumsum(learners.smooth), -1), learners.size)
         markers, time_scale = _marker_scalings(data, smooth), float(data.end.mean())
 
-        mean, variance = _moments(data.hazard, data.weights)
+        spline_basis = None if baselines is None else _SplineBasis.of(baselines)
+        mean, variance = _moments(_in_basis(data.hazard, spline_basis), data.weights)
         hazard = _Standard(np.append(0.0, mean[1:]), _scales(variance, smooth[layout.hazard[0]]))
 
         modifier = np.array([association.modifier for _, association in data.associations], dtype=int)
@@ -129,7 +154,7 @@ class Scaling:
         units *= time_scale ** np.array([_TIME_POWER[form] for form in forms])
         units *= np.append(modifiers.scale, 1.0)[modifier]  # NO_MODIFIER picks the last
         is_level = np.array([form == "value" for form in forms], dtype=float)
-        return cls(layout, time_scale, markers, hazard, modifiers, units, is_level)
+        return cls(layout, time_scale, markers, hazard, spline_basis, modifiers, units, is_level)
 
     def apply(self, data: JointData) -> JointData:
         """Any data of the same model, standardised."""
@@ -152,7 +177,7 @@ class Scaling:
             data,
             markers=tuple(markers),
             times=data.times / self.time_scale,
-            hazard=standardised(data.hazard, self.hazard, ("value",)),
+            hazard=standardised(_in_basis(data.hazard, self.spline_basis), self.hazard, ("value",)),
             modifiers=standardised(data.modifiers, self.modifiers, ("value",)),
             before_entry=None if data.before_entry is None else self.apply(data.before_entry),
         )
@@ -215,6 +240,9 @@ class Scaling:
         levels = shared[:, layout.association_marker] * self.is_level
         through_markers = (out[:, layout.alpha] * levels[:, None]).sum(axis=2)
         out[:, layout.hazard[:, 0]] -= centres[:, 2 * len(self.markers) :] + through_markers
+        if self.spline_basis is not None:
+            of_splines = layout.hazard[:, self.spline_basis.columns]
+            out[:, of_splines] = out[:, of_splines] @ self.spline_basis.matrix.T
         out[:, layout.factor] = of_factor @ theta[:, layout.factor]
         return out
 

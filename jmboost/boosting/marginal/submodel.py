@@ -13,7 +13,7 @@ from ...likelihood.derivatives.directions import Directions
 from ...likelihood.integral.subjects import Part
 from ...likelihood.maximum.identification import reach
 from ...likelihood.maximum.newton import choose_penalty, safe_inverse
-from ...likelihood.maximum.start import Start, variational_optimum
+from ...likelihood.maximum.start import Start, least_penalty, variational_optimum
 from .problem import Problem
 
 _CACHED_VALUES = 10_000_000  # in the columns that are kept between iterations
@@ -67,8 +67,8 @@ class Submodel:
         out = penalty.copy()
         blocks = [np.searchsorted(self.free, block) for block in self.smooth]
         if blocks:
-            system = self.system(bound, self.free)
-            out[self.free] = choose_penalty(bound.theta[self.free], *system, penalty[self.free], blocks)
+            system, least = self.system(bound, self.free), least_penalty(self.batches)[self.free]
+            out[self.free] = choose_penalty(bound.theta[self.free], system, penalty[self.free], blocks, least)
         return out
 
     def climb(self, start: Bound, step: FloatArray, penalty: FloatArray) -> Bound | None:

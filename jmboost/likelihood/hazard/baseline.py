@@ -14,11 +14,14 @@ from typing import Literal, assert_never, get_args
 import numpy as np
 
 from ..._types import FloatArray
-from .splines import remainder, remainder_map
+from .splines import random_walk_basis, remainder, remainder_map
 
 BaselineKind = Literal["constant", "weibull", "piecewise", "spline"]
 BASELINES: tuple[BaselineKind, ...] = get_args(BaselineKind)
 WITH_KNOTS: tuple[BaselineKind, ...] = ("piecewise", "spline")
+
+_BUNCHED = 50.0  # the longest piece between two knots over the shortest
+_LARGEST_JUMP = 5.0  # in length, from one piece to the next, once bunched knots are graded
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,44 @@ class Baseline:
         """How many of the last columns are penalised."""
         return len(self.knots) + 2 if self.kind == "spline" else 0
 
+    @property
+    def edges(self) -> FloatArray:
+        """The knots with both bounds."""
+        return np.concatenate([[self.origin], self.knots, [self.horizon]])
+
+    @property
+    def is_bunched(self) -> bool:
+        """Whether this is a spline with some knots very close together, as when most events come in the first days."""
+        lengths = np.diff(self.edges)
+        return self.kind == "spline" and bool(lengths.max() > _BUNCHED * lengths.min())
+
+    @property
+    def graded_knots(self) -> FloatArray:
+        """The knots; if they are bunched, with further ones so that neighbouring pieces have similar lengths.
+
+        One cubic cannot both fall within days and stay level for years, nor can a few nodes integrate it.
+        """
+        edges = self.edges
+        while self.is_bunched:
+            lengths = np.diff(edges)
+            jumps = np.log(lengths[1:] / lengths[:-1])
+            worst = int(np.abs(jumps).argmax())
+            if abs(jumps[worst]) <= np.log(_LARGEST_JUMP):
+                break
+            short, long = sorted(lengths[worst : worst + 2])
+            distance = min((_LARGEST_JUMP - 1) * short, long / 2)
+            edges = np.union1d(edges, [edges[worst + 1] + np.sign(jumps[worst]) * distance])
+        return edges[1:-1]
+
+    @property
+    def _spline_map(self) -> FloatArray:
+        return remainder_map(self.edges, np.linspace(self.origin, self.horizon, 101))
+
+    @property
+    def penalised_basis(self) -> FloatArray:
+        """The combinations of the penalised columns whose coefficients have an identity penalty, as a square matrix."""
+        return random_walk_basis(self.edges, self._spline_map) if self.is_bunched else np.eye(self.n_penalised)
+
     def columns(self, times: FloatArray) -> FloatArray:
         """The functions of time beside the constant, (p, *times.shape)."""
         match self.kind:
@@ -61,10 +102,8 @@ class Baseline:
                 piece = np.searchsorted(self.knots * (1 + 1e-12), times)
                 return np.equal.outer(np.arange(1, len(self.knots) + 1), piece).astype(float)
             case "spline":
-                knots = np.concatenate([[self.origin], self.knots, [self.horizon]])
-                mapping = remainder_map(knots, np.linspace(self.origin, self.horizon, 101))
-                smooth = remainder(times.ravel(), knots, mapping).T.reshape(self.n_penalised, *times.shape)
-                return np.concatenate([times[None], smooth])
+                smooth = remainder(times.ravel(), self.edges, self._spline_map)
+                return np.concatenate([times[None], smooth.T.reshape(self.n_penalised, *times.shape)])
         assert_never(self.kind)
 
     def report(self, coefficients: FloatArray) -> FloatArray:

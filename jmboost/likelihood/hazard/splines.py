@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.interpolate import BSpline
+from scipy.linalg import null_space
 
 from ..._types import FloatArray
 
@@ -28,8 +29,14 @@ def natural_splines(x: FloatArray, knots: FloatArray) -> FloatArray:
     orthonormal columns of N solve B'' N = 0 at both bounds.
     """
     curvature = _basis(knots)(knots[[0, -1]], nu=2)[:, 1:]
-    null_space = np.linalg.qr(curvature.T, mode="complete")[0][:, 2:]
-    return _b_splines(x, knots)[:, 1:] @ null_space
+    combinations = np.linalg.qr(curvature.T, mode="complete")[0][:, 2:]
+    return _b_splines(x, knots)[:, 1:] @ combinations
+
+
+def _line_coefficients(knots: FloatArray) -> FloatArray:
+    """The B-splines' coefficients of the line that rises from 0 to 1 between the bounds."""
+    padded = np.pad((knots - knots[0]) / (knots[-1] - knots[0]), 3, mode="edge")
+    return np.convolve(padded[1:-1], np.ones(3) / 3, mode="valid")
 
 
 def remainder_map(knots: FloatArray, sample: FloatArray) -> FloatArray:
@@ -38,14 +45,25 @@ def remainder_map(knots: FloatArray, sample: FloatArray) -> FloatArray:
     The penalty is on second divided differences of the coefficients, so that it leaves exactly the straight
     lines free on any knots. The columns are orthogonal to 1 and x over ``sample``.
     """
-    padded = np.pad((knots - knots[0]) / (knots[-1] - knots[0]), 3, mode="edge")
-    site = np.convolve(padded[1:-1], np.ones(3) / 3, mode="valid")  # the coefficients of the line y = x
+    site = _line_coefficients(knots)
     slopes = np.diff(np.eye(len(site)), axis=0) / np.diff(site)[:, None]
     curvature = np.diff(slopes, axis=0) / np.sqrt((site[2:] - site[:-2]) / 2)[:, None]
     out = np.linalg.pinv(curvature)
     basis, lines = _b_splines(sample, knots), np.column_stack([np.ones_like(site), site])
     out -= lines @ np.linalg.lstsq(basis @ lines, basis @ out, rcond=None)[0]
     return out / np.sqrt(np.mean(np.sum(out**2, axis=1)))
+
+
+def random_walk_basis(knots: FloatArray, mapping: FloatArray) -> FloatArray:
+    """The square matrix T for which the columns of ``mapping @ T`` have a penalty that suits bunched knots.
+
+    The penalty of ``remainder_map`` is on the curvature in x, and a bend between two close knots costs so much that
+    no one weight serves both there and elsewhere. An identity penalty on the new columns is the sum of the squared
+    differences of neighbouring coefficients, beyond those of a straight line. It ignores the distances of the knots.
+    """
+    differences = np.diff(np.eye(len(mapping)), axis=0)
+    beyond_line = null_space((differences @ _line_coefficients(knots))[None])
+    return np.linalg.inv(beyond_line.T @ differences @ mapping)
 
 
 def remainder(x: FloatArray, knots: FloatArray, mapping: FloatArray) -> FloatArray:

@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ..._types import FloatArray, IndexArray
+from ..derivatives.coefficients import System
 
 # Lengths are in standardised parameters.
 _LONGEST_STEP = 3.0
@@ -126,14 +127,15 @@ class Newton:
 
 
 def choose_penalty(
-    theta: FloatArray, score: FloatArray, information: FloatArray, penalty: FloatArray, blocks: list[IndexArray]
+    theta: FloatArray, system: System, penalty: FloatArray, blocks: list[IndexArray], least: FloatArray
 ) -> FloatArray:
     """The penalty of each block that maximises the Laplace approximation of its marginal likelihood.
 
     With the other parameters profiled out, and in the eigenvectors of the block's information, a penalty p has
     the criterion sum of signal / (value + p) - log(1 + value / p). All arguments refer to the same parameters;
-    score and information are unpenalised.
+    score and information are unpenalised. No penalty falls below ``least``.
     """
+    score, information = system
     penalty, working = penalty.copy(), score + information @ theta
     for block in blocks:
         rest = np.setdiff1d(np.arange(len(theta)), block)
@@ -144,5 +146,6 @@ def choose_penalty(
         values = np.maximum(values, 0.0)
         signal = (vectors.T @ (working[block] - projection @ working[rest])) ** 2
         grid = max(values[-1], 1e-6) * np.logspace(-7, 4, 441)[:, None]
+        grid = np.maximum(grid, least[block[0]])
         penalty[block] = grid[np.argmax((signal / (values + grid) - np.log1p(values / grid)).sum(axis=1))]
     return penalty

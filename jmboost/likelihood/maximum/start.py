@@ -28,6 +28,8 @@ START_TOLERANCE = 0.02  # what a further step would gain in the bound
 _MOST_STEPS = 100
 _MOST_PENALTY_ROUNDS = 20
 _STEPS_WHEN_CREEPING = 10  # in each round, once one has used up its steps
+_TIED = 2e-4  # the distance of two event times, as a share of the range of follow-up
+_FEWEST_TIED = 5
 _FEW_BATCHES = 3  # whose columns are kept between passes; those of more would fill the memory
 
 
@@ -64,6 +66,22 @@ def weak_ridge(batch: Batch) -> FloatArray:
     return penalty
 
 
+def least_penalty(batches: Sequence[Batch | JointData]) -> FloatArray:
+    """The smallest penalty that may be chosen for a spline, at each position, (size,).
+
+    If many events are tied, the likelihood grows without bound as the baseline becomes a spike at their time.
+    The coefficients of the hazard's splines then keep a prior sd of about 3.
+    """
+    layout = batches[0].layout
+    out, span = np.zeros(layout.size), np.ptp(np.concatenate([batch.end for batch in batches]))
+    for cause in range(layout.n_causes):
+        times = np.sort(np.concatenate([batch.end[batch.event[cause] > 0] for batch in batches]))
+        many = max(len(times) // 10, _FEWEST_TIED)
+        if (times[many:] - times[:-many] <= _TIED * span).any():
+            out[layout.hazard[cause]] = 0.1
+    return out
+
+
 def first_start(batches: Sequence[Batch], smooth: list[IndexArray]) -> Start:
     """The crude guess, with firm penalties on the splines."""
     penalty = weak_ridge(batches[0])
@@ -94,6 +112,7 @@ class _Batches(NamedTuple):
     number: int
     n_subjects: int
     n_visits: int
+    least_penalty: FloatArray
 
 
 class _BoundObjective:
@@ -139,7 +158,8 @@ def _maximise_bound(objective: _BoundObjective, start: Start, smooth: list[Index
         if not smooth or not rounds_left or newton.is_lost(local.theta):
             break
         score, information = local.score[:count], local.information[:count, :count]
-        chosen = choose_penalty(local.theta[mean], score, information, penalty[mean], blocks)
+        least = objective.batches.least_penalty[mean]
+        chosen = choose_penalty(local.theta[mean], System(score, information), penalty[mean], blocks, least)
         if np.allclose(chosen, penalty[mean], rtol=0.1, atol=0):
             break
         penalty[mean] = chosen
@@ -159,7 +179,8 @@ def variational_optimum(
 ) -> Start:
     """Maximise the bound over the positions ``mean`` and the variances, and choose the penalties of ``smooth``."""
     n_subjects, n_visits = sum(batch.n for batch in batches), sum(len(batch.visits) for batch in batches)
-    objective = _BoundObjective(_Batches(batches.__getitem__, len(batches), n_subjects, n_visits), mean, mapper)
+    at_hand = _Batches(batches.__getitem__, len(batches), n_subjects, n_visits, least_penalty(batches))
+    objective = _BoundObjective(at_hand, mean, mapper)
     return _maximise_bound(objective, start or first_start(batches, smooth), smooth, tolerance)
 
 
@@ -185,6 +206,6 @@ def variational_start(
         return variational_optimum([data.batch(group) for group in groups], mean, smooth, tolerance, None, mapper)
     every = min(data.n // _PILOT_SUBJECTS, 10)
     start = variational_start(data.take(np.arange(0, data.n, every)), mean, smooth, mapper, tolerance=1.0)
-    batches = _Batches(lambda j: data.batch(groups[j]), len(groups), data.n, len(data.visits))
+    batches = _Batches(lambda j: data.batch(groups[j]), len(groups), data.n, len(data.visits), least_penalty([data]))
     # The bound's optimum is some thousandths from the exact one, and a step of that length gains about 1e-5 n.
     return _maximise_bound(_BoundObjective(batches, mean, mapper), start, smooth, max(tolerance, 1e-5 * data.n))
