@@ -11,14 +11,18 @@ from ..boosting.gradient.grid import search_grid
 from ..boosting.gradient.start import Start
 from ..likelihood.learners import Learners
 from .folds import Split
+from .influence import Course, bounded_sum
 from .parallel import Workers
 
 
 def _search_split(
     split: Split, learners: Learners, step: Sequence[float], start: Start, grid: Sequence[IndexArray]
 ) -> FloatArray:
+    """The marker and the event are bounded apart: without random effects, the marker's changes dwarf the event's."""
     training, held_out = map(PaperData.of, split.parts())
-    return search_grid(GradientBooster(training, learners, step), start, grid, held_out)
+    loglike = search_grid(GradientBooster(training, learners, step), start, grid, held_out)
+    parts = zip(loglike.on_grid, loglike.at_start, (held_out.visits.counts, 0), strict=True)
+    return np.sum([bounded_sum(on_grid, Course(null, null), n_values)[0] for on_grid, null, n_values in parts], axis=0)
 
 
 def tune_gradient(

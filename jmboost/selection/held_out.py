@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from .._types import FloatArray
+from .._types import FloatArray, IndexArray
 from ..likelihood.data import Batch, JointData
 from ..likelihood.integral.integrand import Integrand
 from ..likelihood.integral.point import split
@@ -53,18 +53,25 @@ def _runs(integrands: Iterable[Integrand]) -> Iterator[list[Integrand]]:
 
 def _batch_criterion(batch: Batch, thetas: FloatArray, confirm: bool) -> FloatArray:
     signed = [_signed_parts(batch, theta) for theta in thetas]
-    out = np.zeros(len(thetas))
+    out = np.zeros((len(thetas), batch.n))
     for part, sign in dict.fromkeys(pair for pairs in signed for pair in pairs):
         stops = [j for j, pairs in enumerate(signed) if (part, sign) in pairs]
-        own, index, totals = batch.part(*part), batch.layout.part(*part), []
+        own, index, by_stop = batch.part(*part), batch.layout.part(*part), []
         for run in _runs(split(own, thetas[stop, index]).integrand for stop in stops):
             values = loglike_of(Integrand.join(run), np.tile(batch.subjects, len(run)), confirm).values
-            totals.append(values.reshape(len(run), -1).sum(axis=1))
-        out[stops] += sign * np.concatenate(totals)
+            by_stop.append(values.reshape(len(run), -1))
+        out[stops] += sign * np.concatenate(by_stop)
     return out
 
 
 def held_out_criterion(data: JointData, thetas: FloatArray, confirm: bool) -> FloatArray:
-    """The criterion of these subjects at each parameter vector (m, size); ``confirm`` is that of ``loglike_of``."""
-    markers = parts_at(data, thetas[-1])[0].markers
-    return np.sum([_batch_criterion(data.batch(own), thetas, confirm) for own in batch_groups(data, markers)], axis=0)
+    """Each subject's criterion at each parameter vector (m, size), (m, n); ``confirm`` is that of ``loglike_of``."""
+    out = np.empty((len(thetas), data.n))
+    for subjects in batch_groups(data, parts_at(data, thetas[-1])[0].markers):
+        out[:, subjects] = _batch_criterion(data.batch(subjects), thetas, confirm)
+    return out
+
+
+def values_in_criterion(data: JointData) -> IndexArray:
+    """The number of each subject's marker values whose likelihood counts, (n,)."""
+    return sum((marker.counts for marker in data.markers if not is_wide(data.layout)), np.zeros(data.n, dtype=int))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,7 +17,8 @@ from ..boosting.path import SEARCH_LIMIT, Path
 from ..likelihood.learners import Learners
 from ..likelihood.maximum.start import Start
 from .folds import Split
-from .held_out import held_out_criterion, is_wide
+from .held_out import held_out_criterion, is_wide, values_in_criterion
+from .influence import Course, bounded_sum
 from .parallel import Workers
 
 _PATIENCE = 20  # iterations past the best one, at least
@@ -44,25 +46,29 @@ class _Progress(NamedTuple):
     """Of one split."""
 
     state: State
+    course: Course
     criterion: FloatArray  # at each new stop
     picks: IndexArray  # up to each new stop, the iterations that bear on the criterion
 
 
-def _evaluate(split: Split, recipe: Recipe, state: State | None, stops: IndexArray) -> _Progress:
+def _evaluate(split: Split, recipe: Recipe, before: _Progress | None, stops: IndexArray) -> _Progress:
     """Boost one split further, up to the last of these stops."""
     training, held_out = split.parts()
     problem = Problem(training, recipe.learners, recipe.step, recipe.pace)
-    state = state or State.at(null_model(problem, recipe.near))
+    state = before.state if before else State.at(null_model(problem, recipe.near))
     if not state.finished and state.iteration < stops[-1]:
         # With few terms, further iterations cost less than a new start in the next round.
         runs_ahead = recipe.pace == "leaps" and problem.usable.sum() <= _FEW_TERMS
         MarginalBooster(problem, state).run(int(stops[-1]) * 3 // 2 if runs_ahead else int(stops[-1]))
     # Past the end of a converged path all stops are the same fit.
-    distinct, which = np.unique(np.minimum(stops, state.iteration), return_inverse=True)
+    needed = stops if before else np.append(0, stops)
+    distinct, which = np.unique(np.minimum(needed, state.iteration), return_inverse=True)
     path = state.recorder.path()
     thetas = np.array([path.theta(stop) for stop in distinct])
-    criterion = held_out_criterion(held_out, thetas, confirm=recipe.pace != "leaps")[which]
-    return _Progress(state, criterion, _picks(problem, path, stops))
+    by_subject = held_out_criterion(held_out, thetas, confirm=recipe.pace != "leaps")
+    course = before.course if before else Course(by_subject[0], by_subject[0])
+    criterion, course = bounded_sum(by_subject, course, values_in_criterion(held_out))
+    return _Progress(state, course, criterion[which[-len(stops) :]], _picks(problem, path, stops))
 
 
 def _picks(problem: Problem, path: Path, stops: IndexArray) -> IndexArray:
@@ -98,14 +104,13 @@ def _iterations_wanted(stops: IndexArray, picks: FloatArray, values: FloatArray)
 
 def tune_marginal(splits: list[Split], recipe: Recipe, grid: IndexArray | None, workers: Workers) -> Curve:
     """The criterion at the stops of a grid. Without one, the splits are boosted in rounds until the best is passed."""
-    states: list[State | None] = [None] * len(splits)
+    so_far: Sequence[_Progress | None] = [None] * len(splits)
     curve, picks = Curve(np.empty(0, dtype=int), np.empty((len(splits), 0))), np.empty(0)
     new = _stops_between(0, 2 * _PATIENCE, splits[0].data.n) if grid is None else grid
     while True:
         last = int(new[-1])
-        tasks = [(split, recipe, state, new) for split, state in zip(splits, states, strict=True)]
-        results = workers.map(_evaluate, tasks, f"tuning to iteration {last}")
-        states = [own.state for own in results]
+        tasks = [(split, recipe, before, new) for split, before in zip(splits, so_far, strict=True)]
+        so_far = results = workers.map(_evaluate, tasks, f"tuning to iteration {last}")
         curve = Curve(np.append(curve.stops, new), np.hstack([curve.by_split, [own.criterion for own in results]]))
         picks = np.append(picks, np.mean([own.picks for own in results], axis=0))
         wanted = _iterations_wanted(curve.stops, picks, curve.by_split.sum(axis=0))

@@ -31,12 +31,25 @@ class _Branches(NamedTuple):
 _Tree = dict[tuple[bool, ...], list[_Branches]]  # by which of the three predictors still run
 
 
-def search_grid(booster: GradientBooster, start: Start, grid: Sequence[IndexArray], held_out: PaperData) -> FloatArray:
-    """The held-out log-likelihood of every triple from three sorted sequences, with one axis for each."""
-    loglike = np.empty([len(axis) for axis in grid])
+class HeldOut(NamedTuple):
+    """Each held-out subject's log-likelihood, first that of its marker and then that of its event."""
+
+    at_start: FloatArray  # (2, n)
+    on_grid: FloatArray  # (2, longitudinal stops, survival stops, shared stops, n)
+
+
+def search_grid(booster: GradientBooster, start: Start, grid: Sequence[IndexArray], held_out: PaperData) -> HeldOut:
+    """The held-out log-likelihoods of every triple from three sorted sequences."""
+
+    def loglike_of(fits: Fits) -> FloatArray:
+        by_subject = batch_loglike(held_out, booster.thetas(fits))
+        return np.array([by_subject.of_marker, by_subject.of_event])
+
+    first = Fits.join([booster.start(start)])
+    loglike = HeldOut(loglike_of(first)[:, 0], np.empty((2, *map(len, grid), held_out.n)))
     batch_size = max(_LEAST_BATCH, _BATCH_VISITS // len(booster.data.y))
     tree: _Tree = defaultdict(list)
-    tree[True, True, True].append(_Branches(Fits.join([booster.start(start)]), np.zeros((1, 3), dtype=int)))
+    tree[True, True, True].append(_Branches(first, np.zeros((1, 3), dtype=int)))
     done = 0
     for stop in np.unique(np.concatenate(grid)):
         _advance(booster, tree, stop - done, batch_size)
@@ -45,7 +58,7 @@ def search_grid(booster: GradientBooster, start: Start, grid: Sequence[IndexArra
             for place in np.flatnonzero(axis == stop).tolist():
                 _branch_off(tree, predictor, place, is_last=place == len(axis) - 1)
         for fits, places in tree.pop((False, False, False), []):
-            loglike[tuple(places.T)] = batch_loglike(held_out, booster.thetas(fits)).loglike.sum(axis=1)
+            loglike.on_grid[:, *places.T] = loglike_of(fits)
     return loglike
 
 

@@ -15,16 +15,21 @@ from .hazard import cumulative_hazard
 
 
 class PaperLoglike(NamedTuple):
-    """Both are (n,), or (B, n) for B parameter vectors."""
+    """All are (n,), or (B, n) for B parameter vectors."""
 
-    loglike: FloatArray
+    of_marker: FloatArray
+    of_event: FloatArray
     hazard: FloatArray  # cumulative, until the end of follow-up
+
+    @property
+    def loglike(self) -> FloatArray:
+        return self.of_marker + self.of_event
 
 
 def paper_loglike(data: JointData, theta: FloatArray, effects: FloatArray | None = None) -> PaperLoglike:
     """Each subject's part for one parameter vector. The random effects (q, n) are 0 unless given."""
     batch = batch_loglike(PaperData.of(data), theta[None], effects)
-    return PaperLoglike(batch.loglike[0], batch.hazard[0])
+    return PaperLoglike(*(values[0] for values in batch))
 
 
 def _on_visits(columns: Columns, coefficients: FloatArray) -> FloatArray:
@@ -52,4 +57,4 @@ def batch_loglike(data: PaperData, thetas: FloatArray, effects: FloatArray | Non
     rise = lines[:, 1]
     predictor = thetas[:, layout.hazard[0]] @ data.survival
     hazard = cumulative_hazard(predictor + np.log(data.end), level, rise, alpha)
-    return PaperLoglike(of_marker + data.event * (predictor + alpha * (level + rise)) - hazard, hazard)
+    return PaperLoglike(of_marker, data.event * (predictor + alpha * (level + rise)) - hazard, hazard)
