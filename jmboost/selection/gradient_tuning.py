@@ -21,8 +21,9 @@ def _search_split(
     """The marker and the event are bounded apart: without random effects, the marker's changes dwarf the event's."""
     training, held_out = map(PaperData.of, split.parts())
     loglike = search_grid(GradientBooster(training, learners, step), start, grid, held_out)
-    parts = zip(loglike.on_grid, loglike.at_start, (held_out.visits.counts, 0), strict=True)
-    return np.sum([bounded_sum(on_grid, Course(null, null), n_values)[0] for on_grid, null, n_values in parts], axis=0)
+    of_marker, of_event = (Course(null, null) for null in loglike.at_start)
+    total = bounded_sum(loglike.on_grid[0], of_marker, held_out.visits.counts)[0]
+    return total + bounded_sum(loglike.on_grid[1], of_event, 0)[0]
 
 
 def tune_gradient(

@@ -9,6 +9,7 @@ From the top down:
     climber                 one part's passes over the data
     stride, quadratic       the iterations between two passes, and the local model on which they are taken
     survey, ranking         the statistics by which the learners compete
+    deviance                those of the sparse terms, for which a quadratic model is wrong
     columns, associations   the sums over the data from which the statistics are made
     allocation              the predictor of a candidate
     submodel, problem       one part's bound and derivatives; the data and the state of a run

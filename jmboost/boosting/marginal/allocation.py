@@ -34,7 +34,7 @@ def reallocated(submodel: Submodel, bound: Bound, penalty: FloatArray, chosen: I
     coefficients = bound.theta[submodel.learners.positions(chosen)]
     if not coefficients.any():
         return None
-    model = Quadratic(submodel, bound, penalty, chosen)
+    model = Quadratic(submodel, bound, penalty, chosen, added={})
     fitted = model.information @ coefficients
     score_at_zero = model.score + fitted
 

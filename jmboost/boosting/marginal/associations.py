@@ -26,6 +26,14 @@ def _subject_information(point: Point, nodes: FloatArray) -> FloatArray:
     return np.einsum("pcjn,qcjn->pqn", weighted, nodes) - stacks.square(coupling)
 
 
+def _on_rows(point: Point, nodes: FloatArray) -> FloatArray:
+    """``Linearised.on_rows`` for the columns (p, C, J, n) of the hazard."""
+    coupling = np.einsum("pcjn,rcjn->prn", nodes * point.hazard, point.spread)
+    out = -np.einsum("prn,rjn->pjn", coupling, point.row_spread)
+    out[:, point.integrand.exposure.rows] += nodes.reshape(len(nodes), -1, point.batch.n)
+    return out
+
+
 @dataclass(frozen=True)
 class JointAssociations:
     """Those of the markers that are fitted together with the hazard."""
@@ -41,6 +49,9 @@ class JointAssociations:
 
     def information(self, columns: IndexArray) -> FloatArray:
         return _subject_information(self.point, self.nodes[columns]).sum(axis=2)
+
+    def on_rows(self, columns: IndexArray) -> FloatArray:
+        return _on_rows(self.point, self.nodes[columns])
 
 
 class Curves(NamedTuple):
@@ -82,13 +93,19 @@ class OutsideAssociations:
         return out.ravel()
 
     def information(self, columns: IndexArray) -> FloatArray:
+        return _subject_information(self.point, self._nodes(columns)).sum(axis=2)
+
+    def on_rows(self, columns: IndexArray) -> FloatArray:
+        return _on_rows(self.point, self._nodes(columns))
+
+    def _nodes(self, columns: IndexArray) -> FloatArray:
         cause, wanted = np.divmod(columns, self.shape[1])
         nodes = np.zeros((len(columns), *self.point.hazard.shape))
         for own in self.curves:
             at = np.flatnonzero(np.isin(wanted, own.columns))
             weights = own.weights[np.searchsorted(own.columns, wanted[at])]
             nodes[at, cause[at]] = np.einsum("mbn,bjn->mjn", weights, own.basis)
-        return _subject_information(self.point, nodes).sum(axis=2)
+        return nodes
 
 
 class Trajectories:

@@ -60,6 +60,9 @@ class Candidates(Protocol):
     def information(self, columns: IndexArray) -> FloatArray:
         """The information of a few columns together."""
 
+    def on_rows(self, columns: IndexArray) -> FloatArray:
+        """A few columns as in ``Linearised.on_rows``, (len(columns), rows, n)."""
+
 
 def _merged(columns: Columns, steady: FloatArray, varying: FloatArray) -> FloatArray:
     """The values (..., columns) of the steady and of the varying columns, in the columns' order."""
@@ -166,3 +169,6 @@ class Coefficients:
 
     def information(self, columns: IndexArray) -> FloatArray:
         return Linearised(self.point, Directions.of(self.source, columns)).system().information
+
+    def on_rows(self, columns: IndexArray) -> FloatArray:
+        return Linearised(self.point, Directions.of(self.source, columns)).on_rows()

@@ -73,6 +73,10 @@ class Problem:
         """Whether some terms are candidates for several predictors."""
         return bool((self.learners.candidate >= 0).any())
 
+    @property
+    def takes_single_steps(self) -> bool:
+        return self.pace == "steps" or self.allocates
+
     def trust(self, statistic: float, has_hazard: bool) -> float:
         """The gain in log-likelihood up to which the quadratic model is trusted, given the best statistic.
 
@@ -80,7 +84,7 @@ class Problem:
         by a standard deviation of about 0.3. Markers outside the hazard always leap: given their variances, the
         quadratic model of normal ones is exact.
         """
-        if self.pace == "steps" or self.allocates:
+        if self.takes_single_steps:
             return 0.0
         careful = min(0.01 * self.data.n, 0.04 * float(self.data.event.sum()))
         return max(careful, statistic - _FAR_FROM_THE_STOP) if self.pace == "leaps" or not has_hazard else careful

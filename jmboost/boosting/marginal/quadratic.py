@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from itertools import pairwise
+
 import numpy as np
 
 from ..._types import FloatArray, IndexArray
@@ -18,10 +21,13 @@ class Quadratic:
         information = I_cc - I_cf I_ff^-1 I_fc
 
     A change d of the coefficients lowers the score by information d, and moves the unshrunk parameters to their
-    new optimum, by I_ff^-1 (U_f - I_fc d). ``chosen`` holds sorted learners of the submodel.
+    new optimum, by I_ff^-1 (U_f - I_fc d). ``chosen`` holds sorted learners of the submodel. ``added`` is further
+    information for the sparse ones, by their numbers in the whole model.
     """
 
-    def __init__(self, submodel: Submodel, bound: Bound, penalty: FloatArray, chosen: IndexArray) -> None:
+    def __init__(
+        self, submodel: Submodel, bound: Bound, penalty: FloatArray, chosen: IndexArray, added: Mapping[int, FloatArray]
+    ) -> None:
         self.chosen, self.free, self.size = chosen, submodel.free, submodel.layout.size
         self.positions = submodel.learners.positions(chosen)
         both = np.union1d(self.positions, self.free)
@@ -39,6 +45,9 @@ class Quadratic:
 
         sizes = submodel.learners.size[chosen]
         self._edges = np.concatenate([[0], np.cumsum(sizes)]).tolist()
+        for number, (first, last) in zip(submodel.numbers[chosen].tolist(), pairwise(self._edges), strict=True):
+            if number in added:
+                self.information[first:last, first:last] += added[number]
         self.statistic = Statistic.of(
             submodel.learners.subset(chosen),
             np.ones(len(chosen), dtype=bool),

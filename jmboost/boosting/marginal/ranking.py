@@ -71,6 +71,14 @@ class Statistic:
             out[self.groups] = np.maximum(fair, least)
         return out
 
+    def roots(self, learners: IndexArray) -> FloatArray:
+        """For m learners of k columns each, (m, k, k): without an effect, |root' U|^2 is about chi-squared."""
+        size = self.learners.size[learners[0]]
+        if size == 1:
+            return np.sqrt(self.inverse[learners])[:, None, None]
+        rows = np.searchsorted(self.groups, learners)
+        return self.group_roots[rows, :size, :size] * np.sqrt(self.group_df[rows])[:, None, None]
+
     def newton_step(self, learner: int, score: FloatArray) -> FloatArray:
         """I^-1 U for the score of one learner's columns."""
         if len(score) == 1:
@@ -107,6 +115,6 @@ class Ranking:
         statistic = Statistic.of(learners, usable, own, left, lambda at: information(at) - projection[at] @ cross[at].T)
         return cls(profiled, projection, statistic)
 
-    def values(self, score: FloatArray, model_score: FloatArray, entered: Mask | None = None) -> FloatArray:
-        """The statistics for the columns' ``score``; ``model_score`` is that of the submodel's parameters."""
-        return self.statistic.values(score - self.projection @ model_score[self.profiled], entered)
+    def profiled_score(self, score: FloatArray, model_score: FloatArray) -> FloatArray:
+        """From the columns' ``score``, and ``model_score``, which is that of the submodel's parameters."""
+        return score - self.projection @ model_score[self.profiled]

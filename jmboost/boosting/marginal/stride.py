@@ -13,10 +13,9 @@ from ...likelihood.derivatives.bound import Bound
 from ...likelihood.maximum.newton import safe_inverse
 from .quadratic import Quadratic
 from .submodel import Submodel
-from .survey import Standing
+from .survey import SHORTLIST, Standing
 
-_SHORTLIST = 24  # learners in the quadratic model of the part with the hazard
-_SHORTLIST_BY_MARKER = 8  # the same outside the hazard, where all markers move at once
+_SHORTLIST_BY_MARKER = 8  # learners in the quadratic model outside the hazard, where all markers move at once
 _OUTSIDER = 0.85  # a stride ends when its best statistic is below this share of that of a learner that it lacks
 
 
@@ -32,7 +31,7 @@ def _shortlist(submodel: Submodel, standing: Standing, entered: Mask, trust: flo
         # A marker that is not yet in the hazard has a second statistic (see ``Surveyor``), which needs the data.
         is_newcomer = submodel.problem.newcomers(entered)[submodel.numbers]
         statistics = statistics * (is_best | (is_near & ~is_newcomer))
-        count = _SHORTLIST
+        count = SHORTLIST
     else:
         count = _SHORTLIST_BY_MARKER * len(submodel.part.markers)
     best = np.argsort(-statistics, kind="stable")[:count]
@@ -60,7 +59,8 @@ class Stride:
         self._problem, self._standing, self._has_hazard = submodel.problem, standing, submodel.part.hazard
         self.start = bound.theta
         self.trust = self._problem.trust(standing.statistic, self._has_hazard)
-        self._model = Quadratic(submodel, bound, penalty, _shortlist(submodel, standing, entered, self.trust))
+        shortlist = _shortlist(submodel, standing, entered, self.trust)
+        self._model = Quadratic(submodel, bound, penalty, shortlist, standing.added_information)
         self._of_variances = _scoring_step(bound, submodel)
         self._numbers = submodel.numbers[self._model.chosen]  # in the whole model
         self._markers = self._problem.marker[self._numbers]

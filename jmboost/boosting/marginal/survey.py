@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -16,10 +16,12 @@ from ...likelihood.maximum.newton import safe_inverse
 from .allocation import barred
 from .associations import JointAssociations, Trajectories
 from .columns import Candidates, Coefficients, KeptProducts, Weights
+from .deviance import Deviances, Expansion, Scored
 from .ranking import Ranking
 from .submodel import Submodel
 
 EXHAUSTED = 1e-7  # the path has converged when no statistic is larger
+SHORTLIST = 24  # learners in the quadratic model of the part with the hazard
 _FAR_AHEAD = 3.0  # a learner with this many times the best shadow's statistic needs no new look at the shadows
 _LARGE_SHADOW = 20.0  # about the largest of 100,000 chi-squared values
 
@@ -39,6 +41,7 @@ class Standing:
     statistics: FloatArray  # of every learner of the whole model; 0 if this part cannot pick it
     rival: float  # what a pick must beat: the best shadow
     best: int = 0  # the learner to pick next
+    added_information: dict[int, FloatArray] = field(default_factory=dict)  # of sparse learners: see ``deviance``
 
     @property
     def statistic(self) -> float:
@@ -77,6 +80,9 @@ class Surveyor:
         self._has_usable = np.isin(submodel.part.markers, self.problem.marker[submodel.numbers[is_usable_term]])
         self._rankings: dict[Kind, Ranking] = {}
         self._guards: dict[Kind, Ranking] = {}
+        self._deviances = {  # for the learners themselves, and for each of their two shadows with random signs
+            (kind, copy): Deviances(len(own.numbers)) for kind, own in self.fields.items() for copy in range(3)
+        }
         self._rival = EXHAUSTED  # the best shadow's statistic at the last look
         self._kept: KeptProducts = {}
         self._guarded = np.empty(0, dtype=int)
@@ -84,19 +90,19 @@ class Surveyor:
     def _fields(self) -> dict[Kind, Field]:
         problem, numbers = self.problem, self.submodel.numbers
 
-        def field(chosen: IndexArray, usable: Mask | bool = True) -> Field:
+        def field_of(chosen: IndexArray, usable: Mask | bool = True) -> Field:
             return Field(chosen, problem.learners.subset(chosen), problem.usable[chosen] & usable)
 
         is_association = problem.is_association[numbers]
         associations = np.flatnonzero(problem.is_association)
-        fields: dict[Kind, Field] = {"coefficients": field(numbers[~is_association])}
+        fields: dict[Kind, Field] = {"coefficients": field_of(numbers[~is_association])}
         if problem.shadows is not None and fields["coefficients"].usable.any():
             fields["shadows"] = fields["coefficients"]
         if self.submodel.part.hazard and problem.usable[associations].any():
             if is_association.any():
-                fields["associations"] = field(numbers[is_association])
+                fields["associations"] = field_of(numbers[is_association])
             if self.outside is not None:
-                fields["outside"] = field(associations, ~np.isin(associations, numbers))
+                fields["outside"] = field_of(associations, ~np.isin(associations, numbers))
         return fields
 
     def _candidates(self, kind: Kind, bound: Bound, wanted: Mask) -> Sequence[Candidates]:
@@ -161,46 +167,59 @@ class Surveyor:
 
         for kind in self.fields:
             rank(kind)
+        for (kind, _), deviances in self._deviances.items():
+            deviances.forget(self._rankings[kind].statistic.groups)
         if self.problem.shadows is not None:
             self._rival = np.inf  # forces a look at the shadows
 
     def standing(self, bound: Bound, penalty: FloatArray, entered: Mask) -> Standing:
         """The statistics at this point, with the information of the last refresh."""
         every_marker = np.ones_like(self._has_usable)
-        weights = [Weights.of_score(point) for point in bound.points]
         candidates: dict[Kind, Sequence[Candidates]] = {
             kind: self._candidates(kind, bound, every_marker) for kind in self.fields if kind != "shadows"
         }
-        scores, model_score = _scores(candidates, weights)
+        scores, model_score = _scores(candidates, [Weights.of_score(point) for point in bound.points])
         model_score -= (penalty * bound.theta)[: len(model_score)]
+        at = Expansion(bound, lambda: self.submodel.directions(self._rankings["coefficients"].profiled))
 
-        statistics = np.zeros(len(entered))
+        statistics, added = np.zeros(len(entered)), dict[int, FloatArray]()
         for kind, score in scores.items():
-            numbers = self.fields[kind].numbers
-            values = self._rankings[kind].values(score, model_score, entered[numbers])
-            if kind in self._guards:
-                guarded = self._guards[kind].values(score, model_score)
+            numbers, ranking, deviances = self.fields[kind].numbers, self._rankings[kind], self._deviances[kind, 0]
+            scored = Scored(ranking, ranking.profiled_score(score, model_score), candidates[kind], entered[numbers])
+            values = ranking.statistic.values(scored.score, scored.entered)
+            if guard := self._guards.get(kind):
+                guarded = guard.statistic.values(guard.profiled_score(score, model_score))
                 values = np.where(self.problem.newcomers(entered)[numbers], np.minimum(values, guarded), values)
-            statistics[numbers] += values
-        if self.problem.allocates:
-            statistics[barred(self.problem.learners, self.problem.data.layout, entered)] = 0.0
+            if self.problem.allocates:
+                values[barred(self.problem.learners, self.problem.data.layout, entered)[numbers]] = 0.0
+            leaders = 1 if kind == "outside" or self.problem.takes_single_steps else SHORTLIST
+            statistics[numbers] += deviances.corrected(values, at, scored, leaders)
+            added |= {int(numbers[learner]): information for learner, information in deviances.information.items()}
 
         if self.problem.shadows is not None and statistics.max() < _FAR_AHEAD * max(self._rival, _LARGE_SHADOW):
             self._rival = EXHAUSTED
-            if "shadows" in self.fields:
-                score = _products(self._candidates("shadows", bound, every_marker), weights)[0]
-                self._rival = max(self._rival, float(self._rankings["shadows"].values(score, model_score).max()))
-            for sign in self.problem.shadows.signs if self._selects_associations else ():
-                self._rival = max(self._rival, self._best_flipped(bound, candidates, sign))
-        return Standing(statistics, self._rival, int(statistics.argmax()))
+            for key, shadows in self._shadows(bound, candidates, model_score):
+                values = shadows.ranking.statistic.values(shadows.score)
+                self._rival = max(self._rival, float(self._deviances[key].corrected(values, at, shadows).max()))
+        return Standing(statistics, self._rival, int(statistics.argmax()), added)
 
-    def _best_flipped(self, bound: Bound, candidates: dict[Kind, Sequence[Candidates]], sign: FloatArray) -> float:
-        """The best shadow of an association: it has each subject's profiled score with a random sign.
+    def _shadows(
+        self, bound: Bound, candidates: dict[Kind, Sequence[Candidates]], model_score: FloatArray
+    ) -> Iterator[tuple[tuple[Kind, int], Scored]]:
+        """Each set of shadows. That of an association has each subject's profiled score with a random sign.
 
         Each association has two shadows. With one, probing admits one false marker on average; the second cuts
         that to 0.6, and costs hardly any true ones.
         """
-        weights = [Weights.of_score(point, sign[point.batch.subjects]) for point in bound.points]
-        scores, model_score = _scores(candidates, weights)
-        kinds = [kind for kind in scores if kind != "coefficients"]
-        return max(float(self._rankings[kind].values(scores[kind], model_score).max()) for kind in kinds)
+        assert self.problem.shadows is not None
+        if "shadows" in self.fields:
+            permuted = self._candidates("shadows", bound, np.ones_like(self._has_usable))
+            score = _products(permuted, [Weights.of_score(point) for point in bound.points])[0]
+            ranking = self._rankings["shadows"]
+            yield ("shadows", 0), Scored(ranking, ranking.profiled_score(score, model_score), permuted)
+        for copy, sign in enumerate(self.problem.shadows.signs if self._selects_associations else (), 1):
+            weights = [Weights.of_score(point, sign[point.batch.subjects]) for point in bound.points]
+            scores, flipped_model_score = _scores(candidates, weights)
+            for kind in (kind for kind in scores if kind != "coefficients"):
+                score = self._rankings[kind].profiled_score(scores[kind], flipped_model_score)
+                yield (kind, copy), Scored(self._rankings[kind], score, candidates[kind], sign=sign)

@@ -125,6 +125,12 @@ class Linearised:
                 information[place, place] -= stacks.inner_products(rooted, rooted)
         return System(score, information)
 
+    def on_rows(self) -> FloatArray:
+        """How the rows' linear predictors move once the random effects have followed, g - a'V k, (P, rows, n)."""
+        out = self.directions.on_rows(self.point.integrand, self.hazard_columns)
+        out -= np.einsum("prn,rjn->pjn", self.coupling, self.point.row_spread)
+        return out
+
     def profiled_on_nodes(self) -> FloatArray:
         """e (g - a'V k), (P, C, J, n).
 

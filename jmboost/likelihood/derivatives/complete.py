@@ -146,16 +146,10 @@ class Complete:
     @cached_property
     def fixed_columns(self) -> FixedColumns:
         point, directions, f = self.point, self.directions, self.point.integrand
-        on_nodes = directions.log_hazard(point.fixed).reshape(-1, f.exposure.rows.stop, point.batch.n)
+        on_nodes = directions.log_hazard(point.fixed)
         if not f.responses:
-            return FixedColumns(directions.in_hazard, on_nodes)
-        out = np.zeros((len(directions.index), *f.offset.shape))
-        out[directions.in_hazard, f.exposure.rows] = on_nodes
-        rows = {responses.marker: responses.rows for responses in f.responses}
-        for own in directions.markers:
-            if own.marker in rows:
-                out[own.place, rows[own.marker]] = own.visits.T[:, point.batch.markers[own.marker].padded[0]]
-        return FixedColumns(np.arange(len(out)), out)
+            return FixedColumns(directions.in_hazard, on_nodes.reshape(-1, f.exposure.rows.stop, point.batch.n))
+        return FixedColumns(np.arange(len(directions.index)), directions.on_rows(f, on_nodes))
 
     @cached_property
     def path_columns(self) -> FloatArray:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._types import FloatArray, IndexArray
 from ..data import Batch
+from ..integral.integrand import Integrand
 from ..predictors import Predictors, in_log_hazard
 
 
@@ -83,6 +84,16 @@ class Directions:
         for row, (cause, column) in enumerate(zip(self.alpha_cause, self.alpha_column, strict=True), first_alpha):
             k, association = self.batch.associations[column]
             out[row, cause] = self.batch.modified(association, fixed.shared[k][association.form])
+        return out
+
+    def on_rows(self, f: Integrand, on_nodes: FloatArray) -> FloatArray:
+        """All columns on the rows of an integrand, (P, rows, n), given those on the nodes (len(in_hazard), C, J, n)."""
+        out = np.zeros((len(self.index), *f.offset.shape))
+        out[self.in_hazard, f.exposure.rows] = on_nodes.reshape(len(on_nodes), f.exposure.rows.stop, self.batch.n)
+        rows = {responses.marker: responses.rows for responses in f.responses}
+        for own in self.markers:
+            if own.marker in rows:
+                out[own.place, rows[own.marker]] = own.visits.T[:, self.batch.markers[own.marker].padded[0]]
         return out
 
 

@@ -150,8 +150,7 @@ def _dispersion_sums(point: Point, hat: FloatArray, kept: FloatArray) -> _Disper
 
     for responses in (own for own in point.integrand.responses if own.family.has_dispersion):
         k, rows = responses.marker, responses.rows
-        spread = stacks.transposed_product(point.posterior.root, point.integrand.loading[:, rows])
-        mean, variance = point.posterior.eta[rows], stacks.column_squares(spread)
+        mean, variance = point.posterior.eta[rows], stacks.column_squares(point.row_spread[:, rows])
         terms = responses.family.expected_dispersion(responses.y, mean, variance, responses.parameter)
         sums.score[k] = np.vdot(terms.score, responses.is_real)
         sums.information[k, k] = np.vdot(terms.information, responses.is_real)

@@ -162,10 +162,14 @@ class Point:
         return out
 
     @cached_property
+    def row_spread(self) -> FloatArray:
+        """The rows' loadings on the posterior's standard normals, (R, rows, n)."""
+        return stacks.transposed_product(self.posterior.root, self.integrand.loading)
+
+    @cached_property
     def spread(self) -> FloatArray:
-        """The log hazard's loadings on the posterior's standard normals, (R, C, J, n)."""
-        loading = self.integrand.loading[:, self.integrand.exposure.rows]
-        return stacks.transposed_product(self.posterior.root, loading).reshape(len(loading), *self.hazard.shape)
+        """Those of the log hazard, (R, C, J, n)."""
+        return self.row_spread[:, self.integrand.exposure.rows].reshape(len(self.row_spread), *self.hazard.shape)
 
     @cached_property
     def working(self) -> list[Working]:
