@@ -14,14 +14,13 @@ from ..boosting.gradient.booster import PREDICTORS
 from ..boosting.gradient.runs import run_gradient
 from ..boosting.gradient.standstill import Standstill
 from ..boosting.marginal.booster import MarginalBooster, undetermined
-from ..boosting.marginal.problem import Pace, Problem, State
+from ..boosting.marginal.problem import NullModel, Pace, Problem, State
 from ..boosting.marginal.submodel import null_model
 from ..boosting.path import SEARCH_LIMIT, Path
 from ..boosting.shadows import Shadows
 from ..design.encoding import Design
 from ..likelihood.learners import Learners
 from ..likelihood.maximum.identification import hazard_runs_away
-from ..likelihood.maximum.start import Start
 from ..selection.folds import Split, balanced_folds
 from ..selection.gradient_tuning import tune_gradient
 from ..selection.held_out import is_wide
@@ -86,7 +85,7 @@ class Boosting:
         return Problem(data, self.learners, self.settings.step[0], _pace(self.design), shadows)
 
     @cached_property
-    def null_model(self) -> Start:
+    def null_model(self) -> NullModel:
         problem = self._problem()
         with self.workers.bar("null model", len(problem.parts())) as bar, one_thread():
             return null_model(problem, each=bar.update)

@@ -195,6 +195,10 @@ class JointData(_Arrays):
         before_entry = None if self.before_entry is None else self.before_entry.take(subjects)
         return JointData(**vars(self._gathered(subjects, rows, True)), nodes=nodes, before_entry=before_entry)
 
+    def part(self, markers: Sequence[int]) -> JointData:
+        """The model of some markers and the hazard, without the entry correction."""
+        return replace(self, markers=tuple(self.markers[k] for k in markers), before_entry=None)
+
     def batch(self, subjects: IndexArray | None = None) -> Batch:
         """Some subjects, by default all, padded with nodes of weight 0 to the same number of nodes."""
         subjects = np.arange(self.n) if subjects is None else subjects

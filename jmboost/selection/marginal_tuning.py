@@ -11,11 +11,10 @@ import numpy as np
 from .._messages import warn
 from .._types import FloatArray, IndexArray
 from ..boosting.marginal.booster import MarginalBooster
-from ..boosting.marginal.problem import Pace, Problem, State
+from ..boosting.marginal.problem import NullModel, Pace, Problem, State
 from ..boosting.marginal.submodel import null_model
 from ..boosting.path import SEARCH_LIMIT, Path
 from ..likelihood.learners import Learners
-from ..likelihood.maximum.start import Start
 from .folds import Split
 from .held_out import held_out_criterion, is_wide, values_in_criterion
 from .influence import Course, bounded_sum
@@ -34,7 +33,7 @@ class Recipe:
     learners: Learners
     step: float
     pace: Pace
-    near: Start | None
+    near: NullModel | None
 
 
 class Curve(NamedTuple):

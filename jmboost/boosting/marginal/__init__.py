@@ -11,6 +11,7 @@ From the top down:
     survey, ranking         the statistics by which the learners compete
     deviance                those of the sparse terms, for which a quadratic model is wrong
     columns, associations   the sums over the data from which the statistics are made
+    bias                    what takes the bound's maximum to that of the likelihood
     allocation              the predictor of a candidate
     submodel, problem       one part's bound and derivatives; the data and the state of a run
 """

@@ -3,6 +3,10 @@
 A longitudinal and a shared effect look alike on the marker, so the predictor of the first pick says little.
 The booster therefore compares, again and again, how high the likelihood would get with the candidate fitted
 in full in each predictor, and moves its coefficients there.
+
+Those two differ only in the hazard. Without an association noise decides between them, and the terms that happen
+to agree with the sign of alpha would gather in the shared predictor and confirm it. So a candidate is longitudinal
+only if that lowers the deviance by log n.
 """
 
 import numpy as np
@@ -24,6 +28,12 @@ def barred(learners: Learners, layout: Layout, entered: Mask) -> Mask:
     current = np.full(learners.candidate.max() + 2, -1)
     current[learners.candidate[entered & is_candidate]] = predictor[entered & is_candidate]
     return is_candidate & (current[learners.candidate] >= 0) & (current[learners.candidate] != predictor)
+
+
+def _cost_of_longitudinal(submodel: Submodel) -> float:
+    """In log-likelihood. There is none if a constant in the shared predictor does not reach the hazard either."""
+    data = submodel.problem.data
+    return 0.5 * float(np.log(data.n)) if set(data.markers[0].forms) - {"slope"} else 0.0
 
 
 def reallocated(submodel: Submodel, bound: Bound, penalty: FloatArray, chosen: IndexArray, moves: int) -> Bound | None:
@@ -48,12 +58,17 @@ def reallocated(submodel: Submodel, bound: Bound, penalty: FloatArray, chosen: I
         theta[model.positions] = other
         return Bound.at(submodel.batches, theta, bound.posteriors, tolerance=1e-5)
 
-    # Both measure a full Newton step, less Akaike's penalty: the number of causes with the term may differ.
+    def cost(option: IndexArray) -> float:
+        """Akaike's penalty, as the number of causes with the term may differ, and that of leaving the hazard."""
+        is_longitudinal = model.positions[option[0]] < submodel.layout.places[0].shared.start
+        return len(option) + is_longitudinal * _cost_of_longitudinal(submodel)
+
+    # Both measure a full Newton step.
     def predicted(option: IndexArray) -> float:
-        return float(0.5 * score_at_zero @ solve(option, score_at_zero) - len(option))
+        return float(0.5 * score_at_zero @ solve(option, score_at_zero)) - cost(option)
 
     def actual(option: IndexArray) -> float:
-        return bound_with(solve(option, score_at_zero)).value - len(option)
+        return submodel.value(bound_with(solve(option, score_at_zero))) - cost(option)
 
     options = np.split(np.arange(len(coefficients)), len(chosen))
     current = np.concatenate([option for option in options if coefficients[option].any()])

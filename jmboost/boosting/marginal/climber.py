@@ -85,6 +85,7 @@ class Climber:
                 self._reallocate(number)
             self._penalty = self.submodel.smoothed(self._bound, self._penalty)
             self._state.penalty[self.submodel.index] = self._penalty
+            self._state.harmless_gap = self.submodel.update_bias(self._bound, self._penalty, self._state.harmless_gap)
             self._surveyor.refresh(self._bound, self._penalty, self._entered)
             self._refreshed = self._state.iteration, self._bound.value
         return self._surveyor.standing(self._bound, self._penalty, self._entered)
@@ -113,7 +114,7 @@ class Climber:
 
         # A stride has logged its predicted gains. A single step gets the gain that was measured.
         self._bound = reached
-        gain = 0.0 if stride.trust else max(reached.value - start.value, 0.0)
+        gain = 0.0 if stride.trust else max(submodel.value(reached) - submodel.value(start), 0.0)
         self._record(reached.theta, dict.fromkeys(moved, gain))
         for number in submodel.learners.candidate[moved]:
             if number >= 0:

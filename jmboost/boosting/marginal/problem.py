@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,6 @@ from ..._types import FloatArray, IndexArray, Mask
 from ...likelihood.data import Batch, JointData
 from ...likelihood.integral.subjects import Part, batch_groups, independent_parts
 from ...likelihood.learners import Learners
-from ...likelihood.maximum.start import Start
 from ..path import Recorder
 from ..shadows import Shadows
 
@@ -102,23 +101,32 @@ class Problem:
         return independent_parts(self.data, self.marker[in_model & self.is_association])
 
 
+class NullModel(NamedTuple):
+    """The start of a path. The fields are those of ``State``."""
+
+    theta: FloatArray
+    penalty: FloatArray
+    harmless_gap: float
+
+
 @dataclass
 class State:
     """All that is needed to go on boosting. It is small, so that it can travel between workers."""
 
     recorder: Recorder
     penalty: FloatArray  # on the square of each position, halved
+    harmless_gap: float  # between likelihood and bound, up to which the bound's bias is left alone; 0 once it is not
     moves: Counter[int] = field(default_factory=Counter)  # of each candidate between predictors
     finished: bool = False
-    stalled: bool = False  # some part has stopped because no step raised the bound
+    stalled: bool = False  # some part has stopped because its steps no longer raised the bound
     idle: int = 0  # iterations in a row that could achieve next to nothing
 
     @classmethod
-    def at(cls, start: Start) -> State:
+    def at(cls, start: NullModel) -> State:
         recorder = Recorder(len(start.theta))
         recorder.update(np.arange(len(start.theta)), start.theta)
         recorder.close_iteration()
-        return cls(recorder, start.penalty.copy())
+        return cls(recorder, start.penalty.copy(), start.harmless_gap)
 
     @property
     def theta(self) -> FloatArray:

@@ -40,7 +40,7 @@ def _shortlist(submodel: Submodel, standing: Standing, entered: Mask, trust: flo
 
 def _scoring_step(bound: Bound, submodel: Submodel) -> FloatArray:
     """The step of the variances, as one of the whole vector."""
-    score, information = bound.variance_system()
+    score, information = submodel.variance_system(bound)
     step = np.zeros(submodel.layout.size)
     step[submodel.layout.variances] = safe_inverse(information) @ score
     return step

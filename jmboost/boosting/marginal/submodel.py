@@ -14,7 +14,8 @@ from ...likelihood.integral.subjects import Part
 from ...likelihood.maximum.identification import reach
 from ...likelihood.maximum.newton import choose_penalty, safe_inverse
 from ...likelihood.maximum.start import Start, least_penalty, variational_optimum
-from .problem import Problem
+from .bias import HARMLESS_GAP, Bias, exact_maximum, gap_of
+from .problem import NullModel, Problem
 
 _CACHED_VALUES = 10_000_000  # in the columns that are kept between iterations
 _SLACK = 1e-3  # what a step may lose to the lag of the posteriors
@@ -26,7 +27,10 @@ _LOOSE = 20.0  # the standard error of a log hazard from which a parameter count
 
 
 class Submodel:
-    """Positions and learners are numbered within the part; ``index`` and ``numbers`` are those of the whole."""
+    """Positions and learners are numbered within the part; ``index`` and ``numbers`` are those of the whole.
+
+    The objective is the bound plus ``bias``'theta, less the penalty.
+    """
 
     def __init__(self, problem: Problem, part: Part) -> None:
         self.problem, self.part = problem, part
@@ -38,6 +42,7 @@ class Submodel:
         self.free = self.learners.positions(self.learners.unshrunk)
         self.smooth = self.learners.smooth_blocks(self.learners.unshrunk)
         self.always_moving = np.concatenate([self.free, self.layout.variances])
+        self.bias = np.zeros(self.layout.size)
         self._directions: dict[bytes, list[Directions]] = {}
 
     def directions(self, positions: IndexArray) -> list[Directions]:
@@ -55,9 +60,37 @@ class Submodel:
         self._directions.clear()
 
     def system(self, bound: Bound, positions: IndexArray) -> System:
-        return bound.system(self.directions(positions))
+        score, information = bound.system(self.directions(positions))
+        return System(score + self.bias[positions], information)
 
-    def optimum(self, tolerance: float, near: Start | None) -> Start:
+    def variance_system(self, bound: Bound) -> System:
+        score, information = bound.variance_system()
+        return System(score + self.bias[self.layout.variances], information)
+
+    def value(self, bound: Bound) -> float:
+        """The objective without the penalty."""
+        return bound.value + float(self.bias @ bound.theta)
+
+    def update_bias(self, bound: Bound, penalty: FloatArray, harmless_gap: float) -> float:
+        """Set ``bias`` for the terms that are in the model, unless it is negligible. Returns the new harmless gap."""
+        if not self.part.hazard or harmless_gap == np.inf or (gap := gap_of(bound)) <= harmless_gap:
+            return harmless_gap
+        in_model = self.learners.positions(self.learners.unshrunk | self.learners.nonzero(bound.theta))
+        bias = Bias.at(self.problem.data.part(self.part.markers), bound, self.directions(in_model), penalty)
+        if harmless_gap and (harmless_gap := bias.harmless_gap(gap)):
+            return harmless_gap
+        self.bias = bias.slope
+        return 0.0
+
+    def unbiased(self, optimum: Start) -> NullModel:
+        """The exact maximum in place of the bound's, if the two differ and the likelihood has one."""
+        bound = Bound.at(self.batches, optimum.theta, tolerance=1e-5)
+        if harmless_gap := self.update_bias(bound, optimum.penalty, HARMLESS_GAP):
+            return NullModel(*optimum, harmless_gap)
+        theta = exact_maximum(self.problem.data.part(self.part.markers), bound, self.free, optimum.penalty)
+        return NullModel(*optimum, np.inf) if theta is None else NullModel(theta, optimum.penalty, 0.0)
+
+    def optimum(self, tolerance: float, near: NullModel | None) -> Start:
         """The maximum over the unshrunk parameters; ``near`` is a start for the whole model."""
         start = None if near is None else Start(near.theta[self.index], near.penalty[self.index])
         return variational_optimum(self.batches, self.free, self.smooth, tolerance, start)
@@ -73,11 +106,11 @@ class Submodel:
 
     def climb(self, start: Bound, step: FloatArray, penalty: FloatArray) -> Bound | None:
         """The bound after a step, which is shortened until it loses nothing; None if no share of it will do."""
-        least = start.value - 0.5 * penalty @ start.theta**2 - _SLACK
+        least = self.value(start) - 0.5 * penalty @ start.theta**2 - _SLACK
         for attempt in range(_MOST_SHORTENINGS):
             theta = inside_bounds(start.theta + step / 3**attempt, self.batches)
             bound = Bound.at(self.batches, theta, start.posteriors, tolerance=1e-6)
-            if bound.value - 0.5 * penalty @ theta**2 >= least:
+            if self.value(bound) - 0.5 * penalty @ theta**2 >= least:
                 return bound
         return None
 
@@ -92,7 +125,7 @@ class Submodel:
         return free[is_ridged & (errors * reach(self.problem.data)[free] > _LOOSE)]
 
 
-def null_model(problem: Problem, near: Start | None = None, each: Callable[[], object] = lambda: None) -> Start:
+def null_model(problem: Problem, near: NullModel | None = None, each: Callable[[], object] = lambda: None) -> NullModel:
     """The start of the path: the unshrunk parameters at their optimum, and all others 0.
 
     ``near`` is the null model of a data set that holds these subjects. Markers outside the hazard keep its
@@ -100,12 +133,15 @@ def null_model(problem: Problem, near: Start | None = None, each: Callable[[], o
     """
     size = problem.data.layout.size
     theta, penalty = (np.zeros(size), np.zeros(size)) if near is None else (near.theta.copy(), near.penalty.copy())
+    harmless_gap = np.inf  # a search for the stop needs only the rough course of its paths
     for part in problem.parts():
         if part.hazard or near is None:
             submodel = Submodel(problem, part)
             with_hazard = _FIRST_TOLERANCE if near is None else _SUBSET_TOLERANCE
             optimum = submodel.optimum(with_hazard if part.hazard else _OUTSIDE_TOLERANCE, near)
-            moved = submodel.always_moving
-            theta[submodel.index[moved]], penalty[submodel.index] = optimum.theta[moved], optimum.penalty
+            estimate, penalty[submodel.index] = optimum
+            if part.hazard and problem.pace != "leaps":
+                estimate, _, harmless_gap = submodel.unbiased(optimum)
+            theta[submodel.index[submodel.always_moving]] = estimate[submodel.always_moving]
         each()
-    return Start(theta, penalty)
+    return NullModel(theta, penalty, harmless_gap)

@@ -179,7 +179,11 @@ class Surveyor:
             kind: self._candidates(kind, bound, every_marker) for kind in self.fields if kind != "shadows"
         }
         scores, model_score = _scores(candidates, [Weights.of_score(point) for point in bound.points])
-        model_score -= (penalty * bound.theta)[: len(model_score)]
+        bias, first_alpha = self.submodel.bias[: self.submodel.layout.n_mean], self.submodel.layout.first_alpha
+        scores["coefficients"] += bias[:first_alpha]
+        if "associations" in scores:
+            scores["associations"] += bias[first_alpha:]
+        model_score += (self.submodel.bias - penalty * bound.theta)[: len(model_score)]
         at = Expansion(bound, lambda: self.submodel.directions(self._rankings["coefficients"].profiled))
 
         statistics, added = np.zeros(len(entered)), dict[int, FloatArray]()

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..._types import FloatArray, IndexArray
@@ -31,7 +29,7 @@ def aliased(data: JointData, positions: IndexArray) -> IndexArray:
     markers = np.setdiff1d(data.layout.marker_of(positions), [-1]).tolist() or [0]
     if len(markers) < len(data.markers) and not data.correlated:  # the others would only cost time
         index = data.layout.part(markers, hazard=True)
-        part = replace(data, markers=tuple(data.markers[k] for k in markers), before_entry=None)
+        part = data.part(markers)
         return index[aliased(part, np.searchsorted(index[: part.layout.n_mean], positions))]
     if data.n > _SUBJECTS_TO_LOOK_AT and not len(aliased(data.take(_evenly_spread(data)), positions)):
         return positions[:0]
