@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from ..._types import FloatArray, IndexArray
 from ...design.encoding import Encoding
+from ...formulas.term import Term
 from ...tables.table import Table
 
 
@@ -42,6 +43,15 @@ class NormalMarker:
 
 
 @dataclass(frozen=True)
+class TermColumns:
+    """Some of the model's columns, on the subjects, the visits or the time nodes."""
+
+    terms: list[Term | None]  # of each column; None for the baseline's
+    values: FloatArray  # (columns, rows)
+    subject: IndexArray  # (rows,)
+
+
+@dataclass(frozen=True)
 class Hazard:
     """The fitted hazard of one cause, and P of its coefficients: the constant, the baseline's, and the strongest."""
 
@@ -57,6 +67,7 @@ class Hazard:
 class Facts:
     encoding: Encoding
     table: Table
+    covariates: list[TermColumns]
     markers: list[NormalMarker]
     hazards: list[Hazard]  # empty if there is no baseline to test
     confirmed: tuple[str, ...]  # the arguments by which the user has confirmed a choice: "baseline", "time_effect"

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._types import FloatArray, IndexArray
 from ...design.encoding import Design
+from ...formulas.term import Term
+from ...likelihood.columns import Columns
 from ...likelihood.data import Batch
 from ...likelihood.derivatives.directions import Directions
 from ...likelihood.integral.point import Point
 from ...likelihood.integral.subjects import Part, batch_groups, parts_at
 from ..record import Fit
-from .facts import Facts, Hazard, NormalMarker
+from .facts import Facts, Hazard, NormalMarker, TermColumns
 
 _MOST_NODES = 400_000  # for the test of the baseline; of a larger study it takes a regular sample of subjects
 _MOST_COLUMNS = 12  # of survival terms, and as many of associations, for which that test adjusts
@@ -26,7 +29,7 @@ def gather(design: Design, fit: Fit | None, confirmed: tuple[str, ...]) -> Facts
     normal = [k for k, marker in enumerate(design.data.markers) if marker.family.is_normal]
     if fit is None or fit.method == "gradient":
         markers = [_marker(design, k, design.data.markers[k].y, design.data.markers[k].y) for k in normal]
-        return Facts(design.encoding, design.table, markers, [], confirmed)
+        return Facts(design.encoding, design.table, _covariates(design), markers, [], confirmed)
 
     is_tested = design.encoding.baseline.kind in ("constant", "weibull") and (not fit.maximum or fit.maximum.converged)
     fitted = _fitted(design, fit.theta, normal, is_tested)
@@ -34,7 +37,7 @@ def gather(design: Design, fit: Fit | None, confirmed: tuple[str, ...]) -> Facts
     hazards = _hazards(design, fitted.points) if is_tested else []
     is_selection = fit.boosted is not None or fit.after_selection
     hazards = [hazard for cause, hazard in enumerate(hazards) if not _may_overfit(fit, cause, is_selection)]
-    return Facts(design.encoding, design.table, markers, hazards, confirmed, is_selection)
+    return Facts(design.encoding, design.table, _covariates(design), markers, hazards, confirmed, is_selection)
 
 
 def _may_overfit(fit: Fit, cause: int, is_selection: bool) -> bool:
@@ -46,6 +49,30 @@ def _may_overfit(fit: Fit, cause: int, is_selection: bool) -> bool:
     layout = fit.layout
     positions = np.concatenate([layout.hazard[cause, len(fit.encoding.baselines) :], layout.alpha[cause]])
     return np.count_nonzero(fit.theta[positions]) > (0.75 if is_selection else 3) * np.sqrt(fit.counts.events[cause])
+
+
+def _covariates(design: Design) -> list[TermColumns]:
+    """The columns of all formulas. Those that several markers have in common stand once."""
+    encoding, data = design.encoding, design.data
+    found: dict[Columns, list[TermColumns]] = {}
+
+    def add(columns: Columns, terms: Sequence[Term], varying: FloatArray, subject: IndexArray) -> None:
+        by_column: list[Term | None] = [term for term in terms for _ in term.columns]
+        by_column = [None] * (len(columns) - len(by_column)) + by_column  # the baseline's come first
+        found[columns] = [
+            TermColumns([by_column[j] for j in np.flatnonzero(columns.is_steady)], columns.steady, np.arange(data.n)),
+            TermColumns([by_column[j] for j in np.flatnonzero(~columns.is_steady)], varying, subject),
+        ]
+
+    for columns, terms in ((data.hazard, encoding.survival), (data.modifiers, encoding.modifiers)):
+        add(columns, terms, columns.nodes[:, 0], data.nodes.subject)
+    for marker, model in zip(data.markers, encoding.markers, strict=True):
+        visits = slice(None) if marker.observed.all() else marker.observed
+        of_marker = marker.longitudinal, marker.shared, marker.random
+        for columns, terms_of_marker in zip(of_marker, (model.longitudinal, model.shared, model.random), strict=True):
+            if columns not in found:
+                add(columns, terms_of_marker, columns.visits[visits].T, data.visits.subject[visits])
+    return [columns for pair in found.values() for columns in pair]
 
 
 def _marker(design: Design, k: int, deviations: FloatArray, residuals: FloatArray) -> NormalMarker:

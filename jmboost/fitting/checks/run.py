@@ -9,13 +9,14 @@ from ...design.encoding import Design
 from ...selection.parallel import one_thread
 from ..record import Fit
 from .baseline import baseline_misfit
+from .covariates import dominated_covariates
 from .facts import Facts, Finding
 from .gather import gather
 from .markers import few_values, gross_outliers
 from .terms import lone_interactions, time_misses_hazard
 from .times import coarse_event_times, two_clocks
 
-_CHECKS_OF_THE_DATA = (two_clocks, coarse_event_times, few_values, gross_outliers)
+_CHECKS_OF_THE_DATA = (two_clocks, coarse_event_times, few_values, gross_outliers, dominated_covariates)
 
 
 def _report(facts: Facts, selection: Fit | None) -> tuple[str, ...]:
