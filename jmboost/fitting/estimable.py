@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -29,17 +30,20 @@ class _Limit(NamedTuple):
 
 
 def check_estimable(design: Design, chosen: Mask | None = None) -> IndexArray:
-    """The positions that maximum likelihood estimates, by default of all learners."""
+    """The positions that maximum likelihood estimates: of all learners, or of those ``chosen`` by a booster."""
     if design.encoding.candidates:
         raise ValueError("fit_ml() cannot place candidates= in a predictor. Use fit(mstop='probing').refit().")
     _check_random_effects(design.encoding)
     _refuse_copies(design)
-    every = np.ones(len(design.encoding.catalogue.learners), dtype=bool)
-    return estimable(design, every if chosen is None else chosen, "The terms")
+    if chosen is None:
+        return estimable(design, np.ones(len(design.encoding.catalogue.learners), dtype=bool), "The terms")
+    return estimable(design, chosen, "The terms", drops_aliased=True)
 
 
-def estimable(design: Design, chosen: Mask, subject: str, boosting: bool = False) -> IndexArray:
-    """The positions to estimate for a mask of learners. Refuses too many, and collinear ones.
+def estimable(
+    design: Design, chosen: Mask, subject: str, boosting: bool = False, drops_aliased: bool = False
+) -> IndexArray:
+    """The positions to estimate for a mask of learners. Refuses too many, and collinear ones unless it drops them.
 
     ``subject`` names the learners in a message. A booster fits markers one at a time if they are independent.
     """
@@ -52,10 +56,11 @@ def estimable(design: Design, chosen: Mask, subject: str, boosting: bool = False
                 f"{subject} are more than the data can carry: {limit.number} {limit.what}, but {limit.reason}. "
                 f"Use fewer terms, or {_SELECT_FIRST}"
             )
+    redundant = partial(_redundant, design, subject=subject, drops_aliased=drops_aliased)
     for group in _groups_to_compare(design, free):
-        positions = np.setdiff1d(positions, _redundant(design, group, subject, aliased))
+        positions = np.setdiff1d(positions, redundant(group, aliased))
     plain_associations = positions[~learners.smooth[learners.owner(positions)] & (positions >= layout.first_alpha)]
-    return np.setdiff1d(positions, _redundant(design, plain_associations, subject, _aliased_associations))
+    return np.setdiff1d(positions, redundant(plain_associations, _aliased_associations))
 
 
 def unpenalised(data: JointData, learners: Learners, positions: IndexArray) -> IndexArray:
@@ -127,21 +132,28 @@ def _aliased_associations(data: JointData, positions: IndexArray) -> IndexArray:
 
 
 def _redundant(
-    design: Design, free: IndexArray, subject: str, find: Callable[[JointData, IndexArray], IndexArray]
+    design: Design,
+    free: IndexArray,
+    find: Callable[[JointData, IndexArray], IndexArray],
+    subject: str,
+    drops_aliased: bool,
 ) -> IndexArray:
     """The positions to leave out so that ``find`` finds none that are collinear.
 
-    That is done in a fold, and for the baseline of a stratum in which nobody is at risk in some piece, which
-    ``empty_pieces`` names. Any other collinearity is refused.
+    That is done after a selection, in a fold, and for the baseline of a stratum in which nobody is at risk in some
+    piece, which ``empty_pieces`` names. Any other collinearity is refused.
     """
     catalogue, kept = design.encoding.catalogue, free
     in_baseline = design.data.layout.hazard[:, : len(design.encoding.baselines)]
     while len(dependent := find(design.standardised, kept)):
-        if not design.is_fold and not np.isin(dependent, in_baseline).all():
+        if not (drops_aliased or design.is_fold) and not np.isin(dependent, in_baseline).all():
             modifiers = design.encoding.modifiers if dependent[-1] >= design.data.layout.first_alpha else []
             advice = spline_advice([*catalogue.terms_at(dependent), *modifiers]) or "Remove one of them."
             raise ValueError(f"{subject} are collinear: {catalogue.describe(dependent)}. {advice}")
-        kept = kept[kept != dependent[-1]]
+        # The last column of the smallest term goes, so that a factor stays whole. Intercepts and baselines stay.
+        owner = catalogue.learners.owner(dependent)
+        order = np.lexsort([-dependent, catalogue.learners.size[owner], catalogue.learners.unshrunk[owner]])
+        kept = kept[kept != (dependent[-1] if catalogue.learners.unshrunk[owner].all() else dependent[order[0]])]
     return np.setdiff1d(free, kept)
 
 

@@ -31,11 +31,11 @@ def fit_ml(design: Design, chosen: Mask | None = None, workers: Workers | None =
     if chosen is not None:
         design, chosen = design.restrict(design.encoding.catalogue.with_linear_parts(chosen))
     learners = design.encoding.catalogue.learners
-    chosen = np.ones(len(learners), dtype=bool) if chosen is None else chosen
+    wanted = np.arange(learners.n_positions) if chosen is None else learners.positions(chosen)
 
     with one_thread():
         positions = check_estimable(design, chosen)
-        _warn_of_constant_columns(design, np.setdiff1d(learners.positions(chosen), positions))
+        _warn_of_columns_left_out(design, np.setdiff1d(wanted, positions))
         is_hopeless = bool(hopeless_markers(design))
         with _batch_mapper(workers or Workers()) as mapper:
             maximum = _maximise(design.standardised, learners, positions, mapper, is_hopeless)
@@ -60,12 +60,19 @@ def refit_sample(design: Design, positions: IndexArray, subjects: IndexArray) ->
     return design.scaling.to_user(maximum.theta[None])[0] if maximum.converged else None
 
 
-def _warn_of_constant_columns(design: Design, left_out: IndexArray) -> None:
+def _warn_of_columns_left_out(design: Design, left_out: IndexArray) -> None:
     """A baseline's column is constant only in a piece without events, which has a message of its own."""
     left_out = np.setdiff1d(left_out, design.data.layout.hazard[:, : len(design.encoding.baselines)])
-    if len(left_out) and not design.is_fold:
-        names = design.encoding.catalogue.describe(left_out)
-        warn(f"Left out {len(left_out)} constant columns, which have no effect: {names}.")
+    if not len(left_out) or design.is_fold:
+        return
+    describe, varies = design.encoding.catalogue.describe, design.data.varies()[left_out]
+    if len(constant := left_out[~varies]):
+        warn(f"Left out {len(constant)} constant columns, which have no effect: {describe(constant)}.")
+    if len(repeated := left_out[varies]):
+        warn(
+            f"Left out {len(repeated)} aliased columns, which are combinations of other selected ones: "
+            f"{describe(repeated)}. The coefficients of those others include their effects."
+        )
 
 
 def _maximise(

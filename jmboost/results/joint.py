@@ -136,7 +136,8 @@ class JointResults(Figures, Averages, WaldTests, Comparisons):
 
         Smooth terms stay penalised, with their smoothness chosen from the data. The intervals ignore that the
         terms were selected. The result needs only the columns of its own terms and markers in new data. If no
-        marker was selected, the first one stays, outside the hazard.
+        marker was selected, the first one stays, outside the hazard. Terms in time alone always stay. A column that
+        only repeats other selected ones is left out, with a warning.
 
         Returns
         -------
@@ -147,9 +148,9 @@ class JointResults(Figures, Averages, WaldTests, Comparisons):
         >>> boosted.refit().hazard_ratios().index.tolist()
         [('survival', 'age'), ('association', 'value')]
         """
-        if self._fit.maximum:
+        if not self._fit.boosted:
             return self
-        design, fit = fit_ml(self._design("refit()"), self._fit.in_model)
+        design, fit = fit_ml(self._design("refit()"), self._fit.in_model | self._fit.boosted.settings.unshrunk)
         return JointResults(checked(design, fit, self._fit.confirmed, selection=self._fit), design)
 
     def bootstrap(
