@@ -25,7 +25,7 @@ from .results.joint import JointResults
 from .results.resampling import StabilityResults, TuningResults
 from .selection.folds import Fold, balanced_folds, generator
 from .selection.parallel import Workers
-from .selection.stability import competing_learners, draw_halves, error_control, selection_frequencies
+from .selection.stability import competing_learners, count_choices, draw_halves, error_control, selection_frequencies
 from .tables.table import Table
 
 
@@ -75,7 +75,7 @@ class Procedures:
     ) -> StabilityResults:
         boosting, catalogue = self._boosting(options), self.design.encoding.catalogue
         competing = np.flatnonzero(competing_learners(self.design.data, boosting.learners))
-        control = error_control(q, cutoff, pfer, len(competing))
+        control = error_control(q, cutoff, pfer, count_choices(self.design.data, boosting.learners), len(competing))
         halves = draw_halves(self.design.data, pairs, rng)
         warn_of_rare_markers(self.design, halves)
         shares = selection_frequencies(boosting.plain.standardised, boosting.recipe(), control.q, halves, self.workers)

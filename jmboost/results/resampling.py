@@ -81,7 +81,8 @@ class StabilityResults:
     Attributes
     ----------
     frequencies : pandas.Series
-        The share of the fits that selected each term, indexed by (part, term), the highest first.
+        The share of the fits that selected each term, indexed by (part, term), the highest first. A candidate's
+        votes in all predictors go to its most frequent one.
     selected : dict
         By part, the terms whose frequency reaches the cutoff. Unshrunk terms take no part and are not listed.
     q : int

@@ -21,10 +21,14 @@ from .submodel import Submodel
 _MARGIN = 0.005  # of log-likelihood, by which another predictor must be better
 
 
+def predictor_of(learners: Learners, layout: Layout) -> IndexArray:
+    """0, 1 or 2 for the longitudinal, the shared and the survival learners."""
+    return np.searchsorted([layout.places[0].shared.start, layout.first_hazard], learners.start, side="right")
+
+
 def barred(learners: Learners, layout: Layout, entered: Mask) -> Mask:
     """The learners whose candidate is now in another predictor."""
-    is_candidate = learners.candidate >= 0
-    predictor = np.searchsorted([layout.places[0].shared.start, layout.first_hazard], learners.start, side="right")
+    is_candidate, predictor = learners.candidate >= 0, predictor_of(learners, layout)
     current = np.full(learners.candidate.max() + 2, -1)
     current[learners.candidate[entered & is_candidate]] = predictor[entered & is_candidate]
     return is_candidate & (current[learners.candidate] >= 0) & (current[learners.candidate] != predictor)
