@@ -196,8 +196,9 @@ def _warn_of_failure(design: Design, problem: Problem, state: State) -> None:
         )
     elif state.stalled and not of_marker:
         warn(
-            f"Boosting could not raise the likelihood after iteration {state.iteration}, and the path "
-            "stays there. The model is probably too large for the data; try fewer terms or fewer random effects."
+            f"Boosting has stalled: it could not raise the likelihood after iteration {state.iteration}, so terms may "
+            "be missing or too small. The model is probably too large for the data; try fewer terms, fewer random "
+            "effects or a simpler baseline."
         )
 
 

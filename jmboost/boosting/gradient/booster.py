@@ -83,7 +83,7 @@ class GradientBooster:
         self.data, self.learners, self.step = data, learners, step
         self.linear = StepLearners.of(data, learners)
         self.random = RandomLearner(data)
-        self.shadows = None if probing is None else Shadows(data, learners, probing)
+        self.shadows = None if probing is None else Shadows(data, learners, self.linear, probing)
         self._time_terms = TimeTerms(data, self.linear.longitudinal)
         self._least_sigma2 = 1e-14 * float(data.y.var()) or 1.0  # a fold may have a constant marker
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._types import FloatArray, IndexArray
+from ..._types import FloatArray, IndexArray, Mask
 from ...likelihood.learners import Learners
 from ..degrees import one_degree
 from .batch import PerFit, combine_rows
@@ -18,6 +18,7 @@ from .batch import PerFit, combine_rows
 _SHORTLIST = 16  # terms
 _SCREEN_FROM = 12  # times as many terms as that; with fewer, the full product is as quick
 _PATIENCE = 4  # shortlists that fail in a row, before new ones are made only now and then
+_DOMINATING_SHARE = 0.25
 
 CONSTANT_ROW = -2  # of the basis. Row -1 is all zeros, and pads the terms to the same number of rows.
 
@@ -145,6 +146,16 @@ class LinearLearners:
             return np.zeros_like(products[..., :1])
         squares = np.square(products[..., :CONSTANT_ROW])
         return np.add.reduceat(squares * self._fall_factors, self.starts, axis=-1) if self.rotations else squares
+
+    def dominated(self, subject: IndexArray) -> Mask:
+        """The terms of which one subject holds a quarter of the degree of freedom; ``subject`` is that of each row."""
+        squares = self.basis[:CONSTANT_ROW] ** 2 * self.weights * self._fall_factors[:, None]
+        by_subject = np.add.reduceat(squares, np.flatnonzero(np.diff(subject, prepend=-1)), axis=1)
+        return np.add.reduceat(by_subject, self.starts).max(axis=1) >= _DOMINATING_SHARE
+
+    def largest_fall(self, gradient: FloatArray, among: Mask) -> float:
+        """Among some of the terms; 0 for none."""
+        return float(self._falls(self.basis @ gradient)[among].max(initial=0.0))
 
     def best(self, gradient: FloatArray, rival: PerFit = 0.0) -> Pick:
         """The term with the largest fall. If no fall, with the intercept's, reaches ``rival``, any term will do."""

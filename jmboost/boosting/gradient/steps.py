@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._types import FloatArray, IndexArray
+from ..._types import FloatArray, IndexArray, Mask
 from ...likelihood.learners import Learners
 from .batch import SINGLE, combine_rows
 from .data import PaperData
@@ -86,7 +86,7 @@ class Shadows:
     draws, which keeps their correlations. The random effects are fitted to visits that are dealt out anew.
     """
 
-    def __init__(self, data: PaperData, learners: Learners, rng: np.random.Generator) -> None:
+    def __init__(self, data: PaperData, learners: Learners, real: StepLearners, rng: np.random.Generator) -> None:
         subjects, visits = rng.permutation(data.n), rng.permutation(len(data.y))
         sign = 1.0 - 2.0 * (rng.permutation(data.n) % 2)
         self._dealt = rng.permutation(len(data.y))
@@ -100,11 +100,23 @@ class Shadows:
             shared=replace(shared, steady=shared.steady[:, subjects], visits=signed),
             survival=data.survival[:, subjects],
         )
-        self._linear = StepLearners.of(shuffled, learners)
+        self._linear, self._real = StepLearners.of(shuffled, learners), real
+        self._subject = data.visits.subject, np.arange(data.n), np.arange(data.n)  # of the rows of each step
+        self._dominated: dict[int, tuple[Mask, Mask]] = {}  # by step, among the terms and among their shadows
 
     def linear_shadow_wins(self, step: int, gradient: FloatArray, fall: float) -> bool:
-        """Whether a shadow of that step's terms lowers the sum of squares by at least ``fall``."""
-        return not self._linear[step].is_empty and self._linear[step].best(gradient).fall >= fall
+        """Whether a shadow of that step's terms lowers the sum of squares by at least ``fall``.
+
+        A shadow that one subject dominates, such as that of a miscoded column, measures only that subject's gradient.
+        It cannot end the step while a term that is not so dominated beats all other shadows.
+        """
+        shadows, real = self._linear[step], self._real[step]
+        if shadows.is_empty or shadows.best(gradient).fall < fall:
+            return False
+        if step not in self._dominated:
+            self._dominated[step] = real.dominated(self._subject[step]), shadows.dominated(self._subject[step])
+        of_terms, of_shadows = self._dominated[step]
+        return shadows.largest_fall(gradient, ~of_shadows) >= real.largest_fall(gradient, ~of_terms)
 
     def random_shadow_wins(self, learner: RandomLearner, gradient: FloatArray, fall: float) -> bool:
         return learner.fit(gradient[self._dealt], SINGLE).fall >= fall

@@ -18,6 +18,8 @@ from .survey import EXHAUSTED, Standing, Surveyor
 
 _REFRESH_EVERY = 20  # iterations, after which the information of the ranking is computed anew
 _REFRESH_GAIN = 0.5  # the same for a gain in the bound, by subject and marker; it changes the variances severalfold
+_LEAST_SHARE = 0.05  # of a step
+_MOST_CUT_SHORT = 30
 
 
 class _Plan(NamedTuple):
@@ -36,6 +38,7 @@ class Climber:
         self._surveyor = Surveyor(submodel, outside if submodel.part.hazard else None)
         self._penalty = state.penalty[submodel.index]
         self._refreshed = (-_REFRESH_EVERY, 0.0)  # the iteration, and the bound at that time
+        self._cut_short = 0  # steps in a row
         self._plan: _Plan | None = None if submodel.part.hazard else self._survey()
 
     @cached_property
@@ -105,7 +108,7 @@ class Climber:
         submodel, moved = self.submodel, stride.moved.tolist()
         start = self._bound if submodel.part.hazard else Bound.at(submodel.batches, stride.start)
         reached = submodel.climb(start, stride.step, self._penalty)
-        if reached is None:
+        if reached is None or self._creeps(stride, reached):
             self._record(stride.start, dict.fromkeys(moved, 0.0))
             self._plan = _Plan(Standing(np.zeros(1), EXHAUSTED), None)
             self._state.stalled = True
@@ -120,6 +123,11 @@ class Climber:
             if number >= 0:
                 self._reallocate(number)
         self._plan = None if submodel.part.hazard else self._survey()
+
+    def _creeps(self, stride: Stride, reached: Bound) -> bool:
+        """Whether so many steps in a row were cut to a small share of their length that the path is not moving."""
+        self._cut_short = self._cut_short + 1 if stride.share_taken(reached.theta) < _LEAST_SHARE else 0
+        return self._cut_short >= _MOST_CUT_SHORT
 
     def _record(self, theta: FloatArray, gains: dict[int, float]) -> None:
         """Log the parameters of some learners, each with its gain, and those that move in every iteration."""

@@ -76,6 +76,11 @@ class Stride:
         """The learners of the submodel that have been picked."""
         return self._model.chosen[self._model.statistic.learners.nonzero(self._model.change)]
 
+    def share_taken(self, theta: FloatArray) -> float:
+        """The share of the learners' change that ``theta`` has made."""
+        change = self._model.change
+        return float((theta - self.start)[self._model.positions] @ change / (change @ change + 1e-300))
+
     def advance(self, level: float) -> dict[int, float]:
         """Boost the best learner; outside the hazard, that of every marker whose statistic reaches ``level``.
 
