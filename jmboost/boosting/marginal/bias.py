@@ -4,7 +4,7 @@ Where a subject's log hazard or log odds is uncertain, its posterior is skewed a
 likelihood. The gap grows with the association, so the bound's maximum has one that is too small. Adding the linear
 term (exact score - bound's score)'theta to the bound moves its maximum to that of the likelihood.
 
-The exact score costs several iterations, so it is taken only where the gap is large enough to matter.
+The exact score costs several iterations, so it is taken only where a rough guess says that the bias may matter.
 """
 
 from __future__ import annotations
@@ -24,21 +24,27 @@ from ...likelihood.maximum.newton import Newton, Precision, safe_inverse
 from ...likelihood.maximum.objective import ExactObjective
 from ...likelihood.maximum.start import free_positions
 
-HARMLESS_GAP = 0.05  # of log-likelihood
+TOLERATED_BIAS = 0.25  # a rough bias up to which the exact score is not taken
 _NEGLIGIBLE_BIAS = 0.35  # standard errors
 _MOST_DIMENSIONS = 16  # of an integral whose exact score is within reach
 _MOST_STEPS = 15
 
 
-def gap_of(bound: Bound) -> float:
-    """About the log-likelihood less the bound: sum_i (sum_j w_ij sd_ij^3)^2 / 12, from each posterior's skewness.
+def rough_bias(bound: Bound) -> float:
+    """A cheap guess of ``Bias.size``, which is close for normal markers and too large for others.
 
-    Row j has the curvature w, and its linear predictor has the posterior standard deviation sd.
+    Row j of subject i has the curvature w, and the random part of its linear predictor has the posterior mean m and
+    standard deviation sd. From the posteriors' skewness, the gap is about sum_i (sum_j w sd^3)^2 / 12. If all random
+    parts are multiplied by c, the gap grows as c^6, and the information on c is about sum w m^2.
     """
-    if max(point.integrand.dimension for point in bound.points) > _MOST_DIMENSIONS:
-        return 0.0
-    cubes = (point.posterior.curvature * stacks.column_squares(point.row_spread) ** 1.5 for point in bound.points)
-    return float(sum((values.sum(axis=0) ** 2).sum() for values in cubes) / 12)
+    gap = information = 0.0
+    for point in bound.points:
+        if point.integrand.dimension > _MOST_DIMENSIONS:
+            return 0.0
+        weight = point.posterior.curvature
+        gap += ((weight * stacks.column_squares(point.row_spread) ** 1.5).sum(axis=0) ** 2).sum() / 12
+        information += (weight * stacks.transposed_times(point.rows.loading, point.effects) ** 2).sum()
+    return float(6 * gap / np.sqrt(max(information, 1.0)))
 
 
 def _exact_newton(data: JointData, theta: FloatArray, mean: IndexArray, penalty: FloatArray) -> Newton:
@@ -64,11 +70,11 @@ class Bias(NamedTuple):
         shifts = covariance @ slope[newton.free] / np.sqrt(covariance.diagonal())
         return cls(slope, float(np.abs(shifts[: len(mean)]).max()))
 
-    def harmless_gap(self, gap: float) -> float:
-        """The gap up to which the bias will stay negligible, if it is ``gap`` now; 0 if it is not negligible."""
+    def tolerated_bias(self, rough: float) -> float:
+        """The rough bias up to which this one stays negligible, if that is ``rough`` now; 0 if it is not negligible."""
         if self.size > _NEGLIGIBLE_BIAS:
             return 0.0
-        return gap * float(np.clip(_NEGLIGIBLE_BIAS / max(self.size, 1e-6), 1.2, 4.0))
+        return rough * float(np.clip(_NEGLIGIBLE_BIAS / max(self.size, 1e-6), 1.2, 4.0))
 
 
 def exact_maximum(data: JointData, bound: Bound, mean: IndexArray, penalty: FloatArray) -> FloatArray | None:

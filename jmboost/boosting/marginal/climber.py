@@ -88,7 +88,9 @@ class Climber:
                 self._reallocate(number)
             self._penalty = self.submodel.smoothed(self._bound, self._penalty)
             self._state.penalty[self.submodel.index] = self._penalty
-            self._state.harmless_gap = self.submodel.update_bias(self._bound, self._penalty, self._state.harmless_gap)
+            self._state.tolerated_bias = self.submodel.update_bias(
+                self._bound, self._penalty, self._state.tolerated_bias
+            )
             self._surveyor.refresh(self._bound, self._penalty, self._entered)
             self._refreshed = self._state.iteration, self._bound.value
         return self._surveyor.standing(self._bound, self._penalty, self._entered)

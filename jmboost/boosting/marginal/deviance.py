@@ -39,6 +39,8 @@ _LEAST_KURTOSIS = 6.0  # of a column that counts as sparse; a normal one has 3
 _LONG_STEP = 10.0  # of a linear predictor; after such a Newton step any column is far from quadratic
 _CLEAR_EFFECT = 25.0  # a deviance of five standard errors
 _DOUBTFUL_RATIO, _GROSS_RATIO = 0.8, 1 / 3  # of a deviance to the score statistic
+_WITHIN_REACH = 0.4  # a learner with less than this share of the best statistic will not be picked soon
+_ALIKE = 0.15  # a relative change of a score statistic that leaves its ratio to the deviance
 _SHORT_STEP = 0.1  # up to here a row is quadratic
 _LONGEST_RISE = 2.0  # of a row's log curvature, in one of the steps to the maximum
 _MOST_STEPS = 50
@@ -205,9 +207,9 @@ class Deviances:
     """Lowers the statistics of the learners of one kind, and remembers what spares work at the next point."""
 
     def __init__(self, count: int) -> None:
-        self.information: dict[int, FloatArray] = {}  # to be added to that of the sparse leaders, at the last point
+        self.information: dict[int, FloatArray] = {}  # to be added to that of each sparse learner
         self._holds_up_to = np.zeros(count)  # the score statistic up to which a learner is known to need no deviance
-        self._statistic, self._ratio = np.ones(count), np.ones(count)  # when its deviance was last taken
+        self._statistic, self._ratio = np.zeros(count), np.ones(count)  # when its deviance was last taken
 
     def forget(self, learners: IndexArray) -> None:
         """Look at these again: the direction of a term of several columns changes as it is fitted."""
@@ -218,17 +220,24 @@ class Deviances:
 
         Further behind, a deviance is the last one taken, raised in step with the score statistic.
         """
-        self.information = {}
         if at.is_quadratic:
             return statistics
         out = np.minimum(statistics, self._ratio * np.maximum(statistics, self._statistic))
-        is_known, count = statistics <= self._holds_up_to, leaders
-        while not is_known[(order := np.argsort(-out, kind="stable"))[:leaders]].all():
+        is_known, count = self._is_known(statistics, scored.entered), leaders
+        while True:
+            order = np.argsort(-out, kind="stable")
+            order = order[out[order] >= _WITHIN_REACH * min(out[order[0]], 2 * _CLEAR_EFFECT)]
+            if is_known[order[:leaders]].all():
+                return out
             chosen = np.sort(order[:count][~is_known[order[:count]]])
             self._statistic[chosen], is_known[chosen] = statistics[chosen], True
             self._take_deviances(at, scored, chosen)
             out[chosen], count = statistics[chosen] * self._ratio[chosen], 4 * count
-        return out
+
+    def _is_known(self, statistics: FloatArray, entered: Mask | None) -> Mask:
+        """The learners that need no deviance, and those outside the model for which little has changed."""
+        is_alike = np.abs(statistics - self._statistic) < _ALIKE * self._statistic
+        return (statistics <= self._holds_up_to) | (is_alike if entered is None else is_alike & ~entered)
 
     def _take_deviances(self, at: Expansion, scored: Scored, chosen: IndexArray) -> None:
         statistic, found = scored.ranking.statistic, dict[int, _Correction]()
@@ -238,6 +247,8 @@ class Deviances:
             for block in in_blocks(chosen[sizes[chosen] == size], most):
                 found |= _corrections(at, scored, block)
         self._ratio[chosen], self._holds_up_to[chosen] = 1.0, np.inf
+        for learner in chosen.tolist():
+            self.information.pop(learner, None)
         if not found:
             return
 
@@ -248,5 +259,5 @@ class Deviances:
         deviance = statistic.values(scored.score * np.repeat(np.sqrt(ratios), sizes), scored.entered)[sparse]
         applies = _is_far_below(deviance, plain)
         self._ratio[sparse] = np.where(applies, deviance / plain, 1.0)
-        self._holds_up_to[sparse] = np.where(applies, 0.0, 1.2 * self._statistic[sparse])
+        self._holds_up_to[sparse] = np.where(applies, 0.0, (1 + _ALIKE) * self._statistic[sparse])
         self.information |= {learner: found[learner].information for learner in sparse[applies].tolist()}

@@ -106,7 +106,7 @@ class NullModel(NamedTuple):
 
     theta: FloatArray
     penalty: FloatArray
-    harmless_gap: float
+    tolerated_bias: float
 
 
 @dataclass
@@ -115,7 +115,7 @@ class State:
 
     recorder: Recorder
     penalty: FloatArray  # on the square of each position, halved
-    harmless_gap: float  # between likelihood and bound, up to which the bound's bias is left alone; 0 once it is not
+    tolerated_bias: float  # the rough bias of the bound up to which it is left alone; 0 once it is being removed
     moves: Counter[int] = field(default_factory=Counter)  # of each candidate between predictors
     finished: bool = False
     stalled: bool = False  # some part has stopped because its steps no longer raised the bound
@@ -126,7 +126,7 @@ class State:
         recorder = Recorder(len(start.theta))
         recorder.update(np.arange(len(start.theta)), start.theta)
         recorder.close_iteration()
-        return cls(recorder, start.penalty.copy(), start.harmless_gap)
+        return cls(recorder, start.penalty.copy(), start.tolerated_bias)
 
     @property
     def theta(self) -> FloatArray:

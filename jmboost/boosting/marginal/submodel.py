@@ -14,7 +14,7 @@ from ...likelihood.integral.subjects import Part
 from ...likelihood.maximum.identification import reach
 from ...likelihood.maximum.newton import choose_penalty, safe_inverse
 from ...likelihood.maximum.start import Start, least_penalty, variational_optimum
-from .bias import HARMLESS_GAP, Bias, exact_maximum, gap_of
+from .bias import TOLERATED_BIAS, Bias, exact_maximum, rough_bias
 from .problem import NullModel, Problem
 
 _CACHED_VALUES = 10_000_000  # in the columns that are kept between iterations
@@ -71,22 +71,22 @@ class Submodel:
         """The objective without the penalty."""
         return bound.value + float(self.bias @ bound.theta)
 
-    def update_bias(self, bound: Bound, penalty: FloatArray, harmless_gap: float) -> float:
-        """Set ``bias`` for the terms that are in the model, unless it is negligible. Returns the new harmless gap."""
-        if not self.part.hazard or harmless_gap == np.inf or (gap := gap_of(bound)) <= harmless_gap:
-            return harmless_gap
+    def update_bias(self, bound: Bound, penalty: FloatArray, tolerated_bias: float) -> float:
+        """Set ``bias`` for the terms that are in the model, unless it is negligible. Returns what to tolerate next."""
+        if not self.part.hazard or tolerated_bias == np.inf or (rough := rough_bias(bound)) <= tolerated_bias:
+            return tolerated_bias
         in_model = self.learners.positions(self.learners.unshrunk | self.learners.nonzero(bound.theta))
         bias = Bias.at(self.problem.data.part(self.part.markers), bound, self.directions(in_model), penalty)
-        if harmless_gap and (harmless_gap := bias.harmless_gap(gap)):
-            return harmless_gap
+        if tolerated_bias and (tolerated_bias := bias.tolerated_bias(rough)):
+            return tolerated_bias
         self.bias = bias.slope
         return 0.0
 
     def unbiased(self, optimum: Start) -> NullModel:
         """The exact maximum in place of the bound's, if the two differ and the likelihood has one."""
         bound = Bound.at(self.batches, optimum.theta, tolerance=1e-5)
-        if harmless_gap := self.update_bias(bound, optimum.penalty, HARMLESS_GAP):
-            return NullModel(*optimum, harmless_gap)
+        if tolerated_bias := self.update_bias(bound, optimum.penalty, TOLERATED_BIAS):
+            return NullModel(*optimum, tolerated_bias)
         theta = exact_maximum(self.problem.data.part(self.part.markers), bound, self.free, optimum.penalty)
         return NullModel(*optimum, np.inf) if theta is None else NullModel(theta, optimum.penalty, 0.0)
 
@@ -133,7 +133,7 @@ def null_model(problem: Problem, near: NullModel | None = None, each: Callable[[
     """
     size = problem.data.layout.size
     theta, penalty = (np.zeros(size), np.zeros(size)) if near is None else (near.theta.copy(), near.penalty.copy())
-    harmless_gap = np.inf  # a search for the stop needs only the rough course of its paths
+    tolerated_bias = np.inf  # a search for the stop needs only the rough course of its paths
     for part in problem.parts():
         if part.hazard or near is None:
             submodel = Submodel(problem, part)
@@ -141,7 +141,7 @@ def null_model(problem: Problem, near: NullModel | None = None, each: Callable[[
             optimum = submodel.optimum(with_hazard if part.hazard else _OUTSIDE_TOLERANCE, near)
             estimate, penalty[submodel.index] = optimum
             if part.hazard and problem.pace != "leaps":
-                estimate, _, harmless_gap = submodel.unbiased(optimum)
+                estimate, _, tolerated_bias = submodel.unbiased(optimum)
             theta[submodel.index[submodel.always_moving]] = estimate[submodel.always_moving]
         each()
-    return NullModel(theta, penalty, harmless_gap)
+    return NullModel(theta, penalty, tolerated_bias)
