@@ -23,6 +23,8 @@ from .complete import Complete
 from .directions import Directions
 from .rest import rest_information
 
+_FINE_RULES = 2  # dimensions up to which the rules are fine enough for the scores as they are
+
 _Places = int | slice | IndexArray  # among the parameters
 
 
@@ -70,7 +72,41 @@ def exact_system(point: Point, directions: Directions, level: int, entries: Entr
     scores *= np.sqrt(sample.probability)
     flat = stacks.flattened(scores)
     information -= flat @ flat.T
+    if point.integrand.responses:
+        _apply_control_variates(complete, scores, by_subject, information)
     return Exact(float(sample.loglike.sum()), by_subject.sum(axis=1), information, by_subject @ by_subject.T)
+
+
+def _apply_control_variates(
+    complete: Complete, deviations: FloatArray, by_subject: FloatArray, information: FloatArray
+) -> None:
+    """Take the quadrature's error out of the subjects' scores (P, n) and the information, in place.
+
+    With a hundred binary values, both terms of Louis's identity can be a thousand times their difference, so a rule
+    that is good for the likelihood leaves the information far off. For the gradient g and the curvature H of the
+    log posterior in x, exactly
+
+        E g = 0        E H - Cov g = 0
+
+    What the rule makes of these two is its error. A complete score is nearly c'g, with c from their regression, so
+    the errors of the score and the information are c' (E g) and c' (E H - Cov g) c.
+
+    ``deviations`` (P, n, G) are the complete scores less their means, times the root of each point's probability.
+    """
+    sample, loading = complete.sample, complete.point.integrand.loading.transpose(2, 0, 1)  # (n, R, rows)
+    x = sample.placement.mean.T[:, :, None] + sample.placement.root.transpose(2, 0, 1) @ sample.placement.powers[1:]
+    gradient = loading @ complete.rho.swapaxes(0, 1) - x  # (n, R, G)
+    mean = gradient @ sample.probability[:, :, None]
+    gradient = (gradient - mean) * np.sqrt(sample.probability)[:, None]
+    covariance = gradient @ gradient.swapaxes(1, 2)
+    weighted = loading * sample.mean(complete.rows.curvature).T[:, None]
+    curvature = np.eye(loading.shape[1]) + weighted @ loading.swapaxes(1, 2)
+
+    # The ridge matters only where all the probability has fallen on a few points, far from any maximum.
+    slopes = np.linalg.solve(covariance + 1e-6 * curvature, gradient @ deviations.transpose(1, 2, 0))  # c, (n, R, P)
+    if loading.shape[1] > _FINE_RULES:
+        by_subject -= (slopes * mean).sum(axis=1).T
+    information -= np.tensordot(slopes, (curvature - covariance) @ slopes, axes=([0, 1], [0, 1]))
 
 
 def _add_both_ways(information: FloatArray, rows: _Places, columns: _Places, block: FloatArray) -> None:
