@@ -4,12 +4,17 @@ import json
 
 import pytest
 
+from jmboost import JointBoost
+
 from .release import program
 from .release.v0_2 import program as program_0_2
 
 RELEASES = {"0.1.0": program, "0.2.0": program_0_2}
-# The release's answers here are off by its own convergence error. The last test holds the right ones.
-CORRECTED = {program.marginal_booster: ("causes: params", "causes: cov_re", "causes: coef_path")}
+# The release's answers here were wrong. The last tests say why, and hold the right ones.
+CORRECTED = {
+    program.marginal_booster: ("causes: params", "causes: cov_re", "causes: coef_path"),
+    program.papers_booster: ("refit:",),
+}
 
 
 @pytest.mark.parametrize("version", RELEASES)
@@ -46,3 +51,12 @@ def test_the_path_with_two_causes_is_that_of_the_release_with_converged_posterio
     assert result.coef_path().iloc[-1].tolist() == pytest.approx(coefficients + baselines, rel=0.002)
     assert result.params.tolist() == pytest.approx(coefficients + baselines, rel=0.002)
     assert result.cov_re.to_numpy().ravel() == pytest.approx([1.01421, 0.10682, 0.10682, 0.03845], rel=0.002)
+
+
+def test_the_refit_of_the_papers_booster_has_the_time_effect():
+    """The booster stops before it picks time. The release then refitted a random slope without a mean slope."""
+    sim, model = program.study()
+    refit = model.fit(method="gradient", mstop=(20, 30, 25), step=(0.2, 0.1, 0.15), start="zero").refit()
+    terms = {"longitudinal": "y ~ long_2", "shared": "shared_1 + shared_2 + time", "survival": "surv_1"}
+    expected = JointBoost.from_formula(data=sim.data, **{**sim.formulas, **terms}).fit_ml()
+    assert refit.params.to_dict() == pytest.approx(expected.params.to_dict())

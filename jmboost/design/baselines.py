@@ -29,17 +29,24 @@ def choose_baseline(kind: BaselineKind, knots: int | Sequence[float] | None, tab
     if knots is None or isinstance(knots, Integral):
         count = _DEFAULT_KNOTS if knots is None else check_count("knots", knots, 0, MAX_KNOTS)
         event_times = [table.end[table.cause == cause] for cause in range(1, table.cause.max() + 1)]
-        return _without_bunches(Baseline(kind, default_knots(event_times, count, horizon), horizon, origin))
+        of_all = Baseline(kind, default_knots(event_times, count, horizon), horizon, origin)
+        of_causes = [
+            replace(of_all, knots=default_knots([times], count, horizon)) for times in event_times if len(times)
+        ]
+        return _without_bunches(of_all, [own for own in (of_all, *of_causes) if own.is_bunched])
     return Baseline(kind, _given_knots(knots, origin, horizon), horizon, origin)
 
 
-def _without_bunches(baseline: Baseline) -> Baseline:
-    """A spline whose default knots bunch loses those that nearly coincide, and gets others that grade the gaps."""
-    if not baseline.is_bunched:
+def _without_bunches(baseline: Baseline, bunched: list[Baseline]) -> Baseline:
+    """``bunched`` has the splines whose default knots bunch, for all events or for those of one cause.
+
+    The result has the knots of the first, less those that nearly coincide, and others that grade the gaps.
+    """
+    if not bunched:
         return baseline
     least = _SHORTEST_PIECE * (baseline.horizon - baseline.origin)
     kept = [baseline.origin]
-    for knot in np.maximum(baseline.knots, baseline.origin + least):
+    for knot in np.maximum(bunched[0].knots, baseline.origin + least):
         if knot >= kept[-1] + least and knot <= baseline.horizon - least:
             kept.append(knot)
     return replace(baseline, knots=replace(baseline, knots=np.array(kept[1:])).graded_knots)

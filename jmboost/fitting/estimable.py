@@ -29,22 +29,30 @@ class _Limit(NamedTuple):
     reason: str
 
 
-def check_estimable(design: Design, chosen: Mask | None = None) -> IndexArray:
-    """The positions that maximum likelihood estimates: of all learners, or of those ``chosen`` by a booster."""
+class Selection(NamedTuple):
+    """Masks of learners, from a booster."""
+
+    chosen: Mask
+    unshrunk: Mask  # those that were in the model from the start
+
+
+def check_estimable(design: Design, selection: Selection | None = None) -> IndexArray:
+    """The positions that maximum likelihood estimates, by default of all learners."""
     if design.encoding.candidates:
         raise ValueError("fit_ml() cannot place candidates= in a predictor. Use fit(mstop='probing').refit().")
     _check_random_effects(design.encoding)
     _refuse_copies(design)
-    if chosen is None:
+    if selection is None:
         return estimable(design, np.ones(len(design.encoding.catalogue.learners), dtype=bool), "The terms")
-    return estimable(design, chosen, "The terms", drops_aliased=True)
+    return estimable(design, selection.chosen, "The terms", keep_if_aliased=selection.unshrunk)
 
 
 def estimable(
-    design: Design, chosen: Mask, subject: str, boosting: bool = False, drops_aliased: bool = False
+    design: Design, chosen: Mask, subject: str, boosting: bool = False, keep_if_aliased: Mask | None = None
 ) -> IndexArray:
-    """The positions to estimate for a mask of learners. Refuses too many, and collinear ones unless it drops them.
+    """The positions to estimate for a mask of learners. Refuses too many, and collinear ones.
 
+    With ``keep_if_aliased``, collinear columns are left out instead, those of these learners last.
     ``subject`` names the learners in a message. A booster fits markers one at a time if they are independent.
     """
     learners, layout = design.encoding.catalogue.learners, design.data.layout
@@ -56,7 +64,7 @@ def estimable(
                 f"{subject} are more than the data can carry: {limit.number} {limit.what}, but {limit.reason}. "
                 f"Use fewer terms, or {_SELECT_FIRST}"
             )
-    redundant = partial(_redundant, design, subject=subject, drops_aliased=drops_aliased)
+    redundant = partial(_redundant, design, subject=subject, keep=keep_if_aliased)
     for group in _groups_to_compare(design, free):
         positions = np.setdiff1d(positions, redundant(group, aliased))
     plain_associations = positions[~learners.smooth[learners.owner(positions)] & (positions >= layout.first_alpha)]
@@ -136,7 +144,7 @@ def _redundant(
     free: IndexArray,
     find: Callable[[JointData, IndexArray], IndexArray],
     subject: str,
-    drops_aliased: bool,
+    keep: Mask | None,
 ) -> IndexArray:
     """The positions to leave out so that ``find`` finds none that are collinear.
 
@@ -146,14 +154,15 @@ def _redundant(
     catalogue, kept = design.encoding.catalogue, free
     in_baseline = design.data.layout.hazard[:, : len(design.encoding.baselines)]
     while len(dependent := find(design.standardised, kept)):
-        if not (drops_aliased or design.is_fold) and not np.isin(dependent, in_baseline).all():
+        if keep is None and not design.is_fold and not np.isin(dependent, in_baseline).all():
             modifiers = design.encoding.modifiers if dependent[-1] >= design.data.layout.first_alpha else []
             advice = spline_advice([*catalogue.terms_at(dependent), *modifiers]) or "Remove one of them."
             raise ValueError(f"{subject} are collinear: {catalogue.describe(dependent)}. {advice}")
-        # The last column of the smallest term goes, so that a factor stays whole. Intercepts and baselines stay.
         owner = catalogue.learners.owner(dependent)
-        order = np.lexsort([-dependent, catalogue.learners.size[owner], catalogue.learners.unshrunk[owner]])
-        kept = kept[kept != (dependent[-1] if catalogue.learners.unshrunk[owner].all() else dependent[order[0]])]
+        if keep is not None and not keep[owner].all():  # the smallest term goes, so that a factor stays whole
+            sizes = np.where(keep[owner], np.inf, catalogue.learners.size[owner])
+            dependent = dependent[sizes == sizes.min()]
+        kept = kept[kept != dependent[-1]]
     return np.setdiff1d(free, kept)
 
 

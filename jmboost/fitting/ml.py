@@ -11,7 +11,7 @@ import numpy as np
 from joblib import effective_n_jobs
 
 from .._messages import warn
-from .._types import FloatArray, IndexArray, Mask
+from .._types import FloatArray, IndexArray
 from ..design.encoding import Design
 from ..likelihood.data import JointData
 from ..likelihood.integral.subjects import Mapper
@@ -20,21 +20,21 @@ from ..likelihood.maximum.exact import Maximum, maximum_likelihood
 from ..likelihood.maximum.identification import aliased
 from ..selection.parallel import Workers, one_thread
 from .convergence import empty_pieces, hopeless_markers, reason_for_failure
-from .estimable import check_estimable, unpenalised
+from .estimable import Selection, check_estimable, unpenalised
 from .record import Counts, Fit, Inference
 from .same_data import checksums
 
 
-def fit_ml(design: Design, chosen: Mask | None = None, workers: Workers | None = None) -> tuple[Design, Fit]:
-    """Maximum likelihood with every term, or with the learners ``chosen`` by a booster; and that model's design."""
-    after_selection = chosen is not None
-    if chosen is not None:
-        design, chosen = design.restrict(design.encoding.catalogue.with_linear_parts(chosen))
+def fit_ml(design: Design, selection: Selection | None = None, workers: Workers | None = None) -> tuple[Design, Fit]:
+    """Maximum likelihood with every term, or with the learners that a booster selected; and that model's design."""
+    after_selection = selection is not None
+    if selection is not None:
+        design, selection = _restricted(design, selection)
     learners = design.encoding.catalogue.learners
-    wanted = np.arange(learners.n_positions) if chosen is None else learners.positions(chosen)
+    wanted = np.arange(learners.n_positions) if selection is None else learners.positions(selection.chosen)
 
     with one_thread():
-        positions = check_estimable(design, chosen)
+        positions = check_estimable(design, selection)
         _warn_of_columns_left_out(design, np.setdiff1d(wanted, positions))
         is_hopeless = bool(hopeless_markers(design))
         with _batch_mapper(workers or Workers()) as mapper:
@@ -48,6 +48,14 @@ def fit_ml(design: Design, chosen: Mask | None = None, workers: Workers | None =
         )
     theta = design.scaling.to_user(maximum.theta[None])[0]
     return design, Fit(design.encoding, Counts.of(design), theta, maximum=inference, after_selection=after_selection)
+
+
+def _restricted(design: Design, selection: Selection) -> tuple[Design, Selection]:
+    """The model of the selected learners, and the same selection among its own."""
+    catalogue = design.encoding.catalogue
+    unshrunk = {catalogue.labels[j] for j in np.flatnonzero(selection.unshrunk)}
+    design, chosen = design.restrict(catalogue.with_linear_parts(selection.chosen | selection.unshrunk))
+    return design, Selection(chosen, np.array([label in unshrunk for label in design.encoding.catalogue.labels]))
 
 
 def refit_sample(design: Design, positions: IndexArray, subjects: IndexArray) -> FloatArray | None:

@@ -109,7 +109,7 @@ class _SplineBasis(NamedTuple):
         baseline = baselines.baseline
         if not baseline.is_bunched:
             return None
-        return cls(baselines.positions[:, -baseline.n_penalised :], baseline.penalised_basis)
+        return cls(baselines.positions[:, 1:], baseline.basis_for_bunched_knots)
 
 
 def _in_basis(hazard: Columns, basis: _SplineBasis | None) -> Columns:

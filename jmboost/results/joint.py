@@ -18,6 +18,7 @@ from ..boosting.gradient.booster import PREDICTORS
 from ..design.encoding import Design
 from ..fitting.boost import Boosting, boost_sample
 from ..fitting.checks.run import checked, with_notes_of
+from ..fitting.estimable import Selection
 from ..fitting.ml import fit_ml, refit_sample
 from ..fitting.options import check_stops
 from ..reporting.variances import variance_values
@@ -150,7 +151,9 @@ class JointResults(Figures, Averages, WaldTests, Comparisons):
         """
         if not self._fit.boosted:
             return self
-        design, fit = fit_ml(self._design("refit()"), self._fit.in_model | self._fit.boosted.settings.unshrunk)
+        design, fit = fit_ml(
+            self._design("refit()"), Selection(self._fit.in_model, self._fit.boosted.settings.unshrunk)
+        )
         return JointResults(checked(design, fit, self._fit.confirmed, selection=self._fit), design)
 
     def bootstrap(

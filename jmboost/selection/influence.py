@@ -21,13 +21,14 @@ from .._types import FloatArray, IndexArray
 _LEAST_BOUND = 10.0
 _BOUND_PER_VALUE = 0.1
 _TIMES_THE_USUAL = 10.0
+_LEAST_LOGLIKE = -1e9  # of a subject; beside a lower one, the gains of all others would be lost in rounding
 
 
 class Course(NamedTuple):
     """Each held-out subject's log-likelihood so far, (n,)."""
 
     null: FloatArray  # before the first iteration
-    best: FloatArray  # the highest that has counted
+    best: FloatArray | float = 0.0  # the largest gain that has counted
 
 
 def _bound(changes: FloatArray, n_values: IndexArray | int) -> FloatArray:
@@ -42,9 +43,10 @@ def bounded_sum(loglike: FloatArray, course: Course, n_values: IndexArray | int)
     ``loglike`` is (stops, n), or has an axis of sorted stops for each of several predictors.
     """
     gain = loglike - course.null
-    loglike = np.minimum(loglike, course.null + _bound(np.abs(gain), n_values))
-    best = np.maximum(loglike, course.best)
-    for axis in range(loglike.ndim - 1):
+    gain = np.minimum(gain, _bound(np.abs(gain), n_values))
+    best = np.maximum(gain, course.best)
+    for axis in range(gain.ndim - 1):
         np.maximum.accumulate(best, axis, out=best)
-    loglike = np.maximum(loglike, best - _bound(best - loglike, n_values))
-    return loglike.sum(axis=-1), Course(course.null, best[(-1,) * (loglike.ndim - 1)])
+    gain = np.maximum(gain, best - _bound(best - gain, n_values))
+    total = gain.sum(axis=-1) + np.maximum(course.null, _LEAST_LOGLIKE).sum()
+    return total, Course(course.null, best[(-1,) * (gain.ndim - 1)])

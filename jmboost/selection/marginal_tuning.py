@@ -65,7 +65,7 @@ def _evaluate(split: Split, recipe: Recipe, before: _Progress | None, stops: Ind
     path = state.recorder.path()
     thetas = np.array([path.theta(stop) for stop in distinct])
     by_subject = held_out_criterion(held_out, thetas, confirm=recipe.pace != "leaps")
-    course = before.course if before else Course(by_subject[0], by_subject[0])
+    course = before.course if before else Course(by_subject[0])
     criterion, course = bounded_sum(by_subject, course, values_in_criterion(held_out))
     return _Progress(state, course, criterion[which[-len(stops) :]], _picks(problem, path, stops))
 

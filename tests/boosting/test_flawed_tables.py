@@ -14,7 +14,7 @@ from jmboost import ModelWarning, simulate
 from jmboost.boosting.marginal import quadratic
 from jmboost.selection.influence import Course, bounded_sum
 
-from ..support.flawed import WEEK, cohort, cohort_model, flags, idle_terms_model, unassociated_model
+from ..support.flawed import ROLES, WEEK, cohort, cohort_model, flags, idle_terms_model, unassociated_model
 from ..support.models import model_of, pbc_model
 
 CLINICAL = {"survival": "age + edema + albumin + protime", "shared": "1"}
@@ -50,14 +50,19 @@ def test_a_miscoded_covariate_of_the_marker_leaves_the_hazards_terms():
     assert tuning.fit().params["survival", "surv_1"] == pytest.approx(0.6, abs=0.25)
 
 
+def test_a_miscoded_value_of_an_unshrunk_term_leaves_the_others(first_visits):
+    model = pbc_model(miscoded(first_visits, "protime", 999), **CLINICAL, re_formula="1")
+    assert {"age", "edema"} <= set(model.tune(always="protime", folds=3, step=0.3).fit().selected["survival"])
+
+
 @given(st.integers(0, 10**6), st.integers(2, 60), st.floats(20, 1e9), st.sampled_from([-1, 1]))
 @settings(max_examples=40)
 def test_one_held_out_subject_changes_the_criterion_by_a_bounded_amount(seed, n, size, sign):
     rng = np.random.default_rng(seed)
     loglike = np.vstack([np.zeros(n), rng.uniform(-0.1, 0.1, (8, n)).cumsum(axis=0)]) - 30
-    course = Course(loglike[0], loglike[0])
+    course = Course(loglike[0])
     plain, _ = bounded_sum(loglike, course, 5)
-    np.testing.assert_array_equal(plain, loglike.sum(axis=1))
+    np.testing.assert_allclose(plain, loglike.sum(axis=1), rtol=1e-12)
     loglike[1:, 0] += sign * size * np.arange(1, 9)
     whole, _ = bounded_sum(loglike, course, 5)
     assert np.abs(whole - plain).max() < 11
@@ -117,6 +122,17 @@ def test_a_rare_flag_of_a_discrete_marker_takes_a_short_step(family):
     assert 0.2 < result.params["longitudinal", "flag"] < 0.5
 
 
+def test_a_row_without_curvature_leaves_the_step_of_a_flag():
+    table = flag_of_early_deaths(cohort(0, alpha=0, effect=0)).assign(
+        y=lambda d: 1 * (d["y"] > 0), dose=lambda d: d["x"]
+    )
+    table.loc[table.index[table["y"] == 0][0], "dose"] = -9999
+    model = cohort_model(table, "flag", "y ~ dose", family="binomial", re_formula="1", association=None)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "There is no finite")
+        assert 0.3 < model.fit(mstop=1, always="dose").params["survival", "flag"] < 0.6
+
+
 @pytest.mark.parametrize("mstop", ["cv", "probing"])
 def test_rare_flags_do_not_hide_age(mstop, pbc):
     table = pbc.join(flags(np.random.default_rng(0), 313, 50, 2), on="id")
@@ -164,6 +180,21 @@ def test_a_bunched_baseline_has_the_true_hazard_and_survives_a_file(tmp_path):
     loaded = jmboost.load(tmp_path / "model.jmb")
     np.testing.assert_allclose(np.log(loaded.baseline_hazard([WEEK / 3, 1, 2])), np.log([30, 0.1, 0.1]), atol=0.35)
     assert loaded.loglike(table) == pytest.approx(result.llf, abs=0.01)
+
+
+@pytest.mark.parametrize("causes", [1, 2])
+def test_a_cause_with_no_event_after_the_first_week(causes):
+    table = cohort(0, rate=0.1, first_week=15).eval("early = event & (end < @WEEK)")
+    events = dict(list({"early": "early", "late": "event & ~early"}.items())[:causes])
+    model, right = (
+        jmboost.JointBoost.from_formula("y ~ 1", "x", data=table, **{**ROLES, "event": events}, baseline=baseline)
+        for baseline in ("spline", "weibull")
+    )
+    exact, boosted, rough = model.fit_ml(), model.fit(mstop=100), right.fit_ml()
+    assert exact.converged
+    for part in (f"survival[{cause}]" for cause in events):
+        assert boosted.params[part, "x"] == pytest.approx(exact.params[part, "x"], abs=0.02)
+        assert abs(exact.params[part, "x"] - rough.params[part, "x"]) < rough.bse[part, "x"]
 
 
 @pytest.mark.parametrize("day", [1, 500])
@@ -235,6 +266,21 @@ def test_refit_drops_a_dummy_that_repeats_its_factor(survival):
     assert refit.selected["survival"] == ["C(band)"] and "C(band)" in str(refit.summary())
     with pytest.raises(ValueError, match="collinear"):
         cohort_model(table, survival).fit_ml()
+
+
+def test_refit_keeps_the_term_that_was_forced_in():
+    table = cohort(0, effect=1).assign(
+        band=lambda d: np.digitize(d["x"], [-0.5, 0.5]), late=lambda d: 1 * (d.band == 2)
+    )
+    with pytest.warns(UserWarning, match=r"Left out 1 aliased.*C\(band\)\[T.2\]"):
+        refit = cohort_model(table, "C(band) + late").fit(mstop=10, step=0.5, always="late").refit()
+    assert refit.llf == pytest.approx(cohort_model(table, "C(band)").fit_ml().llf, abs=1e-3)
+
+
+def test_a_covariate_that_is_constant_within_strata_is_never_selected():
+    table = cohort(0).eval("centre = id % 4").eval("size = 1.5 * centre ** 2")
+    result = cohort_model(table, "x + size", strata="centre", baseline="weibull").fit(mstop=100, step=0.5)
+    assert result.selected["survival"] == ["x"]
 
 
 def test_the_refit_of_the_papers_booster_keeps_the_time_effect():

@@ -5,8 +5,8 @@ The booster therefore compares, again and again, how high the likelihood would g
 in full in each predictor, and moves its coefficients there.
 
 Those two differ only in the hazard. Without an association noise decides between them, and the terms that happen
-to agree with the sign of alpha would gather in the shared predictor and confirm it. So a candidate is longitudinal
-only if that lowers the deviance by log n.
+to agree with the sign of alpha would gather in the shared predictor and confirm it. So unless the association is
+beyond doubt, a candidate is longitudinal only if that lowers the deviance by log n.
 """
 
 import numpy as np
@@ -19,6 +19,7 @@ from .quadratic import Quadratic
 from .submodel import Submodel
 
 _MARGIN = 0.005  # of log-likelihood, by which another predictor must be better
+_CLEAR_ASSOCIATION = 25.0  # the Wald statistic of five standard errors
 
 
 def predictor_of(learners: Learners, layout: Layout) -> IndexArray:
@@ -34,10 +35,11 @@ def barred(learners: Learners, layout: Layout, entered: Mask) -> Mask:
     return is_candidate & (current[learners.candidate] >= 0) & (current[learners.candidate] != predictor)
 
 
-def _cost_of_longitudinal(submodel: Submodel) -> float:
-    """In log-likelihood. There is none if a constant in the shared predictor does not reach the hazard either."""
-    data = submodel.problem.data
-    return 0.5 * float(np.log(data.n)) if set(data.markers[0].forms) - {"slope"} else 0.0
+def _cost_of_longitudinal(submodel: Submodel, model: Quadratic, theta: FloatArray) -> float:
+    """In log-likelihood. There is none if an association is beyond doubt, or if no constant reaches the hazard."""
+    data, is_association = submodel.problem.data, model.free >= submodel.layout.first_alpha
+    is_clear = (theta[model.free] ** 2 > _CLEAR_ASSOCIATION * model.free_variances)[is_association].any()
+    return 0.0 if is_clear or set(data.markers[0].forms) <= {"slope"} else 0.5 * float(np.log(data.n))
 
 
 def reallocated(submodel: Submodel, bound: Bound, penalty: FloatArray, chosen: IndexArray, moves: int) -> Bound | None:
@@ -65,7 +67,7 @@ def reallocated(submodel: Submodel, bound: Bound, penalty: FloatArray, chosen: I
     def cost(option: IndexArray) -> float:
         """Akaike's penalty, as the number of causes with the term may differ, and that of leaving the hazard."""
         is_longitudinal = model.positions[option[0]] < submodel.layout.places[0].shared.start
-        return len(option) + is_longitudinal * _cost_of_longitudinal(submodel)
+        return len(option) + is_longitudinal * _cost_of_longitudinal(submodel, model, bound.theta)
 
     # Both measure a full Newton step.
     def predicted(option: IndexArray) -> float:

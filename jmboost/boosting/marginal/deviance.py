@@ -62,7 +62,7 @@ def _skew(point: Point) -> FloatArray:
     for own in point.integrand.responses:
         eta = point.posterior.eta[own.rows]
         below, above = (own.family.derivatives(own.y, eta + h, own.parameter).curvature for h in (-0.1, 0.1))
-        out[own.rows] = np.log(above / below) / 0.2
+        out[own.rows] = np.log((above + 1e-300) / (below + 1e-300)) / 0.2
     return np.copysign(np.maximum(np.abs(out), 0.01), out)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from ..._types import FloatArray, IndexArray
 from ...likelihood.derivatives.bound import Bound
 from ...likelihood.maximum.newton import safe_inverse, step_limit
-from .ranking import Statistic
+from .ranking import Statistic, redundant_below
 from .submodel import Submodel
 
 
@@ -37,6 +37,7 @@ class Quadratic:
 
         cross, block = information[free][:, own], information[own][:, own]
         inverse = safe_inverse(information[free][:, free] + np.diag(penalty[self.free]))
+        self.free_variances = inverse.diagonal()
         self._newton = inverse @ (score[free] - (penalty * bound.theta)[self.free])
         self._projection = inverse @ cross
         self.score = score[own] - self._newton @ cross
@@ -51,7 +52,7 @@ class Quadratic:
         self.statistic = Statistic.of(
             submodel.learners.subset(chosen),
             np.ones(len(chosen), dtype=bool),
-            block.diagonal(),
+            redundant_below(block.diagonal(), self._projection.T, penalty[self.free]),
             self.information.diagonal(),
             lambda at: self.information[np.ix_(at, at)],
         )

@@ -10,10 +10,20 @@ from scipy.special import chdtrc, chdtri
 
 from ..._types import FloatArray, IndexArray, Mask
 from ...likelihood.learners import Learners
+from ...likelihood.maximum.start import WEAK_RIDGE
 from ..degrees import one_degree
 
 _REDUNDANT = 1e-8  # a learner that keeps a smaller share of its information beside the profiled terms repeats them
 _LARGEST_TAIL = 1000.0  # of a chi-squared value whose tail probability does not underflow
+
+
+def redundant_below(plain: FloatArray, projection: FloatArray, penalty: FloatArray) -> FloatArray:
+    """The profiled information up to which a column only repeats the profiled parameters, (columns,).
+
+    ``plain`` is its information before profiling, and ``projection`` (columns, profiled) its regression on them. Their
+    weak ridge leaves some information even to a column that is constant within strata.
+    """
+    return _REDUNDANT * np.abs(plain) + 2 * projection**2 @ np.minimum(penalty, WEAK_RIDGE) + 1e-12
 
 
 @dataclass(frozen=True)
@@ -35,12 +45,11 @@ class Statistic:
         cls,
         learners: Learners,
         usable: Mask,
-        plain: FloatArray,
+        floor: FloatArray,
         profiled: FloatArray,
         information: Callable[[IndexArray], FloatArray],
     ) -> Statistic:
-        """``plain`` and ``profiled`` are each column's information; ``information`` is the profiled one of several."""
-        floor = _REDUNDANT * np.abs(plain) + 1e-12
+        """``profiled`` is each column's information and ``information`` that of several; see ``redundant_below``."""
         is_single = usable & (learners.size == 1) & (profiled > floor)[learners.start]
         inverse = is_single / np.where(is_single, profiled[learners.start], 1.0)
 
@@ -101,6 +110,7 @@ class Ranking:
         learners: Learners,
         usable: Mask,
         profiled: IndexArray,
+        penalty: FloatArray,
         inverse: FloatArray,
         cross: FloatArray,
         own: FloatArray,
@@ -112,7 +122,10 @@ class Ranking:
         """
         projection = cross @ inverse
         left = own - (projection * cross).sum(axis=1)
-        statistic = Statistic.of(learners, usable, own, left, lambda at: information(at) - projection[at] @ cross[at].T)
+        floor = redundant_below(own, projection, penalty[profiled])
+        statistic = Statistic.of(
+            learners, usable, floor, left, lambda at: information(at) - projection[at] @ cross[at].T
+        )
         return cls(profiled, projection, statistic)
 
     def profiled_score(self, score: FloatArray, model_score: FloatArray) -> FloatArray:

@@ -159,7 +159,7 @@ class Surveyor:
             def without(positions: IndexArray) -> Ranking:
                 at = np.searchsorted(profiled, positions)
                 inverse = safe_inverse(information[np.ix_(at, at)])
-                return Ranking.of(learners, usable, positions, inverse, cross[:, at], own, together)
+                return Ranking.of(learners, usable, positions, penalty, inverse, cross[:, at], own, together)
 
             self._rankings[kind] = without(free)
             if len(self._guarded) and kind in ("associations", "outside"):

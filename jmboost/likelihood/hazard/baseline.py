@@ -86,9 +86,9 @@ class Baseline:
         return remainder_map(self.edges, np.linspace(self.origin, self.horizon, 101))
 
     @property
-    def penalised_basis(self) -> FloatArray:
-        """The combinations of the penalised columns whose coefficients have an identity penalty, as a square matrix."""
-        return random_walk_basis(self.edges, self._spline_map) if self.is_bunched else np.eye(self.n_penalised)
+    def basis_for_bunched_knots(self) -> FloatArray:
+        """The combinations of a spline's columns in which it is fitted and penalised, as a square matrix."""
+        return random_walk_basis(self.edges, self._spline_map)
 
     def columns(self, times: FloatArray) -> FloatArray:
         """The functions of time beside the constant, (p, *times.shape)."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy.interpolate import BSpline
-from scipy.linalg import null_space
+from scipy.linalg import helmert
 
 from ..._types import FloatArray
 
@@ -55,15 +55,15 @@ def remainder_map(knots: FloatArray, sample: FloatArray) -> FloatArray:
 
 
 def random_walk_basis(knots: FloatArray, mapping: FloatArray) -> FloatArray:
-    """The square matrix T for which the columns of ``mapping @ T`` have a penalty that suits bunched knots.
+    """The square matrix T that turns the columns [x, remainder] into ones that suit bunched knots.
 
     The penalty of ``remainder_map`` is on the curvature in x, and a bend between two close knots costs so much that
-    no one weight serves both there and elsewhere. An identity penalty on the new columns is the sum of the squared
-    differences of neighbouring coefficients, beyond those of a straight line. It ignores the distances of the knots.
+    no one weight serves both there and elsewhere. The new columns ignore the distances of the knots. With d the
+    differences of neighbouring B-spline coefficients, the first has the mean of d as its coefficient, and an
+    identity penalty on the others is the sum of squares of d about that mean.
     """
-    differences = np.diff(np.eye(len(mapping)), axis=0)
-    beyond_line = null_space((differences @ _line_coefficients(knots))[None])
-    return np.linalg.inv(beyond_line.T @ differences @ mapping)
+    differences = np.diff(np.column_stack([np.ptp(knots) * _line_coefficients(knots), mapping]), axis=0)
+    return np.linalg.inv(np.vstack([differences.mean(axis=0), helmert(len(differences)) @ differences]))
 
 
 def remainder(x: FloatArray, knots: FloatArray, mapping: FloatArray) -> FloatArray:

@@ -25,6 +25,7 @@ from .newton import Local, Newton, Precision, choose_penalty
 _PILOT_SUBJECTS = 4000
 LARGE_STUDY = 4 * _PILOT_SUBJECTS
 START_TOLERANCE = 0.02  # what a further step would gain in the bound
+WEAK_RIDGE = 1e-4
 _MOST_STEPS = 100
 _MOST_PENALTY_ROUNDS = 20
 _STEPS_WHEN_CREEPING = 10  # in each round, once one has used up its steps
@@ -59,10 +60,10 @@ def weak_ridge(batch: Batch) -> FloatArray:
     """A prior of sd 100 on the coefficients that can be infinite: those of the hazard and of non-normal markers."""
     layout = batch.layout
     penalty = np.zeros(layout.size)
-    penalty[layout.hazard[:, 1:]] = penalty[layout.alpha] = 1e-4
+    penalty[layout.hazard[:, 1:]] = penalty[layout.alpha] = WEAK_RIDGE
     for marker, places in zip(batch.markers, layout.places, strict=True):
         if not marker.family.is_normal:
-            penalty[places.longitudinal] = penalty[places.shared] = 1e-4
+            penalty[places.longitudinal] = penalty[places.shared] = WEAK_RIDGE
     return penalty
 
 
