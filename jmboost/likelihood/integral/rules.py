@@ -60,11 +60,24 @@ def _product_rule(dimension: int, sizes: tuple[int, ...]) -> Rule:
 
 
 def sobol_digits(dimension: int, count: int) -> IndexArray:
-    """Scrambled Sobol points (count, dimension), with their binary digits as whole numbers."""
+    """Scrambled Sobol points (count, dimension), with their binary digits as whole numbers.
+
+    On each axis the digits x become L x + shift (mod 2), for a random unit lower triangular L: Matousek's linear
+    scrambling. SciPy's own would give other points under ``rng=`` than under the ``seed=`` of its older versions.
+    """
     from scipy.stats import qmc  # slow to import, and seldom needed
 
-    points = qmc.Sobol(dimension, bits=_SOBOL_BITS, seed=0).random_base2(int(np.ceil(np.log2(count))))
-    return (points[:count] * 2**_SOBOL_BITS).astype(np.intp)
+    rng, powers = np.random.default_rng(0), 2 ** np.arange(_SOBOL_BITS)
+    shift = rng.integers(2, size=(dimension, _SOBOL_BITS), dtype=np.uint32) @ powers
+    lower = np.tril(rng.integers(2, size=(dimension, _SOBOL_BITS, _SOBOL_BITS), dtype=np.uint32), -1)
+    columns = powers[::-1] @ (lower + np.eye(_SOBOL_BITS, dtype=np.uint32))  # of each L, as whole numbers
+
+    bits = int(np.ceil(np.log2(count)))  # the later digits of the unscrambled points are 0
+    plain = (qmc.Sobol(dimension, scramble=False).random_base2(bits)[:count] * 2**bits).astype(np.intp)
+    digits = np.tile(shift, (count, 1))
+    for bit in range(bits):
+        digits ^= (plain >> (bits - 1 - bit) & 1) * columns[:, bit]
+    return digits
 
 
 def digits_as_normal(digits: IndexArray) -> FloatArray:
@@ -97,9 +110,9 @@ def sampled_rule(dimension: int, seed: int, replicate: int = 0) -> Rule:
 @cache
 def _rotations(dimension: int) -> FloatArray:
     """Uniformly random orthogonal matrices, (R, R, _ROTATIONS)."""
-    normal = np.random.default_rng(0).standard_normal((_ROTATIONS, dimension, dimension))
-    orthogonal, upper = np.linalg.qr(normal)
-    return (orthogonal * np.sign(upper.diagonal(axis1=1, axis2=2))[:, None]).transpose(1, 2, 0)
+    from scipy.stats import ortho_group  # slow to import, and seldom needed
+
+    return ortho_group.rvs(dimension, _ROTATIONS, np.random.default_rng(0)).transpose(1, 2, 0)
 
 
 def subject_rotations(dimension: int, subjects: IndexArray) -> FloatArray:
