@@ -131,13 +131,18 @@ class JointResults(Figures, Averages, WaldTests, Comparisons):
         earlier = replace(fit, theta=boosted.path.theta(max(stops)), boosted=stopped)
         return JointResults(with_notes_of(earlier, fit), self._stored_design)
 
-    def refit(self) -> JointResults:
+    def refit(self, *, n_jobs: int | None = 1, progress: bool | None = None) -> JointResults:
         """Maximum likelihood with the selected terms and markers: no shrinkage, and standard errors.
 
         Smooth terms stay penalised, with their smoothness chosen from the data. The intervals ignore that the
         terms were selected. The result needs only the columns of its own terms and markers in new data. If no
         marker was selected, the first one stays, outside the hazard. Terms in time alone always stay. A column that
         only repeats other selected ones is left out, with a warning.
+
+        Parameters
+        ----------
+        n_jobs, progress
+            As for :meth:`JointBoost.fit_ml`.
 
         Returns
         -------
@@ -148,9 +153,11 @@ class JointResults(Figures, Averages, WaldTests, Comparisons):
         >>> boosted.refit().hazard_ratios().index.tolist()
         [('survival', 'age'), ('association', 'value')]
         """
+        workers = Workers(n_jobs, progress)
         if not self._fit.boosted:
             return self
-        design, fit = fit_ml(self._design("refit()"), self._fit.in_model | self._fit.boosted.settings.unshrunk)
+        chosen = self._fit.in_model | self._fit.boosted.settings.unshrunk
+        design, fit = fit_ml(self._design("refit()"), chosen, workers)
         return JointResults(checked(design, fit, self._fit.confirmed, selection=self._fit), design)
 
     def bootstrap(

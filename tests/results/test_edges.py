@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from joblib import parallel_config
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from jmboost import JointBoost
+from jmboost.selection.parallel import one_thread
 
 from ..support.models import CAUSES, aids_model, pbc_model
 from ..support.truth import COLUMNS, draw
@@ -68,3 +70,63 @@ def test_resampling_needs_no_stream_for_its_bar(small, monkeypatch, progress, cl
 def test_every_backend_of_joblib_gives_the_same_resamples(small, backend):
     with parallel_config(backend=backend):
         pd.testing.assert_frame_equal(small[0].bootstrap(2, n_jobs=2).samples, small[1])
+
+
+def blas_threads():
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+
+def test_threads_that_overlap_hold_blas_until_the_last_is_done():
+    """The first to begin is the first to end, which would restore the setting too early and then wrongly."""
+    first, second = one_thread(), one_thread()
+    with threadpool_limits(2, user_api="blas"):
+        before = blas_threads()
+        first.__enter__()
+        second.__enter__()
+        first.__exit__(None, None, None)
+        assert blas_threads() == {1}
+        second.__exit__(None, None, None)
+        assert blas_threads() == before
+
+
+def test_the_threading_backend_leaves_blas_as_it_was(small):
+    with threadpool_limits(2, user_api="blas"), parallel_config(backend="threading"):
+        before = blas_threads()
+        small[0].bootstrap(2, n_jobs=2)
+        assert blas_threads() == before
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+class Notebook(io.StringIO):
+    __module__ = "ipykernel.iostream"
+
+
+@pytest.mark.parametrize(
+    ("stream", "disable", "progress", "is_shown"),
+    [
+        (io.StringIO, "", None, False),
+        (Terminal, "", None, True),
+        (Notebook, "", None, True),
+        (Terminal, "1", None, False),
+        (Notebook, "true", None, False),
+        (Terminal, "0", None, True),
+        (Terminal, "", False, False),
+        (io.StringIO, "1", True, True),
+    ],
+)
+def test_a_bar_appears_unasked_only_where_someone_watches(small, monkeypatch, stream, disable, progress, is_shown):
+    monkeypatch.setattr("jmboost.selection.parallel._QUIET_SECONDS", 0)
+    monkeypatch.setenv("TQDM_DISABLE", disable)
+    monkeypatch.setattr(sys, "stderr", stream())
+    small[0].refit(progress=progress)
+    assert ("maximum likelihood" in sys.stderr.getvalue()) == is_shown
+
+
+def test_a_refit_does_not_depend_on_its_workers(small):
+    pd.testing.assert_series_equal(small[0].refit(n_jobs=2).params, small[0].refit().params, check_exact=True)
+    with pytest.raises(ValueError, match="n_jobs"):
+        small[0].refit(n_jobs=0)
