@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -12,6 +11,9 @@ from .._messages import listing
 from .._types import FloatArray, Mask
 from ..design.catalogue import Label, kind_of
 from ..fitting.record import Fit
+from ..formulas.expression import Expression
+from ..formulas.term import INTERCEPT, Term, variables_of
+from .names import SPELLINGS
 
 
 class TermTest(NamedTuple):
@@ -65,11 +67,51 @@ def single_terms(fit: Fit) -> Iterator[TermTest]:
         yield _test_of(fit, labels[j], np.arange(len(labels)) == j)
 
 
+def _names_in_term(term: Term) -> set[str]:
+    """A term's columns of the data, its factors, and the calls within those."""
+    expressions = map(Expression.parse, term.code)
+    calls = {expression.text(call) for expression in expressions for call in expression.calls()}
+    return {*term.variables, *(text for text, _ in term.factors), *calls}
+
+
+def _names_held(fit: Fit) -> dict[int, set[str]]:
+    """What each testable learner is made of. An association also holds its form and its marker."""
+    encoding, catalogue = fit.encoding, fit.encoding.catalogue
+    covariates = set(variables_of(filter(None, [*catalogue.terms, *encoding.modifiers])))
+    of_association = {}
+    for marker, suffix in zip(encoding.markers, encoding.marker_suffixes, strict=True):
+        of_marker = {marker.name} if suffix else set()
+        if suffix and marker.name == marker.response.name:
+            of_marker |= _names_in_term(marker.response)
+        for own in marker.associations:
+            # Beside a covariate called "area", that name means the covariate.
+            of_form = {own.form.kind, own.form.name, own.form.name + suffix} - covariates
+            of_association[own.name(suffix)] = of_marker | of_form | _names_in_term(own.modifier or INTERCEPT)
+
+    held = {}
+    for j in _testable(fit):
+        name = catalogue.labels[j][1]
+        if catalogue.is_association[j]:
+            held[j] = of_association[name] | ({name} - covariates)
+        else:
+            held[j] = {name} | _names_in_term(catalogue.terms[j] or INTERCEPT)
+    return held
+
+
+def _holders(held: dict[int, set[str]], name: str) -> list[int]:
+    """The learners that hold a name, or else every factor of an interaction."""
+    for spelling in SPELLINGS:
+        spelled = {j: set(map(spelling, names)) for j, names in held.items()}
+        for wanted in ({spelling(name)}, set(map(spelling, name.split(":")))):
+            if found := [j for j, names in spelled.items() if wanted <= names]:
+                return found
+    return []
+
+
 def combined_terms(fit: Fit, name: str) -> TermTest:
-    """All terms, in any part, that hold this name as a whole word: "age" is in "age:sex", but not in "stage"."""
+    """All terms, in any part, that hold a name: "age" is in "age:sex" and "ns(age, df=2)", but not in "age.onset"."""
     labels = fit.encoding.catalogue.labels
-    word = re.compile(rf"(?<!\w){re.escape(str(name))}(?!\w)")
-    found = [j for j in _testable(fit) if word.search(labels[j][1])]
+    found = _holders(_names_held(fit), str(name))
     if not found:
         terms = dict.fromkeys(labels[j][1] for j in _testable(fit))
         raise ValueError(f"combine_terms: no term holds {name!r}. The terms are {listing(terms, 10)}.")

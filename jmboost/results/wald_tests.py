@@ -95,7 +95,8 @@ class WaldTests(Intervals):
         extra_constraints : list of (name, constraints), optional
             Further rows, with constraints as for :meth:`t_test`.
         combine_terms : list of str, optional
-            For each name a further row, which tests all terms that hold it, in all parts.
+            For each name a further row, which tests all terms that hold it, in all parts. A name is a column of
+            the data, a term, a marker or a form of association.
         scalar : bool
             Accepted as in statsmodels. The table always holds numbers.
 
