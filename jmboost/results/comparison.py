@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from .._messages import listing, warn
+from .._messages import warn
 from ..fitting.record import Fit
 from ..fitting.same_data import agree, checksums
-from ..formulas.term import variables_of
+from ..formulas.wording import shorten
 from ..reporting.coefficients import with_selection_note
 from .intervals import Intervals
+from .nesting import Nesting
 from .term_tests import smooth_degrees
 
 if TYPE_CHECKING:
@@ -58,23 +59,6 @@ def _check_same_data(first: Intervals, second: Intervals, which: str) -> None:
         )
 
 
-def _may_be_nested(restricted: Fit, full: Fit) -> bool:
-    """Whether the baselines and the handling of entry allow it. Terms can be nested in ways that labels hide."""
-    small, large = restricted.encoding.baseline, full.encoding.baseline
-    has_knots = all(np.isclose(knot, large.knots, atol=0).any() for knot in small.knots)
-    is_within = small.kind == "constant" or (small.kind == large.kind and has_knots)
-    return is_within and restricted.encoding.entry_correction == full.encoding.entry_correction
-
-
-def _ingredients(fit: Fit) -> set[str]:
-    """The covariates, strata and forms of association of a fit. A nested model has no others, unless it recodes one."""
-    encoding = fit.encoding
-    terms = [*encoding.survival, *encoding.modifiers]
-    terms += [term for marker in encoding.markers for term in (*marker.longitudinal, *marker.shared, *marker.random)]
-    forms = {form.name for marker in encoding.markers for form in marker.forms}
-    return {*variables_of(terms), *encoding.schema.strata, *forms} - {encoding.schema.time}
-
-
 def _smooth_terms(fit: Fit) -> dict[tuple[str, str], int]:
     catalogue = fit.encoding.catalogue
     return {catalogue.labels[j]: j for j in np.flatnonzero(fit.in_model & catalogue.learners.smooth).tolist()}
@@ -90,6 +74,22 @@ def _added_degrees(restricted: Intervals, full: Intervals) -> float:
     return max(df, 1.0)
 
 
+def _warn_unless_nested(restricted: Intervals, full: Intervals) -> None:
+    small, large = restricted._maximum(""), full._maximum("")
+    slack = _PENALTY_SLACK if _smooth_terms(full._fit) else _LOGLIKE_SLACK
+    slack += 3 * np.hypot(large.integration_error, small.integration_error)
+    if foreign := Nesting(restricted._fit, full._fit, full._stored_design).foreign():
+        warn(
+            f"The models do not look nested: only the smaller one has {shorten(', '.join(foreign), 300)}. Unless "
+            "that recodes terms of the larger one, the p-value means nothing; use jmboost.compare()."
+        )
+    elif small.loglike > large.loglike + slack:
+        warn(
+            "The models do not look nested: the smaller one has the higher likelihood. The p-value then means "
+            "nothing; use jmboost.compare()."
+        )
+
+
 def _check_result(result: object, name: str) -> None:
     if not isinstance(result, Intervals):
         raise ValueError(f"{name} must be the result of fit_ml() or refit(), not a {type(result).__name__}.")
@@ -103,7 +103,8 @@ class Comparisons(Intervals):
         """The likelihood-ratio test against a model that is nested in this one. Maximum likelihood only.
 
         The test is conservative where the smaller model sets a variance to 0. With penalised splines it is
-        approximate, and the degrees of freedom are effective ones.
+        approximate, and the degrees of freedom are effective ones. A warning names whatever the smaller model has
+        and this one lacks.
 
         Parameters
         ----------
@@ -134,18 +135,7 @@ class Comparisons(Intervals):
                 f"restricted has {len(other.free)} parameters and this fit {len(own.free)}, so it is not a smaller "
                 "model. Call larger.compare_lr_test(smaller), or use jmboost.compare() for models that are not nested."
             )
-        slack = _PENALTY_SLACK if _smooth_terms(self._fit) else _LOGLIKE_SLACK
-        slack += 3 * np.hypot(own.integration_error, other.integration_error)
-        if other.loglike > own.loglike + slack or not _may_be_nested(restricted._fit, self._fit):
-            warn(
-                "The models do not look nested: the smaller one has the higher likelihood, or a baseline or entry "
-                "correction that the larger one lacks. The p-value then means nothing; use jmboost.compare()."
-            )
-        elif foreign := sorted(_ingredients(restricted._fit) - _ingredients(self._fit)):
-            warn(
-                f"The models do not look nested: only the smaller one has {listing(foreign)}. Unless that recodes "
-                "terms of the larger one, the p-value means nothing; use jmboost.compare()."
-            )
+        _warn_unless_nested(restricted, self)
         if self._fit.after_selection or restricted._fit.after_selection:
             warn("The terms were selected on these data; the p-value ignores that selection.")
         statistic, df = 2 * (own.loglike - other.loglike), _added_degrees(restricted, self)

@@ -230,7 +230,7 @@ def test_models_that_are_not_nested_are_refused_or_warned_of():
         pbc_model().fit_ml().compare_lr_test(weibull)
     with pytest.warns(UserWarning, match="do not look nested"):
         pbc_model(baseline="piecewise").fit_ml().compare_lr_test(weibull)
-    with pytest.warns(UserWarning, match="only the smaller one has 'sex'"):
+    with pytest.warns(UserWarning, match="only the smaller one has 'sex' in survival"):
         pbc_model(survival="age + trt").fit_ml().compare_lr_test(pbc_model(survival="sex").fit_ml())
     with pytest.raises(ValueError, match="dict of results"):
         jmboost.compare([weibull])
