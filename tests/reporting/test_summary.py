@@ -187,3 +187,36 @@ def test_any_text_keeps_the_width_and_comes_back_from_html_and_csv(name, heading
         == f"Title Marker: {name} Baseline: spline {heading} coef {name} 1.0 {note}".split()
     )
     assert list(csv.reader(io.StringIO(summary.as_csv())))[-2] == [name.strip(), "1.0"]
+
+
+@pytest.fixture
+def awkward_summary(aids):
+    aids["prevOI"] = aids["prevOI"].cat.rename_categories({"AIDS": '<LOD, "50%"'})
+    names = {name: aids["patient"] % (3 + j) for j, name in enumerate(["=dose", "+x", "-x", "@x"])}
+    survival = " + ".join(["prevOI", *(f"`{name}`" for name in names)])
+    return aids_model(aids.assign(**names), survival=survival, re_formula="1").fit_ml().summary()
+
+
+def test_a_single_table_is_escaped_and_no_name_is_a_spreadsheet_formula(awkward_summary):
+    (table,) = [table for table in awkward_summary.tables if "=dose" in table.as_text()]
+    for html in (table.as_html(), table._repr_html_()):
+        assert 'prevOI[T.<LOD, "50%"]' in " ".join(Words(html).words)
+    assert r'\textless{}LOD, "50\%"' in table.as_latex_tabular() and "center" not in table.as_latex_tabular(False)
+    rows = list(csv.reader(io.StringIO(table.as_csv())))[1:]
+    assert [row[0] for row in rows] == ['prevOI[T.<LOD, "50%"]', "'=dose", "'+x", "'-x", "'@x"]
+    assert min(float(cell) for row in rows for cell in row[1:]) < 0
+    assert table.as_csv() in awkward_summary.as_csv()
+
+
+def test_added_text_follows_the_notes_in_every_format(awkward_summary):
+    awkward_summary.add_extra_txt(["=A <b> & c"])
+    awkward_summary.extra_txt += "\nLast."
+    expected = {
+        "text": "=A <b> & c\nLast.",
+        "html": "<p>=A &lt;b&gt; &amp; c</p>\n<p>Last.</p>",
+        "latex": "=A \\textless{}b\\textgreater{} \\& c\n\nLast.",
+        "csv": '"\'=A <b> & c"\n"Last."',
+    }
+    for form, ending in expected.items():
+        text = getattr(awkward_summary, f"as_{form}")()
+        assert text.endswith(ending) and text.count("Terms that reach the hazard") == 1

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import csv
 import html
+import io
+import re
 import textwrap
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from itertools import zip_longest
 
 from statsmodels.iolib.summary import Summary
@@ -14,6 +17,7 @@ from statsmodels.iolib.table import SimpleTable
 LEAST_WIDTH, MOST_WIDTH = 78, 100
 _GAP = "  "  # between two columns
 _NUMBER_WIDTH = 8
+_FORMULA = re.compile(r"(?!-([\d.]+(e[-+]\d+)?|inf)$)[-+=@]")  # what a spreadsheet would evaluate, but for a number
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "`": r"\textasciigrave{}"},
@@ -47,7 +51,7 @@ class Section:
     title: str = ""
 
     @property
-    def _alignments(self) -> str:
+    def alignments(self) -> str:
         return "l" + "r" * (len(self.header) - 1) if self.header else "lrlr"
 
     def _needed_widths(self) -> list[int]:
@@ -68,42 +72,44 @@ class Section:
             widths[widths.index(max(widths))] -= 1
         return widths
 
-    def _table(self, rows: list[list[str]], headers: list[list[str]], title: str, widths: list[int]) -> SimpleTable:
-        return SimpleTable(
-            rows,
-            ["\n".join(column) for column in zip(*headers, strict=True)] or None,
-            title=title,
-            data_aligns=self._alignments,
-            txt_fmt={"colsep": _GAP, "header_align": "r", "colwidths": widths},
-        )
-
-    def text_table(self, total: int) -> SimpleTable:
+    def text_cells(self, total: int) -> tuple[list[list[str]], list[str] | None, list[int]]:
+        """The lines of the body, the header and the columns' widths, for a text that is ``total`` wide."""
         widths = self._widths(total)
         rows = [line for row in self.rows for line in _folded(row, widths)]
-        header = _folded(self.header, widths) if self.header else []
-        return self._table(rows, [[name.ljust(widths[0]), *rest] for name, *rest in header], self.title, widths)
+        if not self.header:
+            return rows, None, widths
+        lines = [[name.ljust(widths[0]), *rest] for name, *rest in _folded(self.header, widths)]
+        return rows, ["\n".join(column) for column in zip(*lines, strict=True)], widths
 
-    def as_html(self) -> str:
+    def as_html(self, **options: object) -> str:
         rows = [_escaped(row, html.escape) for row in self.rows]
-        header = [_escaped(self.header, html.escape)] if self.header else []
-        return str(self._table(rows, header, html.escape(self.title), self._needed_widths()).as_html())
+        header = _escaped(self.header, html.escape) if self.header else None
+        table = SimpleTable(rows, header, title=html.escape(self.title), data_aligns=self.alignments)
+        return str(table.as_html(**options))
+
+    def as_csv(self) -> str:
+        return _csv([self.header or [self.title], *self.rows])
 
     def as_latex(self) -> str:
         """One tabular of booktabs. statsmodels would set the header apart, out of line with the rows."""
-        title = rf"\multicolumn{{{len(self._alignments)}}}{{c}}{{{_latex(self.title)}}}"
+        title = rf"\multicolumn{{{len(self.alignments)}}}{{c}}{{{_latex(self.title)}}}"
         header = " & ".join(_escaped(self.header, _latex)) if self.header else title
         rows = [" & ".join(_escaped(row, _latex)) + r" \\" for row in self.rows]
-        start, end = rf"\begin{{tabular}}{{{self._alignments}}}", r"\end{tabular}"
-        table = [start, r"\toprule", header + r" \\", r"\midrule", *rows, r"\bottomrule", end]
-        return "\n".join([r"\begin{center}", *table, r"\end{center}"])
+        start, end = rf"\begin{{tabular}}{{{self.alignments}}}", r"\end{tabular}"
+        return "\n".join([start, r"\toprule", header + r" \\", r"\midrule", *rows, r"\bottomrule", end])
 
 
 def _escaped(row: list[str], escape: Callable[[str], str]) -> list[str]:
     return [escape(" ".join(cell.split())) for cell in row]
 
 
-def _quoted(cell: str) -> str:
-    return '"' + cell.replace('"', '""') + '"'
+def _csv(rows: Iterable[list[str]]) -> str:
+    """An apostrophe makes a spreadsheet read a name such as "=dose" as text."""
+    stream = io.StringIO()
+    writer = csv.writer(stream, quoting=csv.QUOTE_ALL, lineterminator="\n")
+    for row in rows:
+        writer.writerow(f"'{cell}" if _FORMULA.match(cell) else cell for cell in map(str.strip, row))
+    return stream.getvalue().removesuffix("\n")
 
 
 def _latex(text: str) -> str:
@@ -111,28 +117,64 @@ def _latex(text: str) -> str:
     return guard + text.translate(str.maketrans(_LATEX))
 
 
+class SummaryTable(SimpleTable):
+    """A section as a statsmodels table. Its cells are those of the text; the other formats are whole and escaped."""
+
+    def __init__(self, section: Section, width: int) -> None:
+        rows, header, widths = section.text_cells(width)
+        text_format = {"colsep": _GAP, "header_align": "r", "colwidths": widths}
+        super().__init__(rows, header, title=section.title, data_aligns=section.alignments, txt_fmt=text_format)
+        self._section = section
+
+    @property
+    def _titled(self) -> Section:
+        """The section with the table's title, which a user may have changed."""
+        return replace(self._section, title=self.title or "")
+
+    def as_html(self, **fmt_dict: object) -> str:
+        return self._titled.as_html(**fmt_dict)
+
+    def as_latex_tabular(self, center: bool = True, **fmt_dict: object) -> str:
+        tabular = self._titled.as_latex()
+        return "\n".join([r"\begin{center}", tabular, r"\end{center}"]) if center else tabular
+
+    def as_csv(self, **fmt_dict: object) -> str:
+        return self._titled.as_csv()
+
+
 class JointSummary(Summary):
-    """A statsmodels Summary of one width, which escapes the user's names in HTML and LaTeX."""
+    """A statsmodels Summary of one width, which escapes the user's names in HTML, LaTeX and CSV."""
 
     def __init__(self, sections: list[Section], notes: list[str]) -> None:
         super().__init__()
-        self._sections, self._notes = sections, notes
         width = min(max(LEAST_WIDTH, *(section.width for section in sections)), MOST_WIDTH)
-        self.tables = [section.text_table(width) for section in sections]
-        self.extra_txt = "\n".join(textwrap.fill(note, width, break_on_hyphens=False) for note in notes) or None
+        self.tables = [SummaryTable(section, width) for section in sections]
+        self._notes = notes
+        self._wrapped_notes = "\n".join(textwrap.fill(note, width, break_on_hyphens=False) for note in notes)
+        self.extra_txt = self._wrapped_notes or None
 
     def __repr__(self) -> str:
         return str(self.as_text())
 
+    def add_extra_txt(self, etext: str | Iterable[str]) -> None:
+        """Add lines of text. They follow the notes, which statsmodels would replace, with the cautions among them."""
+        lines = [etext] if isinstance(etext, str) else list(etext)
+        self.extra_txt = "\n".join([self.extra_txt, *lines] if self.extra_txt else lines)
+
+    def _paragraphs(self) -> list[str]:
+        """``extra_txt`` by lines, with each of the fit's own notes in one piece."""
+        before, notes, after = (self.extra_txt or "").partition(self._wrapped_notes or "\n")
+        own = self._notes if notes else []
+        return [text for text in (*before.splitlines(), *own, *after.splitlines()) if text.strip()]
+
     def as_html(self) -> str:
-        tables = [section.as_html() for section in self._sections]
-        return "\n".join([*tables, *(f"<p>{html.escape(note)}</p>" for note in self._notes)])
+        tables = [table.as_html() for table in self.tables]
+        return "\n".join([*tables, *(f"<p>{html.escape(text)}</p>" for text in self._paragraphs())])
 
     def as_latex(self) -> str:
-        tables = [section.as_latex() for section in self._sections]
-        return "\n\n".join([*tables, *map(_latex, self._notes)])
+        tables = [table.as_latex_tabular() for table in self.tables]
+        return "\n\n".join([*tables, *map(_latex, self._paragraphs())])
 
     def as_csv(self) -> str:
-        rows = [row for own in self._sections for row in (own.header or [own.title], *own.rows)]
-        lines = [[_quoted(cell.strip()) for cell in row] for row in (*rows, *([note] for note in self._notes))]
-        return "\n".join(map(",".join, lines))
+        tables = [table.as_csv() for table in self.tables]
+        return "\n".join([*tables, *(_csv([[text]]) for text in self._paragraphs())])
