@@ -107,19 +107,23 @@ def imports_of(statements, package):
 
 def test_imports_flow_one_way():
     """Within one layer, two files may name each other's classes in annotations."""
-    layers = ["likelihood", "boosting", "selection", "formulas", "tables", "design", "fitting", "prediction"]
-    layers += ["storage", "reporting", "results", "procedures", "model"]
-    graph = {}
-    for path in (ROOT / "jmboost").rglob("[!_]*.py"):
+    layers = ["_version", "_types", "_messages", "_checks", "likelihood", "boosting", "selection", "formulas", "tables"]
+    layers += ["design", "fitting", "prediction", "storage", "reporting", "results", "procedures", "model"]
+    layers += ["simulation", "datasets", "__init__"]
+    graph, seen = {}, set()
+    for path in (ROOT / "jmboost").rglob("*.py"):
         *package, name = path.relative_to(ROOT).with_suffix("").parts
         statements = ast.parse(path.read_text(encoding="utf-8")).body
         imports = imports_of(statements, package)
         executed = [own for own in statements if not ast.unparse(own).startswith("if TYPE_CHECKING:")]
-        graph[".".join([*package, name])] = imports_of(executed, package)
+        graph[".".join([*package, name]).removesuffix(".__init__")] = imports_of(executed, package)
         layer = [*package, name][1]
-        assert layer == "formulas" or not any(module.startswith("formulaic") for module in imports), path
-        if layer in layers:
-            banned = {f"jmboost.{later}" for later in layers[layers.index(layer) + 1 :]}
-            banned |= {"pandas", "formulaic", "matplotlib"} if layer in layers[:3] else set()
-            assert not [module for module in imports if module.startswith(tuple(banned))], path
+        seen.add(layer)
+        assert layer in layers, f"{path} is in no layer"
+        banned = {f"jmboost.{later}" for later in layers[layers.index(layer) + 1 :]}
+        banned |= set() if layer == "formulas" else {"formulaic"}
+        banned |= {"pandas", "matplotlib"} if layer in ("likelihood", "boosting", "selection") else set()
+        banned |= {"jmboost"} & imports  # the package's top level imports every layer
+        assert not [module for module in imports if module.startswith(tuple(banned))], path
+    assert seen == set(layers)
     assert list(graphlib.TopologicalSorter(graph).static_order())  # raises on a cycle
