@@ -7,12 +7,14 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from .._checks import check_fraction
+from .._messages import listing, shown
 from .._types import FloatArray, Mask
 from ..fitting.record import Fit
 
 SELECTION_NOTE = "The terms were selected on these data; the intervals and p-values ignore that selection."
 SELECTION_HEADING = "(ignores the selection)"
 _DIFFERENCE = 1e-4  # in standard errors
+_EXTREME_RATIO = 1e6  # or its inverse
 
 
 def normal_quantile(alpha: float) -> float:
@@ -62,6 +64,22 @@ def ratio_table(fit: Fit, alpha: float = 0.05, per: FloatArray | float = 1.0) ->
         "pvalue": table["pvalue"].to_numpy(),
     }
     return with_selection_note(pd.DataFrame(columns, table.index.remove_unused_levels()), fit.after_selection)
+
+
+def extreme_ratio_note(fit: Fit, per: FloatArray | float = 1.0) -> str:
+    """A hint at the unit of hazard ratios that are too far from 1 to be read; empty if there are none."""
+    catalogue, positions = fit.encoding.catalogue, fit.reported[is_log_hazard_ratio(fit)]
+    extreme = positions[np.abs(per * fit.theta[positions]) > np.log(_EXTREME_RATIO)]
+    # The columns of a factor or of a spline have no unit to choose.
+    extreme = extreme[catalogue.learners.size[catalogue.learners.owner(extreme)] == 1]
+    if not len(extreme) or (fit.maximum and not fit.maximum.converged):
+        return ""
+    names = list(dict.fromkeys(catalogue.columns[j][1] for j in extreme))
+    return (
+        f"The hazard ratio of {listing(names)} is above a million or below a millionth, so its unit is probably far "
+        "more than subjects differ by. hazard_ratios(per='sd') gives ratios per standard deviation, and "
+        f"per={{{shown(names[0])}: 0.01}} for a difference of your choice."
+    )
 
 
 def with_selection_note(table: pd.DataFrame, after_selection: bool) -> pd.DataFrame:

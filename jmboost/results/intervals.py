@@ -2,22 +2,43 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Real
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from .._messages import warn
+from .._messages import NotAvailableError, shown, warn
 from .._types import FloatArray
 from ..design.catalogue import Label
-from ..reporting.coefficients import is_log_hazard_ratio, params_root, ratio_table, wald_table, with_selection_note
+from ..reporting.coefficients import (
+    extreme_ratio_note,
+    is_log_hazard_ratio,
+    params_root,
+    ratio_table,
+    wald_table,
+    with_selection_note,
+)
+from ..reporting.units import standard_deviation
 from ..reporting.variances import boundary_note, variance_table
-from .estimates import Estimates
 from .names import Names
+from .subjects import SubjectResults
+
+Units = Literal["sd"] | Mapping[str | Label, float | Literal["sd"]]
 
 
-class Intervals(Estimates):
+def _is_sd(given: object) -> bool:
+    return isinstance(given, str) and given.lower() == "sd"
+
+
+def _checked_unit(name: str | Label, unit: object) -> float:
+    if isinstance(unit, bool) or not isinstance(unit, Real) or not np.isfinite(float(unit)) or unit == 0:
+        raise ValueError(f"per: the unit of {name!r} must be 'sd' or a finite number other than 0; got {shown(unit)}.")
+    return float(unit)
+
+
+class Intervals(SubjectResults):
     """The part of :class:`JointResults` that gives the uncertainty of the estimates."""
 
     def _need_convergence(self, what: str) -> None:
@@ -95,45 +116,75 @@ class Intervals(Estimates):
         table = wald_table(self._fit, alpha)
         return pd.DataFrame({0: table["lower"], 1: table["upper"]})
 
-    def hazard_ratios(self, per: Mapping[str | Label, float] | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
+    def hazard_ratios(self, per: Units | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """The hazard ratios of the survival terms and of the associations. Maximum likelihood only.
 
         A survival term's ratio is for equal markers; :meth:`total_effect` adds its effect through them. Penalised
-        columns have no ratio, and are shown by :meth:`effect`.
+        columns have no ratio, and are shown by :meth:`effect`. A ratio beyond a million or a millionth warns of
+        its unit.
 
         Parameters
         ----------
-        per : dict, optional
-            The difference that a ratio is for, by column; by default 1. A name stands for the column under every
-            cause, and a pair (part, name) for one. Interactions of the column keep their own unit.
+        per : dict or "sd", optional
+            The difference that a ratio is for, by column: a number or ``"sd"``, and by default 1. A name stands for
+            the column under every cause, and a pair (part, name) for one. Interactions of the column keep their
+            own unit.
+
+            ``"sd"`` alone takes every standard deviation, and leaves factors, indicators, interactions and splines
+            at 1. That of a covariate is over the subjects, and that of a normal marker's value over its measured
+            values. For a slope, an area, or a binary or count marker it is that of the subjects' fitted curves
+            while at risk. It needs the training data.
         alpha : float
             0.05 gives 95% limits.
 
         Returns
         -------
         pandas.DataFrame
-            ``ratio``, ``lower``, ``upper`` and ``pvalue``, indexed like :attr:`params`.
+            ``ratio``, ``lower``, ``upper`` and ``pvalue``, indexed like :attr:`params`. If ``per`` is given, a last
+            column ``per`` holds each row's unit.
 
         Examples
         --------
         >>> result.hazard_ratios(per={"age": 10}).loc["survival", "age"].round(2).tolist()
-        [1.91, 1.6, 2.29, 0.0]
+        [1.91, 1.6, 2.29, 0.0, 10.0]
+        >>> result.hazard_ratios(per="sd")["per"].round(2).tolist()
+        [10.58, 1.0, 1.11]
         """
         self._need_convergence("table of hazard ratios")
-        return ratio_table(self._fit, alpha, self._ratio_units(per))
+        units = 1.0 if per is None else self._ratio_units(per)
+        table = ratio_table(self._fit, alpha, units)
+        if note := extreme_ratio_note(self._fit, units):
+            warn(note)
+        return table if per is None else table.assign(per=units)
 
-    def _ratio_units(self, per: Mapping[str | Label, float] | None) -> FloatArray:
+    def _standard_deviations(self, rows: Sequence[int]) -> FloatArray:
+        """For some rows of the table of hazard ratios; NaN where a row has none."""
+        if self._stored_design is None:
+            raise NotAvailableError(
+                "per='sd' needs the training data, which the file did not hold. Save with include_data=True, or "
+                "give the units as numbers, as in per={'age': 10}."
+            )
+        fit, design = self._fit, self._stored_design
+        positions = fit.reported[is_log_hazard_ratio(fit)][list(rows)]
+        return np.array([standard_deviation(fit, design, lambda: self._posterior.effects, j) for j in positions])
+
+    def _ratio_units(self, per: Units) -> FloatArray:
         """The unit of each hazard ratio. A name that stands for fewer of them overrides one that stands for more."""
-        per = {} if per is None else per
-        if not isinstance(per, Mapping):
-            raise ValueError(f"per must be a dict of units by term, such as {{'age': 10}}; got {per!r}.")
         names = Names(self._index[is_log_hazard_ratio(self._fit)].tolist())
+        if _is_sd(per):
+            deviations = self._standard_deviations(range(len(names.labels)))
+            return np.where(deviations > 0, deviations, 1.0)
+        if not isinstance(per, Mapping):
+            raise ValueError(f"per must be 'sd' or a dict of units by term, such as {{'age': 10}}; got {shown(per)}.")
         units = np.ones(len(names.labels))
         for name in sorted(per, key=lambda name: -len(names.rows(name, "per"))):
-            unit = per[name]
-            if isinstance(unit, bool) or not isinstance(unit, Real) or not np.isfinite(unit) or unit == 0:
-                raise ValueError(f"per: the unit of {name!r} must be a finite number other than 0; got {unit!r}.")
-            units[names.rows(name, "per")] = unit
+            unit, rows = per[name], names.rows(name, "per")
+            units[rows] = self._standard_deviations(rows) if _is_sd(unit) else _checked_unit(name, unit)
+            if np.isnan(units).any():
+                raise ValueError(
+                    f"per: {name!r} is a factor, an indicator, an interaction or a spline's column, for which a "
+                    "standard deviation is no unit. Leave it out, or give a number."
+                )
         return units
 
     def variance_components(self, *, alpha: float = 0.05) -> pd.DataFrame:

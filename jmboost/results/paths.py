@@ -54,6 +54,12 @@ class PathResults(Estimates):
     def importance(self) -> pd.Series:
         """Each selected term's share of the log-likelihood that boosting gained.
 
+        A share describes the path, and does not rank the terms by their effects. Of correlated terms or markers,
+        the one that boosting picks first takes the credit for what they have in common, and small changes of the
+        model can reverse their order. To ask what a term adds to the others, use ``refit().wald_test_terms()``;
+        for the size of its effect, ``refit().hazard_ratios(per="sd")``; and for how reliably it is selected,
+        :meth:`JointBoost.stability_selection`.
+
         Unshrunk terms are there from the start, and are not listed. For ``method="gradient"`` the gains are
         those of the first order.
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -30,10 +30,9 @@ from ..reporting.plots.roc import plot_roc
 from ..reporting.plots.subject import plot_subject
 from ..selection.parallel import one_thread
 from ..tables.columns import as_frames
-from .intervals import Intervals
+from .intervals import Intervals, Units
 from .paths import PathResults
 from .scoring import Scores
-from .subjects import SubjectResults
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -55,7 +54,7 @@ def _window_title(window: Window, cause: str | None, time: str) -> str:
     return f"{'Event' if cause is None else cause} between {time} {window.landmark:g} and {window.horizon:g}"
 
 
-class Figures(Scores, SubjectResults, PathResults, Intervals):
+class Figures(Scores, PathResults, Intervals):
     """The part of :class:`JointResults` that draws."""
 
     def _effect(self, learner: int, values: Times | None, centred: bool) -> Effect:
@@ -353,7 +352,7 @@ class Figures(Scores, SubjectResults, PathResults, Intervals):
 
     def plot_hazard_ratios(
         self,
-        per: Mapping[str | tuple[str, str], float] | None = None,
+        per: Units | None = None,
         *,
         markers: str | Sequence[str] | None = None,
         ax: AxesLike | None = None,
@@ -362,7 +361,7 @@ class Figures(Scores, SubjectResults, PathResults, Intervals):
 
         Parameters
         ----------
-        per : dict, optional
+        per : dict or "sd", optional
             As for :meth:`hazard_ratios`.
         markers : str or sequence of str, optional
             Those whose associations are shown; by default all.
@@ -376,7 +375,6 @@ class Figures(Scores, SubjectResults, PathResults, Intervals):
         --------
         >>> figure = result.plot_hazard_ratios(per={"age": 10})
         """
-        ratios = self.hazard_ratios(per)
-        ratios = ratios.assign(unit=self._ratio_units(per))
+        ratios = self.hazard_ratios({} if per is None else per)
         sections = choice.ratio_sections(self._fit, ratios, markers)
         return plot_hazard_ratios(sections, self._fit.after_selection, ax)

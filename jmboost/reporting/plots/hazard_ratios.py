@@ -20,12 +20,12 @@ _WIDEST = 1e3  # limits beyond this ratio, or its inverse, run off the axis and 
 
 
 def plot_hazard_ratios(sections: dict[str, pd.DataFrame], after_selection: bool, ax: AxesLike | None) -> Figure:
-    """Each section has a heading, and a row of ``ratio``, ``lower``, ``upper`` and ``unit`` for each term."""
+    """Each section has a heading, and a row of ``ratio``, ``lower``, ``upper`` and ``per`` for each term."""
     names, headings, rows = list[str](), list[int](), list[int]()
     for heading, table in sections.items():
         headings.append(len(names))
         rows += range(len(names) + 1, len(names) + 1 + len(table))
-        terms = [term if unit == 1 else f"{term}, per {unit:g}" for term, unit in table["unit"].items()]
+        terms = [term if unit == 1 else f"{term}, per {_rounded(unit)}" for term, unit in table["per"].items()]
         names += [style.text(name) for name in [heading, *terms]]
     ratio, lower, upper = pd.concat(sections.values())[["ratio", "lower", "upper"]].to_numpy().T
 
@@ -49,6 +49,11 @@ def plot_hazard_ratios(sections: dict[str, pd.DataFrame], after_selection: bool,
     caveat = " that ignore the selection" if after_selection else ""
     style.label(panel, f"hazard ratio, with 95% limits{caveat}", "")
     return drawn.figure
+
+
+def _rounded(unit: float) -> str:
+    """A unit as it was typed, or to three digits if it has more than six, as a standard deviation does."""
+    return f"{unit:g}" if float(f"{unit:g}") == unit else f"{float(f'{unit:.3g}'):g}"
 
 
 def _set_range(panel: Axes, ratios: FloatArray) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from ..._messages import listing
 from ...design.catalogue import kind_of
 from ...fitting.record import Fit
-from ..coefficients import SELECTION_NOTE
+from ..coefficients import SELECTION_NOTE, extreme_ratio_note
 
 _MOST_NAMES = 5  # in one list of a sentence
 
@@ -62,6 +62,8 @@ def _family_notes(fit: Fit, shown: Sequence[int]) -> Iterator[str]:
 
 def _hazard_notes(fit: Fit) -> Iterator[str]:
     encoding = fit.encoding
+    if fit.maximum and (note := extreme_ratio_note(fit)):
+        yield note
     if len(encoding.baseline.knots):
         yield f"Knots of the baseline: {listing((float(f'{knot:.4g}') for knot in encoding.baseline.knots), 30)}."
     if encoding.entry_correction and fit.boosted:

@@ -1,0 +1,66 @@
+"""The standard deviations that ``hazard_ratios(per="sd")`` takes as units."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._types import FloatArray
+from ..design.encoding import Design
+from ..fitting.record import Fit
+from ..likelihood.data import NO_MODIFIER, JointData
+
+
+def _deviation_at_risk(data: JointData, values: FloatArray) -> float:
+    """The standard deviation of values on the time nodes. Each subject counts once, spread over its time at risk."""
+    at_risk = data.nodes.sums(data.weights)
+    weights = data.weights / np.where(at_risk > 0, at_risk, 1.0)[data.nodes.subject]
+    variance = np.average((values - np.average(values, weights=weights)) ** 2, weights=weights)
+    return float(np.sqrt(variance * data.n / (data.n - 1)))
+
+
+def _of_survival_column(fit: Fit, data: JointData, position: int) -> float:
+    catalogue = fit.encoding.catalogue
+    (term,) = catalogue.terms_at(np.array([position]))
+    if term.levels or len(term.factors) > 1 or len(term.columns) > 1:
+        return np.nan
+    column = data.hazard.select(np.nonzero(fit.layout.hazard == position)[1])
+    values = column.steady[0] if column.is_steady[0] else column.nodes[0, 0]
+    if np.isin(values, [values.min(), values.min() + 1]).all():  # an indicator, however it is coded
+        return np.nan
+    return float(values.std(ddof=1)) if column.is_steady[0] else _deviation_at_risk(data, values)
+
+
+def _fitted_form(data: JointData, theta: FloatArray, effects: FloatArray, k: int, form: int) -> FloatArray:
+    """One form of marker k's shared predictor on the time nodes, with the subjects' random effects (Q, n)."""
+    marker, places, subject = data.markers[k], data.layout.places[k], data.nodes.subject
+    shared, coefficients = marker.shared, theta[places.shared]
+    kind = marker.forms[form]
+    form_of_one = data.times if kind == "area" else float(kind == "value")
+    steady = (coefficients[shared.is_steady] @ shared.steady)[subject] * form_of_one
+    varying = coefficients[~shared.is_steady] @ shared.nodes[:, form]
+    random = (effects[places.effects][:, subject] * marker.random.nodes[:, form]).sum(axis=0)
+    return steady + varying + random
+
+
+def _of_association(fit: Fit, data: JointData, effects: Callable[[], FloatArray], position: int) -> float:
+    k, association = data.associations[np.nonzero(fit.layout.alpha == position)[1][0]]
+    marker = data.markers[k]
+    if association.modifier != NO_MODIFIER:
+        return np.nan
+    if marker.family.is_normal and marker.forms[association.form] == "value":
+        values = marker.y if marker.offset is None else marker.y - marker.offset
+        return float(values[marker.observed].std(ddof=1))
+    return _deviation_at_risk(data, _fitted_form(data, fit.theta, effects(), k, association.form))
+
+
+def standard_deviation(fit: Fit, design: Design, effects: Callable[[], FloatArray], position: int) -> float:
+    """The standard deviation of what a log hazard ratio multiplies. ``effects`` gives the random effects, (Q, n).
+
+    It is NaN for a factor, an indicator, an interaction, and a column of a basis such as a spline's.
+    """
+    data = design.uncorrected.data
+    if position in fit.layout.alpha:
+        return _of_association(fit, data, effects, position)
+    return _of_survival_column(fit, data, position)
