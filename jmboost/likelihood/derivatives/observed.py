@@ -86,27 +86,31 @@ def _apply_control_variates(
     that is good for the likelihood leaves the information far off. For the gradient g and the curvature H of the
     log posterior in x, exactly
 
-        E g = 0        E H - Cov g = 0
+        E g = 0        Cov g = E H        Cov(g, x) = -I
 
-    What the rule makes of these two is its error. A complete score is nearly c'g, with c from their regression, so
-    the errors of the score and the information are c' (E g) and c' (E H - Cov g) c.
+    What the rule makes of these is its error. A complete score is nearly c'(g, x), with c from their regression, so
+    its mean and its covariance have the errors of those of (g, x), times c.
 
     ``deviations`` (P, n, G) are the complete scores less their means, times the root of each point's probability.
     """
     sample, loading = complete.sample, complete.point.integrand.loading.transpose(2, 0, 1)  # (n, R, rows)
-    x = sample.placement.mean.T[:, :, None] + sample.placement.root.transpose(2, 0, 1) @ sample.placement.powers[1:]
-    gradient = loading @ complete.rho.swapaxes(0, 1) - x  # (n, R, G)
-    mean = gradient @ sample.probability[:, :, None]
-    gradient = (gradient - mean) * np.sqrt(sample.probability)[:, None]
-    covariance = gradient @ gradient.swapaxes(1, 2)
-    weighted = loading * sample.mean(complete.rows.curvature).T[:, None]
-    curvature = np.eye(loading.shape[1]) + weighted @ loading.swapaxes(1, 2)
+    size = loading.shape[1]
+    x = sample.placement.points.swapaxes(0, 1)
+    variates = np.concatenate([loading @ complete.rho.swapaxes(0, 1) - x, x], axis=1)  # (n, 2 R, G)
+    mean = variates @ sample.probability[:, :, None]
+    variates = (variates - mean) * np.sqrt(sample.probability)[:, None]
+    by_rule = variates @ variates.swapaxes(1, 2)
 
-    # The ridge matters only where all the probability has fallen on a few points, far from any maximum.
-    slopes = np.linalg.solve(covariance + 1e-6 * curvature, gradient @ deviations.transpose(1, 2, 0))  # c, (n, R, P)
-    if loading.shape[1] > _FINE_RULES:
-        by_subject -= (slopes * mean).sum(axis=1).T
-    information -= np.tensordot(slopes, (curvature - covariance) @ slopes, axes=([0, 1], [0, 1]))
+    exact, weighted = by_rule.copy(), loading * sample.mean(complete.rows.curvature).T[:, None]
+    exact[:, :size, :size] = np.eye(size) + weighted @ loading.swapaxes(1, 2)
+    exact[:, :size, size:] = exact[:, size:, :size] = -np.eye(size)
+
+    # In a normal posterior g is linear in x. The ridge then lets g take the coefficient.
+    ridge = (np.repeat([1e-7, 1e-4], size) * exact.diagonal(axis1=1, axis2=2) + 1e-14)[:, None] * np.eye(2 * size)
+    slopes = np.linalg.solve(by_rule + ridge, variates @ deviations.transpose(1, 2, 0))  # c, (n, 2 R, P)
+    information -= np.tensordot(slopes, (exact - by_rule) @ slopes, axes=([0, 1], [0, 1]))
+    if size > _FINE_RULES:
+        by_subject -= (slopes * mean)[:, :size].sum(axis=1).T
 
 
 def _add_both_ways(information: FloatArray, rows: _Places, columns: _Places, block: FloatArray) -> None:

@@ -66,6 +66,11 @@ class Placement:
         return (stacks.flattened(coefficients).T @ self.powers).reshape(*coefficients.shape[1:], self.powers.shape[1])
 
     @property
+    def points(self) -> FloatArray:
+        """x, (R, n, G)."""
+        return self.evaluate(np.concatenate([self.mean[None], self.root.swapaxes(0, 1)]))
+
+    @property
     def power_pairs(self) -> FloatArray:
         """The products of any two of 1 and z, ((1 + R)^2, G)."""
         return (self.powers[:, None] * self.powers).reshape(-1, self.powers.shape[1])

@@ -25,6 +25,7 @@ _MOST_POINTS = 4000  # of a rule for the derivatives, which cost far more at eac
 _SAMPLED_SUBJECTS = 4000  # times their replicates, that a sampled information should rest on
 _MOST_REPLICATES = 8
 _NARROW_HAZARD = 0.3  # the posterior standard deviation of a log hazard up to which the usual rules will do
+_FEW_VALUES = 12  # of a subject's binary and count markers, up to which the usual rules will do
 _MOST_STRICTNESS = 1e4
 _BATCH_VALUES = 1_500_000
 _BATCH_OVERHEAD = 100_000  # the cost of NumPy's calls for one more batch, in rows times points
@@ -37,6 +38,7 @@ def _strictness(f: Integrand, posterior: Posterior) -> FloatArray:
 
     Binary and count markers can leave the log hazard very uncertain. The information on the associations is then a
     small difference of large terms, and a rule that is good enough for the likelihood can halve a standard error.
+    So it is for the variances, if a subject has many such values: both terms grow with their number.
     """
     if not f.responses:
         return np.ones_like(f.constant)
@@ -44,7 +46,9 @@ def _strictness(f: Integrand, posterior: Posterior) -> FloatArray:
     variance = stacks.column_squares(stacks.transposed_product(posterior.root, f.loading[:, rows]))
     hazard = posterior.curvature[rows]
     mean_variance = (hazard * variance).sum(axis=0) / (hazard.sum(axis=0) + 1e-300)
-    return np.clip((mean_variance / _NARROW_HAZARD**2) ** 3, 1.0, _MOST_STRICTNESS)
+    n_values = np.sum([own.is_real.sum(axis=0) for own in f.responses], axis=0)
+    needed = np.maximum((mean_variance / _NARROW_HAZARD**2) ** 3, (n_values / _FEW_VALUES) ** 2)
+    return np.clip(needed, 1.0, _MOST_STRICTNESS)
 
 
 def steadied(information: FloatArray, score_covariance: FloatArray, n: int) -> FloatArray:
