@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from ..likelihood.data import Marker
 from ..likelihood.maximum.exact import Maximum
 
 _NO_VARIANCE = np.log(1e-7)  # log sigma2, for a marker of variance 1
+_FEW_REPEATS = 10  # subjects with two values or more
 
 
 class EmptyPiece(NamedTuple):
@@ -73,21 +74,53 @@ def no_estimate(design: Design, positions: IndexArray) -> str:
     in_baseline = layout.hazard[[piece.cause for piece in empty], : len(design.encoding.baselines)]
     positions = np.setdiff1d(positions, in_baseline)
 
-    describe = design.encoding.catalogue.describe
-    of_marker = positions < layout.first_hazard
-    if of_marker.any():
-        sentences.append(
-            f"There is no finite estimate of {describe(positions[of_marker])}. The usual cause is separation: a binary "
-            "marker has one value, or a count is always 0, on one side of a covariate. Merge levels, or remove the "
-            "term."
+    return " ".join([*sentences, *_undetermined_parameters(design, positions)])
+
+
+def _undetermined_parameters(design: Design, positions: IndexArray) -> Iterator[str]:
+    """A sentence for the markers' coefficients and one for the hazard's, with the causes that can apply."""
+    layout, encoding, describe = design.data.layout, design.encoding, design.encoding.catalogue.describe
+    if len(of_markers := positions[positions < layout.first_hazard]):
+        yield (
+            f"There is no finite estimate of {describe(of_markers)}. The usual cause is separation: a binary marker "
+            "has one value, or a count is always 0, on one side of a covariate. Merge levels, or remove the term."
         )
-    if not of_marker.all():
-        sentences.append(
-            f"There is no finite or no unique estimate of {describe(positions[~of_marker])}. The usual "
-            "causes are a factor level with no events, and an association with a marker that hardly differs between "
-            "subjects. Merge levels, or remove the term."
+    if not len(of_hazard := positions[positions >= layout.first_hazard]):
+        return
+    yield f"There is no finite or no unique estimate of {describe(of_hazard)}."
+    has_association = (of_hazard >= layout.first_alpha).any()
+    if np.isin(of_hazard, layout.hazard[:, len(encoding.baselines) :]).any():
+        yield "The usual cause is a factor level with no events. Merge levels, or remove the term."
+    elif encoding.baseline.kind != "spline" and has_association:
+        yield (
+            "The marker's trend may stand in for a hazard that changes with time, so try baseline='spline'. "
+            "If the marker hardly differs between subjects, remove its association."
         )
-    return " ".join(sentences)
+    elif has_association:
+        yield "The usual cause is a marker that hardly differs between subjects. Remove its association."
+    else:
+        yield "The events are too few or too close together for this baseline. Try another, or fewer knots."
+
+
+def markers_measured_once(design: Design) -> str:
+    """Name the markers in the hazard that hardly any subject has twice; or ''.
+
+    The data then leave open how much of their variance is error. If nearly all is, a huge association with the rest
+    acts as a frailty, and Newton's method creeps along that ridge.
+    """
+    names = [
+        model.name
+        for model, marker in zip(design.encoding.markers, design.data.markers, strict=True)
+        if marker.family.is_normal
+        and marker.associations
+        and (marker.counts > 1).sum() < min(_FEW_REPEATS, 0.1 * (marker.counts > 0).sum())
+    ]
+    if not names:
+        return ""
+    return (
+        f"Fewer than {_FEW_REPEATS} subjects have repeated values of {listing(names)}, so the data cannot tell true "
+        "values from measurement error. Leave out such a marker, or use it as a covariate in the survival formula."
+    )
 
 
 def _never_changes(marker: Marker) -> bool:
@@ -130,7 +163,11 @@ def exactly_fitted(design: Design, theta: FloatArray, drifting: Collection[int] 
 def reason_for_failure(design: Design, maximum: Maximum) -> str:
     """``maximum`` is that of the standardised data."""
     layout, drifting = design.data.layout, maximum.drifting
-    if of_marker := hopeless_markers(design) or exactly_fitted(design, maximum.theta, drifting):
+    if (
+        of_marker := hopeless_markers(design)
+        or exactly_fitted(design, maximum.theta, drifting)
+        or markers_measured_once(design)
+    ):
         return of_marker
 
     intercepts = np.append(layout.marker_edges[:-1], layout.hazard[:, 0])

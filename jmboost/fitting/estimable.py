@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import IndexArray, Mask
+from .._types import FloatArray, IndexArray, Mask
 from ..design.catalogue import spline_advice
 from ..design.encoding import Design, Encoding
 from ..formulas.wording import quote
-from ..likelihood.data import JointData, Marker
+from ..likelihood.data import JointData
 from ..likelihood.learners import Learners
 from ..likelihood.maximum.identification import aliased
 
@@ -179,17 +179,30 @@ def _check_random_effects(encoding: Encoding) -> None:
             )
 
 
-def _are_copies(first: Marker, second: Marker) -> bool:
-    """Whether one is a linear function of the other, on visits that are most of those of either."""
-    both = first.observed & second.observed
-    if both.sum() < max(4, min(first.observed.sum(), second.observed.sum()) / 2):
+def _are_copies(first: FloatArray, second: FloatArray) -> bool:
+    """Whether one is a linear function of the other, at most of the times at which either has a value."""
+    has_first, has_second = ~np.isnan(first), ~np.isnan(second)
+    both = has_first & has_second
+    if both.sum() < max(4, min(has_first.sum(), has_second.sum()) / 2):
         return False
-    x, y = (values - values.mean() for values in (first.y[both], second.y[both]))
+    x, y = (values - values.mean() for values in (first[both], second[both]))
     return bool((x @ y) ** 2 > (1 - 1e-10) * (x @ x) * (y @ y))
 
 
+def _by_time(design: Design) -> list[FloatArray]:
+    """Each marker's mean at each time of each subject, or NaN: two markers may stand on rows of their own."""
+    table = design.table
+    moment = np.cumsum((np.diff(table.subject, prepend=-1) != 0) | (np.diff(table.time, prepend=np.nan) != 0)) - 1
+    means = []
+    for marker in design.data.markers:
+        counts = np.bincount(moment, marker.observed)
+        means.append(np.bincount(moment, np.nan_to_num(marker.y)) / np.where(counts > 0, counts, np.nan))
+    return means
+
+
 def _refuse_copies(design: Design) -> None:
-    markers, models = design.data.markers, design.encoding.markers
+    models = design.encoding.markers
+    markers = _by_time(design) if len(models) > 1 else []
     for second in range(len(markers)):
         for first in range(second):
             if _are_copies(markers[first], markers[second]):

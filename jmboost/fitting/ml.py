@@ -16,10 +16,10 @@ from ..design.encoding import Design
 from ..likelihood.data import JointData
 from ..likelihood.integral.subjects import Mapper
 from ..likelihood.learners import Learners
-from ..likelihood.maximum.exact import Maximum, maximum_likelihood
+from ..likelihood.maximum.exact import MOST_ROUNDS, Maximum, maximum_likelihood
 from ..likelihood.maximum.identification import aliased
 from ..selection.parallel import Workers, one_thread
-from .convergence import empty_pieces, hopeless_markers, reason_for_failure
+from .convergence import empty_pieces, hopeless_markers, markers_measured_once, reason_for_failure
 from .estimable import Selection, check_estimable, unpenalised
 from .record import Counts, Fit, Inference
 from .same_data import checksums
@@ -36,9 +36,9 @@ def fit_ml(design: Design, selection: Selection | None = None, workers: Workers 
     with one_thread():
         positions = check_estimable(design, selection)
         _warn_of_columns_left_out(design, np.setdiff1d(wanted, positions))
-        is_hopeless = bool(hopeless_markers(design))
+        rounds = 0 if hopeless_markers(design) else 1 if markers_measured_once(design) else MOST_ROUNDS
         with _batch_mapper(workers or Workers()) as mapper:
-            maximum = _maximise(design.standardised, learners, positions, mapper, is_hopeless)
+            maximum = _maximise(design.standardised, learners, positions, mapper, rounds)
         converged = maximum.converged and (design.is_fold or not empty_pieces(design))
         inference = _inference(design, maximum, converged)
     if not converged:
@@ -84,10 +84,10 @@ def _warn_of_columns_left_out(design: Design, left_out: IndexArray) -> None:
 
 
 def _maximise(
-    data: JointData, learners: Learners, positions: IndexArray, mapper: Mapper = map, is_hopeless: bool = False
+    data: JointData, learners: Learners, positions: IndexArray, mapper: Mapper = map, rounds: int = MOST_ROUNDS
 ) -> Maximum:
     blocks = [np.intersect1d(block, positions) for block in learners.smooth_blocks(learners.smooth)]
-    return maximum_likelihood(data, positions, [block for block in blocks if len(block)], mapper, is_hopeless)
+    return maximum_likelihood(data, positions, [block for block in blocks if len(block)], mapper, rounds)
 
 
 def _inference(design: Design, maximum: Maximum, converged: bool) -> Inference:

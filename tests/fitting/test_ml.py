@@ -3,6 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import expit, logsumexp
+from scipy.stats import multivariate_normal
+from statsmodels.tools.numdiff import approx_hess3
 
 from jmboost import JointBoost, simulate
 
@@ -120,3 +123,57 @@ def test_a_large_intercept_that_balances_a_covariate_is_no_runaway(pbc):
     near, far = (pbc_model(data.assign(score=data["score"] + shift), **options).fit_ml() for shift in (0, 5000))
     assert far.converged and far.params["baseline", "log_rate"] < -150
     assert far.llf == pytest.approx(near.llf, abs=0.01)
+
+
+def test_markers_that_repeat_each_other_on_rows_of_their_own_are_refused(pbc):
+    rows = pd.concat([pbc.drop(columns="albumin"), pbc.drop(columns="bili").assign(copy=17.1 * pbc["bili"])])
+    with pytest.raises(ValueError, match="'bili' and 'copy' are copies"):
+        pbc_model(rows, longitudinal="bili + copy ~ 1").fit_ml()
+
+
+def test_a_trend_that_stands_in_for_the_baseline_points_to_the_spline():
+    """All subjects share one course, so only the baseline's shape speaks of an association."""
+    rng, n = np.random.default_rng(0), 200
+    end = np.exp(rng.normal(-1, 0.5, n))
+    table = pd.DataFrame({"id": np.repeat(np.arange(n), 2), "end": np.repeat(end, 2), "event": 1})
+    table["t"] = table["end"] * np.tile([0, 0.5], n)
+    table["y"] = np.repeat(rng.normal(size=n), 2) * np.tile([1, -1], n)
+    table["y"] -= table["t"] * np.polyfit(table["t"], table["y"], 1)[0]
+    roles = {"data": table, "id": "id", "time": "t", "event_time": "end", "event": "event", "re_formula": "1"}
+    fails_with(JointBoost.from_formula("y ~ 1", **roles, baseline="weibull"), "'association: value'.*baseline='spline'")
+
+
+def test_a_marker_that_is_measured_once_is_named_when_the_fit_fails(pbc):
+    """The subject with repeats says that nearly all variance is error, and the rest becomes a frailty."""
+    noise = np.random.default_rng(0).normal(size=len(pbc)) * np.where(pbc["id"] == 32, 2, 1)
+    once = pbc.assign(assay=np.where((pbc["year"] == 0) | (pbc["id"] == 32), noise, np.nan))
+    model = pbc_model(
+        once.query("id <= 150").dropna(subset="assay"),
+        longitudinal="assay ~ 1",
+        shared="1",
+        time_effect=False,
+        re_formula="1",
+    )
+    fails_with(model, "Fewer than 10 subjects have repeated values of 'assay'")
+
+
+def test_long_runs_of_binary_values_have_the_right_standard_error():
+    """The slope's standard error is compared with the curvature of a likelihood on a dense grid."""
+    rng, n, t = np.random.default_rng(0), 40, 20 * np.linspace(0, 1, 130) ** 2
+    level, slope = rng.normal(-3, 1.5, (n, 1)), rng.normal(-0.4, 1.2, (n, 1))
+    y = rng.random((n, len(t))) < expit(level + slope * t)
+    table = pd.DataFrame({"id": np.repeat(np.arange(n), len(t)), "t": np.tile(t, n), "y": y.ravel(), "end": 21.0})
+    roles = {"id": "id", "time": "t", "event_time": "end", "event": "id % 2 == 0", "association": None}
+    result = JointBoost.from_formula("y ~ 1", data=table, family="binomial", **roles).fit_ml()
+
+    grid = np.stack(np.meshgrid(np.linspace(-10, 4, 57), np.linspace(-6, 5, 551)), axis=-1).reshape(-1, 2)
+    eta = grid[:, :1] + grid[:, 1:] * t
+    log_density = y @ eta.T - np.logaddexp(0, eta).sum(axis=1)
+
+    def loglike(parameters):
+        root = np.array([[parameters[2], 0], parameters[3:]])
+        return logsumexp(log_density + multivariate_normal(parameters[:2], root @ root.T).logpdf(grid), axis=1).sum()
+
+    estimate = np.append(result.params.iloc[:2], np.linalg.cholesky(result.cov_re)[np.tril_indices(2)])
+    errors = np.sqrt(np.linalg.inv(-approx_hess3(estimate, loglike, 1e-3)).diagonal()[:2])
+    np.testing.assert_allclose(result.bse.iloc[:2], errors, rtol=0.04)

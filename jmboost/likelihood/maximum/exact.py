@@ -19,7 +19,7 @@ from .pivoting import Pivoted, needs_pivoting, pivoted
 from .start import LARGE_STUDY, START_TOLERANCE, free_positions, variational_start
 
 _MOST_REFINEMENTS = 3  # of the quadrature rules
-_MOST_ROUNDS = 6  # of Newton steps; before each, the random effects may be put in another order
+MOST_ROUNDS = 6  # of Newton steps; before each, the random effects may be put in another order
 _STEPS_PER_ROUND = 7
 _ROUGH_TOLERANCE = 0.5  # of the bound
 _FAR_ASSOCIATION = 0.1  # a change after which the rules of binary and count markers are chosen anew
@@ -56,12 +56,13 @@ class _Summit(NamedTuple):
 
 
 def maximum_likelihood(
-    data: JointData, mean: IndexArray, smooth: list[IndexArray], mapper: Mapper = map, is_hopeless: bool = False
+    data: JointData, mean: IndexArray, smooth: list[IndexArray], mapper: Mapper = map, rounds: int = MOST_ROUNDS
 ) -> Maximum:
     """Estimate the positions ``mean`` and the variances, on standardised data; the blocks ``smooth`` stay penalised.
 
-    A model that is known to have no maximum stays at a rough start.
+    ``rounds`` limits the Newton steps. With 0, for a model that is known to have no maximum, it stays at a rough start.
     """
+    is_hopeless = not rounds
     start = variational_start(data, mean, smooth, mapper, _ROUGH_TOLERANCE if is_hopeless else START_TOLERANCE)
     penalty = np.zeros_like(start.theta)
     for block in smooth:
@@ -71,7 +72,10 @@ def maximum_likelihood(
     objective.refine(start.theta)
     is_hopeless = is_hopeless or is_lost(data, start.theta)
     for _ in range(_MOST_REFINEMENTS):
-        summit = _give_up(objective, position, penalty) if is_hopeless else _ascend(objective, position, penalty)
+        if is_hopeless:
+            summit = _give_up(objective, position, penalty)
+        else:
+            summit = _ascend(objective, position, penalty, rounds)
         loglike = objective.loglike(summit.theta)
         is_hopeless = is_hopeless or is_lost(data, summit.theta)
         is_doubted = not is_hopeless and _doubts_rules(objective, position.theta, summit, loglike)
@@ -112,10 +116,10 @@ def _give_up(objective: ExactObjective, position: Pivoted, penalty: FloatArray) 
     return _summit(objective.data, newton, Ascent(local, newton.step(local), "stuck"), position.entries)
 
 
-def _ascend(objective: ExactObjective, position: Pivoted, penalty: FloatArray) -> _Summit:
+def _ascend(objective: ExactObjective, position: Pivoted, penalty: FloatArray, rounds: int) -> _Summit:
     """Rounds of Newton steps, until they end at a point that is neither on a ridge nor on a saddle."""
     layout, (theta, entries), local = objective.data.layout, position, None
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(rounds):
         if needs_pivoting(layout, theta):
             (theta, entries), local = pivoted(layout, theta), None
         newton = _newton(objective, entries, penalty)
