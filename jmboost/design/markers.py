@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,6 +13,12 @@ from ..likelihood.markers.families import Family
 
 def n_columns(terms: Iterable[Term]) -> int:
     return sum(len(term.columns) for term in terms)
+
+
+def read_only_by_code(terms: Sequence[Term]) -> set[str]:
+    """The columns that never enter a design as they are, but only through code such as ``I(year > switch)``."""
+    in_code = {name for term in terms if term.code for name in term.variables}
+    return in_code - {text for term in terms for text, method in term.factors if method == "lookup"}
 
 
 @dataclass(frozen=True)

@@ -30,7 +30,7 @@ def read_table(
         raise ValueError(f"No subject is left after dropping {losses}.")
     table = assemble(raw, kept, used, landmark)
 
-    refuse_impossible_values(table, () if training else schema.booleans)
+    refuse_impossible_values(table, () if training else schema.booleans, needs.may_be_infinite)
     found = raw.markers.levels | raw.covariates.levels
     if training:
         schema = _with_types(replace(schema, levels=levels_in_use(table, found, schema)), raw)

@@ -64,5 +64,5 @@ def differ(first: FloatArray, second: FloatArray) -> Mask:
     """Where two vectors differ by more than rounding; not where one is NaN."""
     is_unequal = first != second
     first, second = first[is_unequal], second[is_unequal]
-    is_unequal[is_unequal] = np.abs(first - second) > _ROUNDING * np.minimum(np.abs(first), np.abs(second))
+    is_unequal[is_unequal] = np.abs(first - second) >= _ROUNDING * np.minimum(np.abs(first), np.abs(second))
     return is_unequal

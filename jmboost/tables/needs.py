@@ -23,6 +23,7 @@ class Needs:
     outcome: bool = True
     factors: Collection[str] = ()  # text is meant as levels: wrapped in C(), or compared with text on a left side
     is_part: bool = False  # the table may be one of several markers, of which only these are needed
+    may_be_infinite: Collection[str] = ()  # covariates that only code reads, as switch in I(year > switch)
 
     @property
     def has_several_markers(self) -> bool:

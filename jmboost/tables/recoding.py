@@ -31,19 +31,20 @@ def _blocks(table: Table) -> list[_Owned]:
     ]
 
 
-def refuse_infinite(block: Block, ids: pd.Index, subject: IndexArray) -> None:
+def refuse_infinite(block: Block, ids: pd.Index, subject: IndexArray, allowed: Collection[str] = ()) -> None:
     is_infinite = np.isinf(block.values)
     for j in np.flatnonzero(is_infinite.any(axis=1)):
-        raise ValueError(
-            f"Column {shown(block.names[j])} is infinite in {describe(ids, subject[is_infinite[j]])}. "
-            "Correct the values or set them to missing."
-        )
+        if block.names[j] not in allowed:
+            raise ValueError(
+                f"Column {shown(block.names[j])} is infinite in {describe(ids, subject[is_infinite[j]])}. "
+                "Correct the values or set them to missing."
+            )
 
 
-def refuse_impossible_values(table: Table, booleans: Collection[str]) -> None:
+def refuse_impossible_values(table: Table, booleans: Collection[str], may_be_infinite: Collection[str]) -> None:
     """Refuse infinite values, and other values than 0 and 1 in the columns that were ``booleans`` in training."""
     for block, subject in _blocks(table):
-        refuse_infinite(block, table.ids, subject)
+        refuse_infinite(block, table.ids, subject, may_be_infinite)
         for name in (name for name in booleans if name in block.position):
             values = block.column(name)
             is_odd = (values != 0) & (values != 1) & ~np.isnan(values)
