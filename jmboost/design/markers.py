@@ -6,9 +6,13 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
+from .._types import FloatArray
 from ..formulas.term import Term
 from ..likelihood.hazard.forms import Form
 from ..likelihood.markers.families import Family
+from ..tables.collapsing import nearest_whole
 
 
 def n_columns(terms: Iterable[Term]) -> int:
@@ -73,3 +77,8 @@ class MarkerModel:
     @property
     def n_effects(self) -> int:
         return n_columns(self.random)
+
+    def rounded(self, y: FloatArray) -> FloatArray:
+        """The marker's values, in which a count or a binary value that is off by rounding is a whole number."""
+        is_valid = self.family.is_valid(y)
+        return y if is_valid.all() else np.where(is_valid, y, nearest_whole(y))

@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+import ast
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 
 from .._messages import listing, warn
-from .._types import IndexArray, Mask
+from .._types import FloatArray, IndexArray, Level, Mask
+from ..formulas.expression import Expression
 from ..formulas.materializer import evaluate, learn
 from ..formulas.term import Term, variables_of
 from ..formulas.wording import quote
-from ..tables.table import Schema, Table
+from ..tables.advice.other_values import other_values_message
+from ..tables.advice.two_spellings import composed
+from ..tables.columns import without_decimal_point
+from ..tables.table import Rows, Schema, Table
 from .encoding import Context
 from .markers import MarkerModel
 from .parsing import ParsedModel
@@ -44,7 +50,7 @@ def usable_markers(model: ParsedModel, table: Table, schema: Schema, context: Co
         elif model.is_wide:
             faults[fault].append(marker.name)
         else:
-            raise ValueError(_refusal(marker, fault, schema, model.by_marker))
+            raise ValueError(_refusal(marker, fault, table, schema, model.by_marker))
     if faults:
         reasons = "; ".join(f"{len(names)} {fault} ({listing(names, 4)})" for fault, names in faults.items())
         if not kept:
@@ -78,6 +84,8 @@ def _examine(
     values = evaluate(learned, rows, context).ravel()
     if np.ptp(values) <= 1e-12 * np.abs(values).max():
         return learned[0], "constant"
+    if marker.response.code and np.isin(values, (0, 1)).all():
+        _question_comparison(marker, table, rows, values)
     if len(visits) < _LEAST_VALUES:
         return learned[0], "with too few values"
     if len(marker.random) > 1 and not np.ptp(table.time[visits]):
@@ -85,12 +93,60 @@ def _examine(
     return learned[0], None if np.diff(values)[is_repeat].any() else "constant within every subject"
 
 
-def _refusal(marker: MarkerModel, fault: _Fault, schema: Schema, by_marker: bool) -> str:
-    name = marker.name
+def _question_comparison(marker: MarkerModel, table: Table, rows: Rows, values: FloatArray) -> None:
+    """Warn if a left side that gives the 0s and 1s ``values`` on these rows seems to misjudge one of its columns."""
+    schema, named = rows.schema, _constants(marker.response)
+    if mismatch := _mismatch(marker.response, table, schema):
+        warn(f"A comparison in the marker {quote(marker.name)} has the same result on all rows.{mismatch}")
+    for name in (name for name in marker.response.variables if name != schema.time):
+        (codes,) = rows.values([name])
+        if message := other_values_message(name, codes, schema.levels.get(name), values == 1, named, is_event=False):
+            warn(f"The marker {quote(marker.name)} {message}")
+
+
+def _constants(term: Term) -> list[object]:
+    return [node.value for text in term.code for node in Expression.parse(text).nodes if isinstance(node, ast.Constant)]
+
+
+def _compared_texts(term: Term) -> Iterator[tuple[str, str]]:
+    """The pairs (name, text) of comparisons such as ``h == 'yes'``."""
+    for expression in map(Expression.parse, term.code):
+        for node in expression.nodes:
+            match node:
+                case ast.Compare(left=ast.Name() as column, comparators=[ast.Constant(value=str(text))]):
+                    yield expression.name(column), text
+
+
+def _held(name: str, table: Table, schema: Schema) -> list[Level]:
+    """The distinct values of a column."""
+    if name in schema.levels:
+        return schema.levels[name]
+    found = np.unique(table.known_values(name)).tolist()
+    return list(map(bool if name in schema.booleans else without_decimal_point, found))
+
+
+def _mismatch(response: Term, table: Table, schema: Schema) -> str:
+    """The evidence and the remedy if a column is compared with text that it only seems to hold; otherwise ""."""
+    for name, text in _compared_texts(response):
+        if name not in table.marker.position:
+            continue
+        held = _held(name, table, schema)
+        if not any(isinstance(value, str) for value in held):
+            return f" Column {quote(name)} holds {listing(held)}, and no text: compare it without quotes."
+        if text not in held and (alike := [value for value in held if composed(value) == composed(text)]):
+            return f" Column {quote(name)} holds {quote(text)} in another Unicode form: write {alike[0]!a}."
+    return ""
+
+
+def _refusal(marker: MarkerModel, fault: _Fault, table: Table, schema: Schema, by_marker: bool) -> str:
+    name, response = marker.name, marker.response
     if fault == "constant":
-        factor = next((column for column in marker.response.variables if column in schema.levels), None)
-        levels = f" Column {quote(factor)} holds {listing(schema.levels[factor])}." if factor else ""
-        return f"The marker {quote(name)} is constant, so there is nothing to model.{levels}"
+        columns = [column for column in response.variables if response.code and column != schema.time]
+        held = "".join(
+            f" Column {quote(column)} holds {listing(_held(column, table, schema))}." for column in columns[:2]
+        )
+        evidence = _mismatch(response, table, schema) or held
+        return f"The marker {quote(name)} is constant, so there is nothing to model.{evidence}"
     if not by_marker:
         return (
             f"No subject has two visits with a marker value. Give one row per visit, and check that {quote(schema.id)} "

@@ -2,7 +2,7 @@
 
 ``cleaning.read_table`` runs the steps, and returns the records of ``table``:
 
-1. ``source`` joins the one or two frames by their ``ids``, and reads single ``columns`` as floats.
+1. ``source`` joins the one or two ``frames`` by their ``ids``, and reads single ``columns`` as floats.
 2. ``reading`` gets what the model ``needs``: the ``spells`` at risk, the ``markers``, the ``covariates``, and the
    ``outcome`` with its ``event_expressions``. ``collapsing`` reduces a column to one value per subject or per spell,
    and ``constancy`` refuses one that has several.

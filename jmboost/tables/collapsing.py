@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import FloatArray, IndexArray, Mask
-from .table import Block
+from .table import SINGLE_PRECISION, Block
 
 _ROUNDING = 1e-14  # relative; a value that was computed anew on each row is still one value
 _ROWS_AT_ONCE = 50_000  # so that the temporary arrays stay in the processor's cache
@@ -66,3 +66,10 @@ def differ(first: FloatArray, second: FloatArray) -> Mask:
     first, second = first[is_unequal], second[is_unequal]
     is_unequal[is_unequal] = np.abs(first - second) >= _ROUNDING * np.minimum(np.abs(first), np.abs(second))
     return is_unequal
+
+
+def nearest_whole(values: FloatArray) -> FloatArray:
+    """The values, with a whole number for each that misses one by rounding, as 0.56 * 100 does, also in float32."""
+    whole = np.round(values) + 0.0  # never -0.0
+    tolerance = np.minimum(2 * SINGLE_PRECISION * np.maximum(np.abs(whole), 1), 0.01)
+    return np.where((whole - tolerance <= values) & (values <= whole + tolerance), whole, values)

@@ -10,13 +10,13 @@ from decimal import Decimal
 from numbers import Real
 from typing import Any, Literal, NoReturn
 
-import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
 from .._messages import counted, listing, shown
 from .._types import FloatArray, IndexArray, Level, Mask, TableLike
 from ..formulas.wording import in_formula
+from .advice.dates import are_dates, date_text_advice, days_advice
 from .advice.numeric_text import (
     MOST_NUMERIC_LEVELS,
     conversion_advice,
@@ -24,6 +24,8 @@ from .advice.numeric_text import (
     looks_like_a_measurement,
     parse_number,
 )
+from .advice.two_spellings import composed
+from .frames import as_pandas
 
 # How to read a column:
 #   number     as numbers, parsing text
@@ -33,32 +35,6 @@ from .advice.numeric_text import (
 #   wrapped    as numbers or as levels, by the dtype
 #   covariate  the same, but levels that look like numbers are questioned
 Kind = Literal["number", "marker", "factor", "outcome", "wrapped", "covariate"]
-
-
-def as_pandas(data: TableLike, argument: str) -> pd.DataFrame:
-    """Any table that narwhals reads, as a pandas frame. ``argument`` names it in a message."""
-    if isinstance(data, pd.DataFrame):
-        return data
-    if nw.dependencies.is_pyarrow_table(data) and len(set(data.column_names)) < data.num_columns:
-        # narwhals refuses repeated names, such as two blank headers, even where no formula uses them.
-        numbered = data.rename_columns([str(j) for j in range(data.num_columns)])
-        return as_pandas(numbered, argument).set_axis(data.column_names, axis=1)
-    try:
-        frame: Any = nw.from_native(data)
-    except TypeError:
-        raise ValueError(f"{argument} must be a data frame, not {type(data).__name__}.") from None
-    frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
-    columns = {}
-    # Column by column: converting the whole frame would need pyarrow.
-    for name, dtype in frame.schema.items():
-        column = frame.get_column(name)
-        if dtype == nw.Enum:
-            columns[name] = pd.Categorical(column.to_list(), dtype.categories)
-        elif dtype.is_float() or (dtype.is_integer() and not column.null_count()):
-            columns[name] = column.to_numpy()
-        else:
-            columns[name] = pd.Series(column.to_list(), dtype=object)
-    return pd.DataFrame(columns)
 
 
 def as_frames(data: TableLike, survival_data: TableLike | None) -> list[pd.DataFrame]:
@@ -100,6 +76,31 @@ def distinct(series: pd.Series) -> tuple[IndexArray, list[Any]]:
     return recode[codes], [values[j] for j in keep]
 
 
+def _in_one_unicode_form(codes: IndexArray, found: list[Any]) -> tuple[IndexArray, list[Any]]:
+    """Merge texts that are the same letters, such as ü as one character and as two. The composed form is kept."""
+    keys = list(map(composed, found))
+    if len(set(keys)) == len(keys):
+        return codes, found
+    kept: dict[object, int] = {}
+    for j, key in enumerate(keys):
+        if key not in kept or found[j] == key:
+            kept[key] = j
+    positions, recode = np.unique([kept[key] for key in keys], return_inverse=True)
+    return np.append(recode, -1)[codes], [found[j] for j in positions]
+
+
+def joined(pieces: Sequence[pd.Series]) -> pd.Series:
+    """One column from its pieces in both tables. It is a categorical if their categories cover all its values."""
+    if len(pieces) == 1:
+        return pieces[0]
+    categories = [piece.cat.categories for piece in pieces if isinstance(piece.dtype, pd.CategoricalDtype)]
+    if not categories and len({str(piece.dtype) for piece in pieces}) == 1:
+        return pd.concat(pieces, ignore_index=True)
+    column = pd.concat([piece.astype(object) for piece in pieces], ignore_index=True)
+    levels = list(dict.fromkeys(level for own in sorted(categories, key=len, reverse=True) for level in own))
+    return column.astype(pd.CategoricalDtype(levels)) if levels and column.dropna().isin(levels).all() else column
+
+
 @dataclass(frozen=True)
 class Column:
     values: FloatArray  # numbers, or positions in ``levels``
@@ -110,13 +111,9 @@ class Column:
 
 def _refuse_dates(name: Hashable, found: Sequence[object]) -> None:
     if any(isinstance(value, (datetime.date, datetime.timedelta, np.datetime64, pd.Period)) for value in found):
-        column, origin = f"data[{shown(name)}]", ""
-        if not isinstance(found[0], datetime.timedelta):
-            column, origin = f"({column} - data['origin'])", " since each subject's time 0, here in a column 'origin'"
-        raise ValueError(
-            f"Column {shown(name)} holds dates or durations. Convert it to a number, such as the days{origin}: "
-            f"{column} / pd.Timedelta(days=1)."
-        )
+        origin = None if isinstance(found[0], datetime.timedelta) else "data['origin']"
+        advice = days_advice(f"data[{shown(name)}]", origin)
+        raise ValueError(f"Column {shown(name)} holds dates or durations. {advice}")
 
 
 def _refuse_words(name: Hashable, codes: IndexArray, found: Sequence[object]) -> NoReturn:
@@ -131,6 +128,8 @@ def _refuse_words(name: Hashable, codes: IndexArray, found: Sequence[object]) ->
 
 def _how_to_convert(name: Hashable, codes: IndexArray, found: Sequence[object], describe: Callable[[Mask], str]) -> str:
     """Which values of a column are not numbers, where they are, and the remedy."""
+    if advice := date_text_advice(name, found):
+        return advice
     positions = [j for j, value in enumerate(found) if parse_number(value) is None]
     unparsed = [found[j] for j in positions]
     evidence = f"Not numbers: {listing(unparsed, 4)}, in {describe(np.isin(codes, positions))}. " if unparsed else ""
@@ -143,7 +142,7 @@ def read_column(series: pd.Series, kind: Kind, describe: Callable[[Mask], str]) 
     is_category = isinstance(series.dtype, pd.CategoricalDtype)
     if kind != "factor" and not is_category and types.is_numeric_dtype(series) and not types.is_complex_dtype(series):
         return Column(series.to_numpy(dtype=float, na_value=np.nan), None, types.is_bool_dtype(series))
-    codes, found = distinct(series)
+    codes, found = _in_one_unicode_form(*distinct(series))
     _refuse_dates(name, found)
 
     numbers = [parse_number(value) for value in found]
@@ -165,10 +164,12 @@ def _question_factor(
 ) -> str:
     """Refuse text that is surely numbers. Returns a warning for a factor that probably is, and otherwise ""."""
     is_refused = not is_category and len(found) > MOST_NUMERIC_LEVELS and is_mostly_numbers(found, codes)
-    if not is_refused and not looks_like_a_measurement(found, is_category):
+    has_dates = not is_category and len(found) > MOST_NUMERIC_LEVELS and are_dates(found)
+    if not (is_refused or has_dates or looks_like_a_measurement(found, is_category)):
         return ""
     message = (
-        f"Column {shown(name)} is {'categorical' if is_category else 'text'} but mostly numbers, and "
+        f"Column {shown(name)} is {'categorical' if is_category else 'text'} "
+        f"but mostly {'dates' if has_dates else 'numbers'}, and "
         f"{'would become' if is_refused else 'becomes'} a factor of {len(found)} levels. "
         f"{_how_to_convert(name, codes, found, describe)} If it is a factor, wrap it in C()."
     )

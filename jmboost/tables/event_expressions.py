@@ -1,19 +1,22 @@
 """Evaluate ``event=``: a column or an expression per cause."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Collection, Hashable
 from typing import NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
 
-from .._messages import counted, listing, shown
-from .._types import IndexArray, Level, Mask
-from ..formulas.expression import comparisons, names_in
+from .._messages import counted, listing, shown, warn
+from .._types import FloatArray, IndexArray, Level, Mask
+from ..formulas.expression import QUOTED, alias_for, comparisons, names_in
 from ..formulas.wording import in_formula, needs_backticks
 from .advice.missing_text import missing_spellings
 from .advice.numeric_text import parse_number
-from .advice.two_spellings import plain_spelling
+from .advice.other_values import other_values_message
+from .advice.two_spellings import composed, plain_spelling
+from .collapsing import nearest_whole
 from .columns import Kind, distinct, without_decimal_point
 from .source import Reader, Source
 from .table import Block, Schema, describe
@@ -36,11 +39,26 @@ def _with_backticks(event: str, columns: Collection[Hashable]) -> str:
     return re.sub(pattern, lambda match: f"`{match[1]}`" if match[1] else match[0], event)
 
 
+def _normalised(event: str) -> str:
+    """An expression with its texts in one Unicode form, and with backticks for names that Python would respell.
+
+    Python takes the micro sign in µg for a Greek letter.
+    """
+
+    def normalised(match: re.Match[str]) -> str:
+        text, _, word = match.groups()
+        if word and unicodedata.normalize("NFKC", word) != word:
+            return f"`{word}`"
+        return str(composed(text)) if text else match[0]
+
+    return re.sub(rf"{QUOTED.pattern}|(\w+)", normalised, event)
+
+
 def _names_in_event(event: str, columns: Collection[Hashable]) -> list[str]:
     if event in columns:
         return [event]
     try:
-        names = names_in(event)[0]
+        names = names_in(_normalised(event))[0]
     except SyntaxError:
         names = None
     quoted = _with_backticks(event, columns)
@@ -68,7 +86,7 @@ def read_status(source: Source, schema: Schema, training: bool) -> Status:
     """The event's columns. Each is read as text or as numbers by what it is compared with, never by its content."""
     columns = source.columns
     names = event_columns(schema, columns)
-    pairs = [pair for event in schema.events if event not in columns for pair in comparisons(event)]
+    pairs = [pair for event in schema.events if event not in columns for pair in comparisons(_normalised(event))]
     texts = {name for name, value in pairs if isinstance(value, str)}
     numbers = {name for name, value in pairs if not isinstance(value, str)}
     if texts & numbers:
@@ -81,13 +99,30 @@ def read_status(source: Source, schema: Schema, training: bool) -> Status:
 
     reader = Reader(source, "event=", kind)
     block = reader.read(names)
+    block = Block(block.names, np.array([_as_codes(column) for column in block.values]).reshape(block.values.shape))
     for name in texts:
-        reader.levels[name] = [str(without_decimal_point(level)) for level in reader.levels[name]]
         wanted = list(dict.fromkeys(str(value) for column, value in pairs if column == name))
+        _refuse_text_for_booleans(name, wanted, reader.levels[name])
+        reader.levels[name] = [str(composed(without_decimal_point(level))) for level in reader.levels[name]]
         _refuse_other_spellings(name, wanted, reader.levels[name])
         if training:
             _refuse_absent(name, wanted, reader.levels[name], schema)
     return Status(reader, block, [value for _, value in pairs])
+
+
+def _as_codes(column: FloatArray) -> FloatArray:
+    """Whole numbers, if the column holds such apart from rounding. Amounts that are all tiny stay as they are."""
+    rounded = nearest_whole(column)
+    known = rounded[~np.isnan(rounded)]
+    return rounded if known.any() and (known == np.round(known)).all() else column
+
+
+def _refuse_text_for_booleans(name: str, wanted: list[str], levels: list[Level]) -> None:
+    if levels and all(isinstance(level, bool) for level in levels) and not {"True", "False"}.issuperset(wanted):
+        raise ValueError(
+            f"event= compares {shown(name)} with the text {listing(wanted)}, but the column is boolean and holds "
+            f"{listing(levels)}. Compare it without quotes, as in {in_formula(name)} == True."
+        )
 
 
 def _refuse_other_spellings(name: str, wanted: list[str], levels: list[Level]) -> None:
@@ -132,20 +167,32 @@ def causes(status: Status, schema: Schema, values: Block, subject: IndexArray) -
         )
     cause = np.zeros(len(subject), dtype=int)
     cause[known] = np.arange(1, len(has_cause) + 1) @ has_cause
+    for name, codes in zip(values.names, values.values[:, known], strict=True):
+        levels = reader.levels.get(name)
+        if message := other_values_message(name, codes, levels, cause[known] > 0, status.constants, is_event=True):
+            warn(f"event= {message}")
     return cause
+
+
+def _evaluate(event: str, frame: pd.DataFrame) -> object:
+    """pandas misreads many names in backticks, so it only sees aliases for them."""
+    aliases: dict[str, str] = {}
+    code = QUOTED.sub(lambda match: match[1] or f" {alias_for(match[2], aliases)} ", _normalised(event))
+    columns = {name: frame[name] for name in frame.columns} | {alias: frame[name] for name, alias in aliases.items()}
+    return pd.eval(code.strip(), engine="python", resolvers=[columns])
 
 
 def _indicator(event: str, frame: pd.DataFrame, where: Callable[[Mask], str], unit: str) -> Mask:
     """Which rows of ``frame`` have the event. ``where`` names the subjects of some rows."""
     try:
-        result = frame[event] if event in frame.columns else frame.eval(event, engine="python")
+        result = frame[event] if event in frame.columns else _evaluate(event, frame)
     except Exception as error:
         raise ValueError(
             f"event={shown(event)} cannot be evaluated ({str(error)[:200]}). Write a comparison, as 'status == 2'."
         ) from None
     if not isinstance(result, pd.Series):
         raise ValueError(f"event={shown(event)} must compare a column, as in 'status == 2'.")
-    values = result.to_numpy()
+    values = nearest_whole(result.to_numpy()) if result.dtype == float else result.to_numpy()
     if (is_odd := (values != 0) & (values != 1)).any():
         _refuse_coding(event, result, event in frame.columns, where(is_odd), unit)
     return values.astype(bool)

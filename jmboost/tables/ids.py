@@ -8,6 +8,7 @@ import pandas as pd
 from .._messages import listing, shown, warn
 from .._types import IndexArray
 from ..formulas.wording import refuse_unknown
+from .advice.layouts import refuse_misread_file
 from .advice.missing_text import missing_spellings
 from .advice.two_spellings import ids_in_two_spellings
 from .columns import distinct, refuse_repeated_columns
@@ -24,6 +25,7 @@ def identify(frame: pd.DataFrame, name: str, argument: str) -> Identified:
     if name not in frame.columns:
         if name in frame.index.names:
             raise ValueError(f"{shown(name)} is in the index of {argument}. Use {argument}.reset_index().")
+        refuse_misread_file(frame, name)
         refuse_unknown(name, frame.columns, f"id= in {argument}")
     refuse_repeated_columns(frame, [name])
     codes, ids = _codes(frame[name])

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._messages import listing, warn
+from .._messages import ModelWarning, listing, shown, warn
 from .._types import Level, Mask
+from .advice.two_spellings import plain_spelling
 from .columns import Kind
 from .constancy import Doubts
 from .needs import MarkerNeeds, Needs
@@ -49,6 +50,7 @@ def read_markers(source: Source, schema: Schema, needs: Needs, training: bool) -
 
     reader = Reader(source, "the marker", kind)
     block = reader.read_visits(needs.marker_columns)
+    _warn_of_split_markers(source, schema, needs, block, training)
     if training and reader.levels:  # x == 'yes' would count the text 'NA' as a no
         doubts = Doubts()
         doubts.question_factors(reader, reader.read(list(reader.levels), source.parts[:1]))
@@ -57,6 +59,33 @@ def read_markers(source: Source, schema: Schema, needs: Needs, training: bool) -
     for marker in needs.markers or [MarkerNeeds((), needs.either)]:
         measured[tuple(marker.covariates)] |= block.is_complete(marker.columns)
     return Markers(block, [Demand(*pair) for pair in measured.items()], reader.levels, reader.booleans)
+
+
+def _warn_of_split_markers(source: Source, schema: Schema, needs: Needs, block: Block, training: bool) -> None:
+    """A pivot makes two columns of a test that is spelled in two ways, and each has a part of the values."""
+    table = source.parts[0]
+    other_roles = {schema.id, schema.time, schema.event_time, schema.entry, *needs.by_subject, *needs.either}
+    by_spelling: dict[str, str] = {}
+    findings = []
+    for name in (*block.names, *(name for name in table.position if name not in block.position)):
+        spelling = plain_spelling(name).replace(" ", "")
+        marker = by_spelling.setdefault(spelling, str(name)) if name in block.position else by_spelling.get(spelling)
+        if marker is None or marker == name:
+            continue
+        pair = f"The columns {shown(marker)} and {shown(name)} differ only in case or spaces"
+        if name in block.position:
+            findings += [f"{pair}, and are fitted as two markers."] if training else []
+        elif name not in other_roles:
+            has_value = table.frame.iloc[table.rows, table.position[name]].notna().to_numpy()
+            if unused := np.count_nonzero(has_value & np.isnan(block.column(marker))):
+                findings.append(f"{pair}. Only the first is used, and {unused} rows have a value only in the second.")
+    if findings:
+        more = f" There are {len(findings)} such pairs." if len(findings) > 1 else ""
+        warn(
+            f"{findings[0]}{more} If they are one marker, spell the test alike before the pivot, as with "
+            ".str.strip().str.lower(), or merge the columns with .fillna(). If not, rename one.",
+            ModelWarning,
+        )
 
 
 def without_absent_markers(source: Source, needs: Needs) -> Needs:

@@ -9,7 +9,7 @@ import pandas as pd
 from .._messages import listing, shown
 from .._types import IndexArray, Level
 from .advice.missing_text import missing_spellings
-from .advice.two_spellings import warn_of_levels_in_two_spellings
+from .advice.two_spellings import composed, warn_of_levels_in_two_spellings
 from .table import Block, Schema, Table, describe
 
 Levels = Mapping[str, list[Level]]
@@ -71,8 +71,8 @@ def recode_factors(table: Table, found: Levels, schema: Schema) -> None:
     """Change the codes in place, from positions in ``found`` to positions in the schema's levels."""
     for block, subject in _blocks(table):
         for name in (name for name in block.names if name in found):
-            position = {level: j for j, level in enumerate(schema.levels[name])}
-            new_code = np.array([position.get(level, -1) for level in found[name]], dtype=int)
+            position = {composed(level): j for j, level in enumerate(schema.levels[name])}
+            new_code = np.array([position.get(composed(level), -1) for level in found[name]], dtype=int)
             codes = block.column(name)
             is_given = ~np.isnan(codes)
             old = codes[is_given].astype(int)

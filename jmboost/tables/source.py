@@ -12,9 +12,11 @@ import pandas as pd
 from .._messages import warn
 from .._types import FloatArray, IndexArray, Level, Mask, TableLike
 from ..formulas.wording import refuse_unknown
+from .advice.layouts import refuse_misread_file
 from .advice.two_spellings import ids_in_two_spellings
 from .collapsing import Groups
-from .columns import Kind, as_pandas, read_column, refuse_repeated_columns
+from .columns import Kind, joined, read_column, refuse_repeated_columns
+from .frames import as_pandas
 from .ids import identify, identify_by_row, in_common_ids
 from .table import Block, describe
 
@@ -131,6 +133,7 @@ class Reader:
         for j, name in enumerate(names):
             holders = [part for part in parts if name in part]
             if not holders:
+                refuse_misread_file(parts[0].frame, name)
                 refuse_unknown(name, {column: None for part in parts for column in part.position}, self.role)
             if self._is_numeric(name, holders):
                 numeric[holders[0]].append(j)
@@ -159,15 +162,12 @@ class Reader:
 
     def _inspect(self, name: str, holders: list[Part], out: FloatArray) -> None:
         """Read into ``out`` a column whose values decide its type."""
-        pieces = [part.series(name) for part in holders]
-        if len({str(piece.dtype) for piece in pieces}) > 1:
-            pieces = [piece.astype(object) for piece in pieces]
         span = slice(holders[0].span.start, holders[-1].span.stop)
 
         def where(rows: Mask) -> str:
             return describe(self.source.ids, self.source.subject[span][rows])
 
-        column = read_column(pd.concat(pieces, ignore_index=True), self.kind(name), where)
+        column = read_column(joined([part.series(name) for part in holders]), self.kind(name), where)
         out[span] = column.values
         if column.levels is not None:
             self.levels[name] = column.levels

@@ -24,7 +24,7 @@ def test_an_infinite_time_is_one_beyond_all_follow_up(role, term, sign):
 
 @pytest.mark.parametrize("survival", ["switch", "switch:age", "switch + I(year > switch)", "np.log(switch)"])
 def test_an_infinite_term_is_refused(survival):
-    with pytest.raises(ValueError, match="switch.* is infinite .*35 subjects"):
+    with pytest.raises(ValueError, match="switch.* is infinite .*35 "):
         build(with_switch(np.inf), survival=survival)
 
 

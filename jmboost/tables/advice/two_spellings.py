@@ -15,6 +15,11 @@ _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200c\u200d\u2060\ufeff"))
 _WHOLE_NUMBER = re.compile(r"0*(\d+)(?:\.0+)?")
 
 
+def composed(value: object) -> object:
+    """Text in the Unicode form NFC, in which the same letters are equal; any other value as it is."""
+    return unicodedata.normalize("NFC", value) if isinstance(value, str) else value
+
+
 def plain_spelling(value: object) -> str:
     """A value as text, without regard to case, spare spaces, or the Unicode form of its letters."""
     text = value.decode(errors="backslashreplace") if isinstance(value, bytes) else str(value)
@@ -42,6 +47,15 @@ def _alike(values: Sequence[object], spelling: Callable[[object], str]) -> list[
     return list(groups.values())
 
 
+def _merging_calls(groups: list[list[object]]) -> str:
+    """The string methods that give each group one spelling."""
+    if all(len({str(value).strip().lower() for value in group}) == 1 for group in groups):
+        return ".str.strip().str.lower()"
+    texts = "".join(str(value) for group in groups for value in group)
+    removals = "".join(f".str.replace({chr(code)!a}, '')" for code in _INVISIBLE if chr(code) in texts)
+    return f".str.normalize('NFKC'){removals}.str.split().str.join(' ').str.casefold()"
+
+
 def ids_in_two_spellings(ids: pd.Index, tables: str) -> str:
     """The evidence and the remedy if some of the distinct ``ids`` look like one id; otherwise ""."""
     groups = [] if pd.api.types.is_numeric_dtype(ids) else _alike(ids.tolist(), _id_spelling)
@@ -51,7 +65,7 @@ def ids_in_two_spellings(ids: pd.Index, tables: str) -> str:
     if all(_id_spelling(value).isdecimal() for value in ids.tolist()):
         remedy = f"pd.to_numeric({column})"
     else:
-        remedy = f"{column}.astype(str).str.strip().str.lower()"
+        remedy = f"{column}.astype(str){_merging_calls(groups)}"
     return (
         f"The id column {shown(ids.name)} has {len(groups)} {'id' if len(groups) == 1 else 'ids'} in more than one "
         f"spelling or type: {listing(groups, 8)}. Each spelling counts as a subject of its own. "
@@ -60,9 +74,10 @@ def ids_in_two_spellings(ids: pd.Index, tables: str) -> str:
 
 
 def warn_of_levels_in_two_spellings(name: str, levels: Sequence[object]) -> None:
-    if alike := [level for group in _alike(levels, plain_spelling) for level in group]:
+    groups = _alike(levels, plain_spelling)
+    if alike := [level for group in groups for level in group]:
         warn(
             f"Column {shown(name)} has {len(alike)} levels that differ only in case or surrounding spaces: "
             f"{listing(alike, 10)}. They are fitted as different levels; "
-            "use .astype('string').str.strip().str.lower() to merge them."
+            f"use .astype('string'){_merging_calls(groups)} to merge them."
         )
