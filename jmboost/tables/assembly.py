@@ -39,8 +39,9 @@ def assemble(raw: RawTable, kept: Mask, used: Mask, landmark: float | None) -> T
 
 def _landmarks(raw: RawTable, used: Mask, landmark: float | None) -> FloatArray:
     """The time (n,) from which each subject is predicted."""
-    spells = raw.spells
-    end = spells.start[spells.intervals.first] if landmark is None else np.full(len(raw.source.ids), float(landmark))
+    if landmark is not None:
+        return np.full(len(raw.source.ids), float(landmark))
+    end = raw.spells.start[raw.spells.intervals.first]
     np.maximum.at(end, raw.source.visit_subject[used], raw.time[used])
     return end
 

@@ -13,7 +13,9 @@ from .outcome import Outcome
 from .reading import RawTable
 from .source import Source
 from .spells import Spells
-from .table import SINGLE_PRECISION, Block, Schema
+from .table import Block, Schema, not_after
+
+_LATE_VISITS = "The model ends at the event time, so later visits, as are usual after a diagnosis, are not used."
 
 
 def complete_subjects(raw: RawTable, schema: Schema, losses: Losses) -> Mask:
@@ -83,6 +85,10 @@ def usable_visits(raw: RawTable, kept: Mask, schema: Schema, losses: Losses) -> 
     if raw.outcome is None:
         # In a prediction, a row without a marker is how a subject with no measurement is given.
         used &= raw.subjects_with(markers.has_value)[subject]
+    else:
+        is_late = ~np.isnan(raw.time) & ~not_after(raw.time, raw.outcome.end[subject])
+        reason = f"whose {shown(schema.time)} is after the event time {shown(schema.event_time)}"
+        used &= ~losses.add(used & is_late, subject, "visits", reason, _LATE_VISITS)
     if raw.needs.has_several_markers:
         used &= ~losses.add_incomplete([raw.clock], used, subject, "visits")
         reason = "from the markers that need the missing values in"
@@ -90,8 +96,4 @@ def usable_visits(raw: RawTable, kept: Mask, schema: Schema, losses: Losses) -> 
         used &= np.any([where & by_visit.is_complete(names) for names, where in markers.demands], axis=0)
     else:
         used &= ~losses.add_incomplete([raw.clock, markers.block, by_visit], used, subject, "visits")
-    if raw.outcome is not None:
-        is_late = raw.time > raw.outcome.end[subject] * (1 + SINGLE_PRECISION)
-        reason = f"whose {shown(schema.time)} is after the event time {shown(schema.event_time)}"
-        used &= ~losses.add(used & is_late, subject, "visits", reason)
     return used

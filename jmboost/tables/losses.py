@@ -15,6 +15,7 @@ class _Loss(NamedTuple):
     subjects: IndexArray  # the subject of each lost row
     unit: str  # "subjects", "visits" or "start-stop rows"
     reason: str
+    explanation: str
 
 
 @dataclass
@@ -25,9 +26,10 @@ class Losses:
     missing: str  # "drop" or "raise"
     losses: list[_Loss] = field(default_factory=list)
 
-    def add(self, lost: Mask, subject: IndexArray, unit: str, reason: str) -> Mask:
+    def add(self, lost: Mask, subject: IndexArray, unit: str, reason: str, explanation: str = "") -> Mask:
+        """An ``explanation`` says why the rows are not used although nothing is wrong with them."""
         if lost.any():
-            self.losses.append(_Loss(subject[lost], unit, reason))
+            self.losses.append(_Loss(subject[lost], unit, reason, explanation))
         return lost
 
     def add_incomplete(
@@ -47,8 +49,14 @@ class Losses:
 
     def __str__(self) -> str:
         most_ids = 5 if len(self.losses) <= 2 else 2
-        return "; ".join(f"{describe(self.ids, lost, unit, most_ids)} {reason}" for lost, unit, reason in self.losses)
+        return "; ".join(
+            f"{describe(self.ids, loss.subjects, loss.unit, most_ids)} {loss.reason}" for loss in self.losses
+        )
 
     def report(self) -> None:
-        if self.losses:
-            warn(f"Dropped {self}. Correct or remove those rows to avoid this warning.")
+        if not self.losses:
+            return
+        advice = [loss.explanation for loss in self.losses if loss.explanation]
+        if len(advice) < len(self.losses):
+            advice.append(f"Correct or remove {'the other rows' if advice else 'those rows to avoid this warning'}.")
+        warn(f"Dropped {self}. {' '.join(advice)}")

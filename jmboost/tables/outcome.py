@@ -12,7 +12,7 @@ from .event_expressions import Status, causes, read_status
 from .needs import Needs
 from .source import Reader, Source
 from .spells import Spells, from_zero, read_event_times, read_spells, table_of_entry
-from .table import SINGLE_PRECISION, Block, Schema, describe
+from .table import Block, Schema, describe, not_after
 
 
 class Outcome(NamedTuple):
@@ -56,7 +56,7 @@ def read_outcome(source: Source, schema: Schema, spells: Spells, time: FloatArra
 
     events = np.flatnonzero(cause)
     subject = spells.subject[events]
-    is_at_end = spells.stop[events] <= end[subject] * (1 + SINGLE_PRECISION)
+    is_at_end = not_after(spells.stop[events], end[subject])
     deciding = final.copy()
     deciding[subject[is_at_end]] = events[is_at_end]
     is_early = (events < final[subject]) | (is_at_end & (cause[events] != cause[deciding[subject]]))

@@ -17,7 +17,7 @@ from ..formulas.wording import refuse_unknown
 from .collapsing import Collapsed, Groups, differ
 from .ordering import sort_by
 from .source import Part, Reader, Source
-from .table import SINGLE_PRECISION, Block, Intervals, Schema, describe
+from .table import SINGLE_PRECISION, Block, Intervals, Schema, describe, not_after
 
 _NEAR_ZERO = 1e-12  # of the longest follow-up: the rounding error of a time that should be 0
 
@@ -176,7 +176,7 @@ def _refuse_scattered(
 
 def _same_time(first: FloatArray, second: FloatArray) -> Mask:
     """Equal apart from rounding, or both missing."""
-    is_close = np.abs(first - second) <= SINGLE_PRECISION * np.maximum(first, second)
+    is_close = not_after(first, second) & not_after(second, first)
     return is_close | (np.isnan(first) & np.isnan(second))
 
 

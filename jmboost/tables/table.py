@@ -16,8 +16,7 @@ from .._messages import listing
 from .._types import FloatArray, IndexArray, Level, Mask
 from ..likelihood.ragged import Ragged
 
-SINGLE_PRECISION = 1.2e-7  # the relative distance between a time and its copy in a float32 column
-_DOUBLE_PRECISION = 1e-12  # the relative error that a few changes of unit can bring
+SINGLE_PRECISION = 1.2e-7  # the relative distance between a time and its copy in a float32 column: such times are equal
 
 
 @dataclass(frozen=True)
@@ -147,7 +146,7 @@ class Intervals:
 
     def cut_at(self, end: FloatArray) -> Intervals:
         """The time at risk up to each subject's ``end`` (n,). One who has not entered by then gets (end, end]."""
-        has_begun = self.start < end[self.subject]
+        has_begun = ~not_after(end[self.subject], self.start)
         has_begun[self.first] = True
         kept = self.keep(np.flatnonzero(has_begun))
         limit = end[kept.subject]
@@ -249,7 +248,9 @@ class Table:
         Interval columns take their values at ``at``, by default ``time``. They are continuous from the left, are
         carried forward through gaps and past the last row, and have the first row's values before entry.
         """
-        at = time if at is None else at
+        if at is None and time is not None and self.intervals.columns.names:
+            # A time at the start of an interval belongs to the one before, even if rounding has put it just after.
+            at = time - SINGLE_PRECISION * np.abs(time)
         if at is not None and self.intervals.columns.names:
             by_interval = self.intervals.columns.take(self.intervals.row_at(subject, at))
             by_visit = by_interval if by_visit is None else by_visit.join(by_interval)
@@ -257,9 +258,7 @@ class Table:
 
     def visits(self, schema: Schema, by_visit: Block | None = None) -> Rows:
         """The visits, with their covariates or with another block of theirs, such as ``marker``."""
-        # A visit at the start of an interval belongs to the one before, even if rounding has put it just after.
-        at = self.time - SINGLE_PRECISION * np.abs(self.time) if self.intervals.columns.names else None
-        return self.rows(schema, self.subject, self.time, by_visit or self.by_visit, at=at)
+        return self.rows(schema, self.subject, self.time, by_visit or self.by_visit)
 
     @cached_property
     def by_id(self) -> IndexArray:
@@ -321,5 +320,5 @@ def describe(ids: pd.Index, subjects: IndexArray, unit: str = "rows", most: int 
 
 
 def not_after(time: FloatArray, limit: FloatArray | float) -> Mask:
-    """time <= limit, apart from the rounding that a change of unit brings."""
-    return time <= limit + _DOUBLE_PRECISION * np.abs(limit)
+    """time <= limit, apart from the rounding that a change of unit or a float32 column brings."""
+    return time <= limit + SINGLE_PRECISION * np.abs(limit)
