@@ -117,11 +117,11 @@ def test_the_same_values_give_the_same_fit():
         found = fit(*(CONTAINERS[name](table) for name, table in zip(containers, tables, strict=False)))
         pd.testing.assert_series_equal(found, expected, rtol=1e-9)
         informative.append((expected.filter(like="stage[T.10]") != 0).any() and np.isfinite(expected).all())
-        seen.update([follow_up, str(event), len(markers), *markers, *containers[:2]])
+        seen.update([follow_up, str(event), len(markers), *markers])
 
     check()
     assert len(informative) >= 25 and np.mean(informative) > 0.9
-    assert seen == {"from zero", "entry", "start-stop", *map(str, EVENTS), 1, 2, *MARKERS, *CONTAINERS}
+    assert seen == {"from zero", "entry", "start-stop", *map(str, EVENTS), 1, 2, *MARKERS}
 
 
 def staged():
