@@ -72,8 +72,8 @@ def study(seed, follow_up, n=40):
     visits = visits.query("t <= stop").drop(columns="stop").reset_index(drop=True)
     eta = level[visits["id"]]
     visits["y"] = np.round(64 * rng.normal(eta + 0.2 * visits["t"], 0.5)) / 64
-    visits["count"] = rng.poisson(np.exp(0.5 * eta))
-    visits["sign"] = np.where(rng.logistic(eta) > 0, "yes", "no")
+    visits["count"] = rng.poisson(np.exp(1 + 0.5 * eta))
+    visits["sign"] = np.where(rng.logistic(2 * eta) > 0, "yes", "no")
     if follow_up == "start-stop":
         first = subjects.assign(stop=1.0, status=0, drug=False)
         subjects = pd.concat([first, subjects.assign(start=1.0)], ignore_index=True)
