@@ -61,11 +61,11 @@ def study(seed, follow_up, n=40):
             "id": np.arange(n),
             "start": np.round(rng.uniform(0, 32, n)) / 64 * (follow_up != "from zero"),
             "stop": 1.25 + np.round(64 * rng.exponential(2 * np.exp(-0.5 * level))) / 64,
-            "status": rng.permutation(np.arange(n) % 3),
+            "status": np.arange(n) % 3,  # crossed with the factors, so that each level has events of each cause
             "age": np.round(64 * age) / 64,
-            "grade": pd.Categorical.from_codes(rng.permutation(np.arange(n) % 3), GRADES),
-            "stage": pd.Categorical.from_codes(rng.permutation(np.arange(n) % 3), STAGES),
-            "drug": rng.random(n) < 0.5,
+            "grade": pd.Categorical.from_codes(np.arange(n) // 3 % 3, GRADES),
+            "stage": pd.Categorical.from_codes(np.arange(n) // 9 % 3, STAGES),
+            "drug": np.arange(n) % 2 == 0,
         }
     )
     visits = subjects[["id", "stop"]].merge(pd.DataFrame({"t": [0.5, 0.75, 1.25, 2, 3]}), how="cross")
