@@ -2,17 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
+from .._types import FloatArray
 from ..formulas.term import Term
 from ..likelihood.hazard.forms import Form
 from ..likelihood.markers.families import Family
+from ..tables.collapsing import nearest_whole
 
 
 def n_columns(terms: Iterable[Term]) -> int:
     return sum(len(term.columns) for term in terms)
+
+
+def read_only_by_code(terms: Sequence[Term]) -> set[str]:
+    """The columns that never enter a design as they are, but only through code such as ``I(year > switch)``."""
+    in_code = {name for term in terms if term.code for name in term.variables}
+    return in_code - {text for term in terms for text, method in term.factors if method == "lookup"}
 
 
 @dataclass(frozen=True)
@@ -67,3 +77,8 @@ class MarkerModel:
     @property
     def n_effects(self) -> int:
         return n_columns(self.random)
+
+    def rounded(self, y: FloatArray) -> FloatArray:
+        """The marker's values, in which a count or a binary value that is off by rounding is a whole number."""
+        is_valid = self.family.is_valid(y)
+        return y if is_valid.all() else np.where(is_valid, y, nearest_whole(y))
