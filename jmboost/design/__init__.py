@@ -7,5 +7,6 @@
 3. ``baselines`` places the knots, and ``time_quadrature`` chooses the rule over time from the terms' ``corners``.
 4. ``arrays`` evaluates the terms on the visits and on the nodes of each subject's ``timeline``.
 
-``limits`` refuses what is too large or not identified, and ``catalogue`` names the parameters.
+``limits`` refuses what is too large or not identified, ``factor_order`` and ``time_checks`` question the terms,
+``probes`` notices a term that has changed since, and ``catalogue`` names the parameters.
 """

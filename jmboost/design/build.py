@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from .._messages import ModelWarning, warn
 from .._types import TableLike
 from ..formulas.parser import Parser
 from ..formulas.wording import quote, refuse_unknown
@@ -19,9 +18,11 @@ from ..tables.table import Schema, Table
 from .arguments import Arguments
 from .baselines import choose_baseline, strata_seen
 from .encoding import Context, Design, Encoding
+from .factor_order import check_factor_order
 from .learning import learn_model
 from .limits import check_counts, check_identified, check_memory
 from .parsing import ParsedModel, parse_model
+from .time_checks import check_times
 from .time_quadrature import choose_rule
 from .usable_markers import usable_markers
 
@@ -46,11 +47,12 @@ def build_design(
 
     encoding = _encoding(arguments, model, table, schema, context)
     check_counts(encoding)
-    _warn_of_long_lags(encoding)
+    check_factor_order(encoding, table, source)
+    check_times(encoding, table)
     encoding = replace(encoding, rule=choose_rule(encoding, table))
     check_memory(encoding, table)
 
-    design = Design(encoding, table, encoding.arrays(table))
+    design = Design(encoding.with_probes_on(table), table, encoding.arrays(table))
     check_identified(design)
     return design
 
@@ -60,16 +62,6 @@ def _check_events(table: Table, schema: Schema) -> None:
         if not (table.cause == cause + 1).any():
             what = f"The cause {quote(schema.causes[cause])} has" if schema.causes else "The data have"
             raise ValueError(f"{what} no events: {quote(event)} holds for none of the {len(table.ids)} subjects.")
-
-
-def _warn_of_long_lags(encoding: Encoding) -> None:
-    horizon = encoding.baseline.horizon
-    if lags := [form.name for marker in encoding.markers for form in marker.forms if form.lag >= horizon]:
-        warn(
-            f"{lags[0]} reaches back further than the longest follow-up, {horizon:.4g}, so it is always the value at "
-            f"time 0. Give the lag in the units of {quote(encoding.schema.time)}.",
-            ModelWarning,
-        )
 
 
 def _encoding(arguments: Arguments, model: ParsedModel, table: Table, schema: Schema, context: Context) -> Encoding:

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._types import FloatArray, IndexArray, Level, Mask, TableLike
 from ..formulas.materializer import evaluate
-from ..formulas.term import Term, variables_of
+from ..formulas.term import Factor, Term, variables_of
 from ..likelihood.data import JointData
 from ..likelihood.hazard.baseline import Baseline
 from ..likelihood.hazard.strata import Baselines
@@ -26,7 +26,8 @@ from ..tables.source import Source
 from ..tables.table import Rows, Schema, Table
 from .arrays import joint_data
 from .catalogue import Catalogue, kind_of
-from .markers import MarkerModel, n_columns
+from .markers import MarkerModel, n_columns, read_only_by_code
+from .probes import Probe, changeable_names, probe_of, refuse_changed, training_inputs
 from .timeline import Timeline
 
 ReStructure = Literal["full", "independent"]
@@ -54,13 +55,13 @@ def distinct(terms: Iterable[Term]) -> list[Term]:
 def column_needs(time: str, markers: Sequence[MarkerModel], others: Sequence[Term]) -> Needs:
     """The columns of the markers' responses and visit terms, and of ``others``, which are needed at any time."""
     by_subject = dict.fromkeys(name for name in variables_of(others) if name != time)
-    on_visits = variables_of(distinct(term for marker in markers for term in marker.visit_terms))
-    either = [name for name in on_visits if name != time and name not in by_subject]
+    visit_terms = distinct(term for marker in markers for term in marker.visit_terms)
+    either = [name for name in variables_of(visit_terms) if name != time and name not in by_subject]
     of_markers = [
         MarkerNeeds([name for name in marker.response.variables if name != time], variables_of(marker.visit_terms))
         for marker in markers
     ]
-    return Needs(of_markers, list(by_subject), either)
+    return Needs(of_markers, list(by_subject), either, may_be_infinite=read_only_by_code([*visit_terms, *others]))
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,7 @@ class Encoding:
     context: Context
     re_structure: ReStructure | None = None  # as it was asked for
     entry_correction: bool = False
+    probes: tuple[Probe, ...] = ()  # of the terms that use the caller's objects; from a file, of all computed terms
 
     @cached_property
     def n_effects(self) -> int:
@@ -120,6 +122,12 @@ class Encoding:
         return distinct([*of_markers, *self.survival, *self.modifiers])
 
     @cached_property
+    def terms(self) -> list[Term]:
+        """All terms, left sides among them."""
+        of_markers = (term for marker in self.markers for term in (marker.response, *marker.visit_terms))
+        return distinct([*of_markers, *self.running_terms])
+
+    @cached_property
     def layout(self) -> Layout:
         sizes = tuple(
             MarkerSizes(
@@ -157,7 +165,32 @@ class Encoding:
 
     def evaluate(self, terms: Sequence[Term], rows: Rows) -> FloatArray:
         """The terms' columns, (p, rows)."""
+        self.check_unchanged(terms)
         return evaluate(terms, rows, self.context)
+
+    def with_probes_on(self, table: Table) -> Encoding:
+        """With what the terms that use the caller's objects now give on the training data."""
+        running = set(map(id, self.running_terms))
+        probes = (
+            probe_of(term, training_inputs(term, self.schema, table, id(term) in running), self.schema, self.context)
+            for term in self.terms
+            if changeable_names(term, self.context)
+        )
+        return replace(self, probes=(*self.probes, *(probe._replace(is_of_data=True) for probe in probes if probe)))
+
+    def check_unchanged(self, terms: Iterable[Term]) -> None:
+        """Refuse terms whose functions no longer compute what they did when the model was made."""
+        if watched := self._changeable_probes:
+            probes = (probe for term in terms for probe in watched.get(term.factors, ()))
+            refuse_changed(probes, self.schema, self.context)
+
+    @cached_property
+    def _changeable_probes(self) -> dict[tuple[Factor, ...], list[Probe]]:
+        by_factors: dict[tuple[Factor, ...], list[Probe]] = {}
+        for probe in self.probes:
+            if changeable_names(probe.term, self.context):
+                by_factors.setdefault(probe.term.factors, []).append(probe)
+        return by_factors
 
     def stratum_of(self, rows: Rows) -> IndexArray:
         """The number of each row's stratum. Refuses a combination of levels that the fit never saw."""

@@ -18,6 +18,7 @@ from .markers import AssociationTerm, MarkerModel
 from .parsing import ParsedModel
 
 _T = TypeVar("_T")
+_FEWEST_NODES = 11  # of a subject, under any rule for the quadrature over time
 
 
 def learn_model(model: ParsedModel, table: Table, schema: Schema, context: Context) -> ParsedModel:
@@ -86,11 +87,15 @@ class _Training:
             raise ValueError(f"The offset {quote(offset.name)} must be one numeric column.")
         return learned[0]
 
+    def _running(self, terms: Sequence[Term], rows: Rows, implied: Sequence[Term] = ()) -> tuple[Term, ...]:
+        """Terms that the hazard needs on its time nodes too."""
+        return learn(terms, rows, self.context, implied, nodes=_FEWEST_NODES * len(self.table.ids))
+
     def _shared(self, terms: tuple[Term, ...]) -> tuple[Term, ...]:
-        return learn(terms, self._trajectory_rows(terms), self.context, [INTERCEPT])
+        return self._running(terms, self._trajectory_rows(terms), [INTERCEPT])
 
     def _random(self, terms: tuple[Term, ...]) -> tuple[Term, ...]:
-        return learn(terms, self._trajectory_rows(terms), self.context)
+        return self._running(terms, self._trajectory_rows(terms))
 
     def survival(self, terms: tuple[Term, ...]) -> tuple[Term, ...]:
         """The baselines hold the main effects of time and of the strata, so drug:time gets contrasts without them."""
@@ -98,7 +103,7 @@ class _Training:
         strata = [_part_in(term, set(self.schema.strata)) for term in terms if self.schema.strata]
         written = {(), *(term.factors for term in terms)}
         main_effects = {term.factors: term for term in [*clocks, *strata] if term.factors not in written}.values()
-        return learn(terms, self.hazard_rows, self.context, [INTERCEPT, *main_effects])
+        return self._running(terms, self.hazard_rows, [INTERCEPT, *main_effects])
 
     def _associations(self, terms: tuple[AssociationTerm, ...]) -> tuple[AssociationTerm, ...]:
         """A form by itself is the intercept of its modifiers: value + value:trt gives contrasts, value:trt levels."""
@@ -107,9 +112,7 @@ class _Training:
         for form in dict.fromkeys(term.form for term in terms if term.modifier):
             modifiers = [term.modifier for term in terms if term.modifier and term.form == form]
             implied = [INTERCEPT] if AssociationTerm(form) in plain else []
-            modified += [
-                AssociationTerm(form, own) for own in learn(modifiers, self.hazard_rows, self.context, implied)
-            ]
+            modified += [AssociationTerm(form, own) for own in self._running(modifiers, self.hazard_rows, implied)]
         return (*plain, *modified)
 
 

@@ -60,7 +60,12 @@ def check_memory(encoding: Encoding, table: Table) -> None:
     of_markers = len(encoding.markers) * visits + sum(size(terms, len(forms)) for (_, forms), terms in parts.items())
     of_baselines = len(encoding.baselines) * nodes if len(encoding.baseline.names) > 1 else len(encoding.baselines) * n
     of_hazard = of_baselines + size([*encoding.survival, *encoding.modifiers], 1)
-    check_design_size(of_markers + of_hazard, "Use fewer terms that depend on time, fewer knots or fewer subjects.")
+    advice = "Use fewer terms that depend on time, fewer knots or fewer subjects."
+    if terms_in_hazard := encoding.running_terms:
+        largest = max(terms_in_hazard, key=lambda term: size([term], 1))
+        if size([largest], 1) > (of_markers + of_hazard) / 10:
+            advice = f"The term {quote(largest.name)} has {len(largest.columns)} columns. {advice}"
+    check_design_size(of_markers + of_hazard, advice)
 
 
 def check_identified(design: Design) -> None:

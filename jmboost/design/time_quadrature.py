@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import FloatArray, IndexArray
-from ..formulas.coding import UndefinedTermError
+from ..formulas.factors import UndefinedTermError
 from ..formulas.term import Term
 from ..formulas.wording import in_formula, quote, shorten
 from ..likelihood.hazard.forms import Curves

@@ -44,6 +44,7 @@ def parse_association(given: object, parser: Parser, survival: Sequence[Term]) -
     for form in sorted(filter(None, kept), key=lambda form: (form.lag, FORMS.index(form.kind))):
         if modifiers := parser.expand(Products(kept[form], subtracted[form]), _ROLE):
             associations.append(Association(form, tuple(modifiers)))
+    parser.check_removals(products, lambda factors: _meaning(factors, parser), _ROLE)
     if not associations:
         _refuse(given)
     return tuple(associations)
@@ -73,6 +74,12 @@ def _by_form(products: list[tuple[Factor, ...]], parser: Parser) -> dict[Form | 
             _refuse(Term(factors, ()).name, "A term has one form, which only covariates can multiply.")
         by_form[next(iter(forms.values()), None)].append(others)
     return by_form
+
+
+def _meaning(factors: tuple[Factor, ...], parser: Parser) -> set[tuple[Form | None, frozenset[Factor]]]:
+    """The pairs of a form and a modifier that a written term stands for."""
+    ((form, (others,)),) = _by_form([factors], parser).items()
+    return {(form, modifier) for modifier in parser.removable(others, _ROLE)}
 
 
 def _form(factor: Factor, parser: Parser) -> Form | None:

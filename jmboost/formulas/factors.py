@@ -3,13 +3,16 @@
 A stateful transform, such as center() or ns(), learns its state from the training rows and only reads it afterwards.
 A term keeps one state for each distinct call, under the text of that call with each column spelled as an identifier:
 ``center(`dose (mg)`)`` has the key ``center(dose__mg_)``. Saved files hold these keys, so they must not change.
+
+In arithmetic, True counts as 1, where NumPy's sum of two booleans is their logical or. A term that relies on this has
+the key ``booleans``. One from a file without that key was fitted with NumPy's arithmetic, and keeps it.
 """
 
 from __future__ import annotations
 
 import ast
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from functools import lru_cache
 from types import CodeType
@@ -19,14 +22,23 @@ import numpy as np
 import pandas as pd
 from formulaic.materializers import types as formulaic_types
 
+from .._messages import listing
 from .expression import Expression
 from .term import Rows, Term
-from .transforms import FactorColumn, for_formulas
+from .transforms import FactorColumn, UnknownLevelsError, for_formulas
 from .wording import quote, shorten
 
 Context: TypeAlias = Mapping[str, Any]  # the caller's functions and constants, by name
 FactorValues: TypeAlias = dict[str, Any]  # by the text of a factor, whatever its code returned
 State: TypeAlias = dict[str, Any]  # what a transform learned
+
+_BOOLEANS = "booleans"
+_ARITHMETIC = (ast.Add, ast.Sub, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.USub)  # a product is right as it is
+_ARITHMETIC_FUNCTIONS = ("add", "radd", "sub", "rsub", "subtract", "negative")
+
+
+class UndefinedTermError(ValueError):
+    """A term has no value on some rows: it is infinite or missing there, or has a level that is not known."""
 
 
 class UnknownStateError(ValueError):
@@ -42,7 +54,13 @@ class UnknownStateError(ValueError):
 def learn_factors(term: Term, rows: Rows, context: Context) -> tuple[FactorValues, dict[str, State]]:
     """The values of the term's factors by their text, and the state that its transforms learned."""
     state: dict[str, State] = {}
-    return _evaluate(term, rows, context, lambda key: state.setdefault(key, {})), state
+
+    def as_number(value: Any) -> Any:
+        if _is_boolean(value):
+            state[_BOOLEANS] = {"as_numbers": True}
+        return _as_number(value)
+
+    return _evaluate(term, rows, context, lambda key: state.setdefault(key, {}), as_number), state
 
 
 def replay_factors(term: Term, rows: Rows, context: Context) -> FactorValues:
@@ -54,7 +72,8 @@ def replay_factors(term: Term, rows: Rows, context: Context) -> FactorValues:
             raise UnknownStateError(term.name)
         return used.setdefault(key, deepcopy(term.state[key]))
 
-    values = _evaluate(term, rows, context, stored)
+    counts_booleans = _BOOLEANS in term.state and stored(_BOOLEANS)["as_numbers"]
+    values = _evaluate(term, rows, context, stored, _as_number if counts_booleans else lambda value: value)
     if any(_outline(used.get(key, {})) != _outline(state) for key, state in term.state.items()):
         raise UnknownStateError(term.name)
     return values
@@ -65,20 +84,41 @@ def _outline(state: object) -> object:
     return {key: _outline(value) for key, value in state.items()} if isinstance(state, dict) else state is not None
 
 
-def _evaluate(term: Term, rows: Rows, context: Context, state_of: Callable[[str], State]) -> FactorValues:
-    """The values of the term's factors. ``state_of`` gives the state of each call of a stateful transform."""
+def _is_boolean(value: Any) -> bool:
+    return getattr(getattr(value, "dtype", None), "kind", "") == "b"
+
+
+def _as_number(value: Any) -> Any:
+    return value * 1 if _is_boolean(value) else value
+
+
+def _is_arithmetic(function: Any) -> bool:
+    """Whether a function is an operator under another spelling, as np.add and a column's add() are."""
+    is_of_arrays = isinstance(function, np.ufunc) or isinstance(getattr(function, "__self__", None), pd.Series)
+    return is_of_arrays and function.__name__ in _ARITHMETIC_FUNCTIONS
+
+
+def _evaluate(
+    term: Term, rows: Rows, context: Context, state_of: Callable[[str], State], operand: Callable[[Any], Any]
+) -> FactorValues:
+    """The values of the term's factors.
+
+    ``state_of`` gives the state of each call of a stateful transform, and ``operand`` converts what enters arithmetic.
+    """
     series = {name: rows.series(name) for name in term.variables}
     columns = {name: FactorColumn(own) if name in rows.schema.levels else own for name, own in series.items()}
     names = {**for_formulas(rows.schema.time), "Q": columns.__getitem__, **context}
 
     def with_state(function: Any, key: str | None) -> Any:
+        if _is_arithmetic(function):
+            return lambda *args, **kwargs: function(*map(operand, args), **kwargs)
         if not getattr(function, "__is_stateful_transform__", False):
             return function
         if key is None:
             raise ValueError("a transform that learns from the data cannot stand in a lambda or a comprehension")
         return lambda *args, **kwargs: function(*args, **kwargs, _state=state_of(key), _context=names | columns)
 
-    scope = {**names, "_columns_": columns, "_with_state_": with_state}
+    scope = {**names, "_columns_": columns, "_with_state_": with_state, "_operand_": operand}
     values = {}
     for text, method in term.factors:
         if method == "lookup":
@@ -90,9 +130,18 @@ def _evaluate(term: Term, rows: Rows, context: Context, state_of: Callable[[str]
                 values[text] = _encodable(value, has_levels=text in term.levels)
             except UnknownStateError:
                 raise
+            except UnknownLevelsError as error:
+                raise unknown_levels_error(term, error.args) from None
             except Exception as error:
                 raise evaluation_error(term, error) from error
     return values
+
+
+def unknown_levels_error(term: Term, unknown: Sequence[object]) -> UndefinedTermError:
+    return UndefinedTermError(
+        f"The term {quote(term.name)} has levels that the fit never saw, or that its levels= leaves out: "
+        f"{listing(unknown)}. Recode or remove them."
+    )
 
 
 def evaluation_error(term: Term, error: Exception) -> ValueError:
@@ -121,7 +170,10 @@ def _identifiers(variables: tuple[str, ...]) -> dict[str, str]:
 
 @lru_cache(maxsize=1024)
 def _compile(text: str, variables: tuple[str, ...]) -> CodeType:
-    """The code of a factor, with ``_columns_['x']`` for a column x and ``_with_state_(f, key)(...)`` for f(...)."""
+    """The code of a factor, with ``_columns_['x']`` for a column x and ``_with_state_(f, key)(...)`` for f(...).
+
+    Each operand of arithmetic stands in ``_operand_()``.
+    """
     expression, identifiers = Expression.parse(text), _identifiers(variables)
     bound = expression.bound_names()
     columns = {}
@@ -131,7 +183,17 @@ def _compile(text: str, variables: tuple[str, ...]) -> CodeType:
         if name in identifiers:
             columns[node] = name
 
+    def operand(node: ast.expr, operator: ast.AST) -> ast.expr:
+        return ast.Call(ast.Name("_operand_", ast.Load()), [node], []) if isinstance(operator, _ARITHMETIC) else node
+
     class Rewriter(ast.NodeTransformer):
+        def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+            left, right = (operand(self.visit(side), node.op) for side in (node.left, node.right))
+            return ast.BinOp(left, node.op, right)
+
+        def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
+            return ast.UnaryOp(node.op, operand(self.visit(node.operand), node.op))
+
         def visit_Name(self, node: ast.Name) -> ast.expr:
             return ast.parse(f"_columns_[{columns[node]!r}]", mode="eval").body if node in columns else node
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from .expression import Expression
 from .parser import Parser, first_argument
-from .syntax import Products, checked_text, outermost, read_code
+from .syntax import checked_text, outermost, read_code
 from .term import Factor, Term
 from .wording import quote, shorten
 
@@ -97,13 +97,18 @@ def _responses(left: str, parser: Parser) -> dict[str, Term]:
     responses: dict[str, Term] = {}
     for sign, text in _summands(left):
         terms = parser.stands_for(_factors(text, parser), _ROLE)
-        for term in terms:
-            if term.linear or not term.variables:
-                raise ValueError(f"{quote(text)} is no marker, so it cannot stand on the left of a formula.")
-            name = term.name if term.is_column else text
-            if sign == "+":
-                responses[name] = term
-            else:
+        if any(term.linear or not term.variables for term in terms):
+            raise ValueError(f"{quote(text)} is no marker, so it cannot stand on the left of a formula.")
+        named = {term.name if term.is_column else text: term for term in terms}
+        if sign == "+":
+            responses.update(named)
+        elif responses.keys().isdisjoint(named):
+            raise ValueError(
+                f"The left side {quote(left)} removes {quote(text)}, which is not among its markers: beside each(), "
+                "a minus does not subtract. Leave it out, or compute the differences as columns."
+            )
+        else:
+            for name in named:
                 responses.pop(name, None)
     if not responses:
         raise ValueError(f"The left side {quote(left)} leaves no marker.")
@@ -140,7 +145,7 @@ def _right_side(text: str, parser: Parser) -> RightSide:
     products = parser.products(text, _ROLE)
     offsets = [factors[0][0] for factors in products.kept if _is_offset(factors, parser)]
     others = [factors for factors in products.kept if not _is_offset(factors, parser)]
-    terms = parser.expand(Products(others, products.subtracted), _ROLE)
+    terms = parser.expand(products._replace(kept=others), _ROLE)
     if not terms or terms[0].factors:
         raise ValueError(f"The longitudinal formula always has an intercept; remove the 0 or -1 from {quote(text)}.")
     return RightSide(tuple(terms), _offset(offsets, parser) if offsets else None)

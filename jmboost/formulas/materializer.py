@@ -1,13 +1,12 @@
 """Learn each term's encoding from the training rows, and replay it on any rows.
 
 The encoding is plain data, term by term, so a saved model needs no pickle. A call of formulaic takes milliseconds
-however few the rows, so the terms that wide models and predictions are made of do without it: a numeric column, a
-product of columns, and code that gives one numeric column.
+however few the rows, so the terms that wide models and predictions are made of do without it: numeric columns, plain
+factors, code that gives one numeric column, and their products.
 """
 
 from __future__ import annotations
 
-import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,7 +15,8 @@ from math import prod
 import numpy as np
 
 from .._types import FloatArray
-from .coding import apply_coding, learn_coding, refuse_undefined
+from .coding import apply_coding, count_columns, infinite_variables, is_one_column, learn_coding, refuse_undefined
+from .comparisons import check_compared_types
 from .expression import Expression
 from .factors import Context, FactorValues, learn_factors, replay_factors
 from .term import Rows, Term, names_used
@@ -33,10 +33,13 @@ def check_design_size(values: float, advice: str) -> None:
         )
 
 
-def learn(terms: Sequence[Term], rows: Rows, context: Context, implied: Sequence[Term] = ()) -> tuple[Term, ...]:
+def learn(
+    terms: Sequence[Term], rows: Rows, context: Context, implied: Sequence[Term] = (), nodes: int = 0
+) -> tuple[Term, ...]:
     """The terms with their encodings. Factors are coded as if the terms ``implied`` came first.
 
-    A term without columns, such as a factor of one level, is left out.
+    A term without columns, such as a factor of one level, is left out. For the limit on memory, a term in time counts
+    with ``nodes`` further values of each column.
     """
     levels, every = rows.schema.levels, [*implied, *terms]
     uses = Counter(factor for term in every for factor in term.factors)
@@ -48,55 +51,41 @@ def learn(terms: Sequence[Term], rows: Rows, context: Context, implied: Sequence
     if len(learned) < len(terms):
         # Only the plain terms that share a factor with another term bear on its coding.
         coded = [term for term in every if not is_plain(term) or not term.factors or uses[term.factors[0]] > 1]
-        for term in _learn_together(coded, rows, context):
+        for term in _learn_together(coded, rows, context, nodes):
             if not is_plain(term) and term.columns:
+                if infinite_variables(term, rows):
+                    _replay(term, rows, context)  # refuses the term if it is infinite too
                 _check_rows_are_independent(term, rows, context)
                 learned[term.factors] = term
     return tuple(learned[term.factors] for term in terms if term.factors in learned)
 
 
-def _learn_together(terms: Sequence[Term], rows: Rows, context: Context) -> list[Term]:
+def _learn_together(terms: Sequence[Term], rows: Rows, context: Context, nodes: int) -> list[Term]:
     """The terms with their states, and with contrasts that leave out what the earlier terms span."""
-    _check_width(terms, rows)
     factors: FactorValues = {}
     with_state = []
     for term in terms:
-        _check_numbers_as_text(term, rows)
+        check_compared_types(term, rows)
         values, state = learn_factors(term, rows, context)
         factors.update(values)
         with_state.append(replace(term, state=state))
-    if len(terms) == 1 and _as_one_column(terms[0], factors, rows) is not None:
+    if len(terms) == 1 and len(terms[0].factors) == 1 and is_one_column(factors.get(terms[0].name), rows):
         name = terms[0].name
         return [replace(with_state[0], columns=(name,), coding=((1, ((name, False),)),))]
+    _check_width(terms, factors, rows, nodes)
     return learn_coding(with_state, factors, rows)
 
 
-def _check_width(terms: Sequence[Term], rows: Rows) -> None:
-    """Refuse factors of so many levels that their columns would not fit in memory."""
-    levels = rows.schema.levels
-    widths = [prod(len(levels[name]) for name in term.variables if name in levels) for term in terms]
-    widest = quote(terms[widths.index(max(widths))].name)
-    check_design_size(len(rows) * sum(widths), f"Is {widest}, with {max(widths)} columns, meant as a factor?")
-
-
-def _as_one_column(term: Term, factors: FactorValues, rows: Rows) -> FloatArray | None:
-    """The values of a term such as np.log(x), which need no coding; None for any other term."""
-    values = factors.get(term.name) if len(term.factors) == 1 else None
-    return values if type(values) is np.ndarray and values.shape == (len(rows),) and values.dtype == float else None
-
-
-def _check_numbers_as_text(term: Term, rows: Rows) -> None:
-    """Refuse ``stage.astype(str) == '1'``, which never holds: a formula sees numbers as floats, and so '1.0'."""
-    for text in term.code:
-        whole = re.search(r"'(-?\d+)'", text)
-        for name in (name for name in term.variables if whole and name not in rows.schema.levels):
-            converted = rf"(?<!\w){re.escape(name)}(`|'\))?\.(astype|map|apply)\('?str(ing)?'?\)(?!\.str\b)"
-            if whole and re.search(converted, text):
-                raise ValueError(
-                    f"The term {quote(term.name)} looks for the text {whole[0]}, but inside a formula {quote(name)} "
-                    f"holds floats, which read '{whole[1]}.0'. Drop the conversion to text, and write {whole[1]} "
-                    "without quotes."
-                )
+def _check_width(terms: Sequence[Term], factors: FactorValues, rows: Rows, nodes: int) -> None:
+    """Refuse terms of so many columns that they would not fit in memory."""
+    widths = [prod(count_columns(factors[text]) for text, _ in term.factors if text in factors) for term in terms]
+    sizes = [
+        width * (len(rows) + nodes * (rows.schema.time in term.variables))
+        for term, width in zip(terms, widths, strict=True)
+    ]
+    largest = sizes.index(max(sizes))
+    advice = f"Is {quote(terms[largest].name)}, with {widths[largest]} columns, meant as a factor?"
+    check_design_size(sum(sizes), advice)
 
 
 def _check_rows_are_independent(term: Term, rows: Rows, context: Context) -> None:
@@ -121,37 +110,10 @@ def _check_rows_are_independent(term: Term, rows: Rows, context: Context) -> Non
 
 def _replay(term: Term, rows: Rows, context: Context) -> FloatArray:
     """The columns of one learned term, (columns, rows)."""
-    if _is_product_of_columns(term, rows):
-        values = _product_of_columns(term, rows)
-    else:
-        factors = replay_factors(term, rows, context)
-        column = _as_one_column(term, factors, rows)
-        is_coded = len(term.columns) > 1 or bool(term.levels)
-        values = apply_coding(term, factors, rows) if column is None or is_coded else column[None]
+    values = apply_coding(term, replay_factors(term, rows, context) if term.code else {}, rows)
     if not np.isfinite(values).all():
         refuse_undefined(term, rows, np.flatnonzero(~np.isfinite(values).all(axis=0)))
     return values
-
-
-def _is_product_of_columns(term: Term, rows: Rows) -> bool:
-    """Whether the term is one like sex or trt:year, whose factors have the levels of the rows' own columns."""
-    return all(
-        method == "lookup" and term.levels.get(name) == rows.schema.levels.get(name) for name, method in term.factors
-    )
-
-
-def _product_of_columns(term: Term, rows: Rows) -> FloatArray:
-    """Such a term's columns as formulaic makes them, but much faster. The first factor's levels run fastest."""
-    blocks = []
-    for scale, members in term.coding or ():
-        block = np.full((1, len(rows)), float(scale))
-        for name, is_contrast in members:
-            columns = rows.values([name])
-            if name in term.levels:
-                columns = columns == np.arange(is_contrast, len(term.levels[name]))[:, None]
-            block = (columns[:, None] * block).reshape(-1, len(rows))
-        blocks.append(block)
-    return np.vstack(blocks)
 
 
 def evaluate(terms: Sequence[Term], rows: Rows, context: Context) -> FloatArray:

@@ -6,7 +6,7 @@ import ast
 import fnmatch
 import re
 from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any
 
 from .._messages import listing
@@ -46,7 +46,32 @@ class Parser:
         subtracted = self._distinct_terms(products.subtracted, role)
         linear_parts = {term.linear for term in subtracted}  # x + ps(x) - ps(x) keeps x
         removed = {frozenset(term.factors) for term in subtracted if term.name not in linear_parts}
-        return [term for term in self._distinct_terms(products.kept, role) if frozenset(term.factors) not in removed]
+        terms = [term for term in self._distinct_terms(products.kept, role) if frozenset(term.factors) not in removed]
+        self.check_removals(products, lambda factors: self.removable(factors, role), role)
+        return terms
+
+    def check_removals(self, products: Products, meaning: Callable[[tuple[Factor, ...]], set[Any]], role: str) -> None:
+        """Refuse a minus before a term that is not there. ``meaning`` gives the terms that a written one stands for."""
+        for removed, present in products.removals:
+            there = {term for factors in present for term in meaning(factors)}
+            for factors in removed:
+                is_pattern = any(text.startswith("each(") for text, _ in factors)  # which may also match other columns
+                if not (any if is_pattern else all)(term in there for term in meaning(factors)):
+                    name = Term(factors, ()).name
+                    advice = "For a difference, put it inside I(), as in I(a - b)."
+                    if role == "association":
+                        advice = "For a change in the marker, use 'slope', or add both, as in 'value + lag(value, 1)'."
+                    raise ValueError(
+                        f"The {role} formula removes {quote(name)}, which is not among its terms: between terms, a "
+                        f"minus does not subtract. {advice}"
+                    )
+
+    def removable(self, factors: tuple[Factor, ...], role: str) -> set[frozenset[Factor]]:
+        """The terms that a written one stands for, as sets of their factors."""
+        called = {name for text, method in factors if method == "python" for name in Expression.parse(text).called()}
+        if called.isdisjoint({"each", "ps"}):
+            return {frozenset(factors)}
+        return {frozenset(term.factors) for term in self.stands_for(factors, role)}
 
     def term(self, factors: tuple[Factor, ...], role: str, linear: str = "") -> Term:
         """One product of factors as it stands."""

@@ -8,13 +8,16 @@ from copy import deepcopy
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from .expression import Expression
+from .transforms import is_from_patsy
 from .wording import quote, refuse_unknown, shorten
 
 # Read as a value, any other name of formulaic's or Python's, such as scale or id, is far more likely a missing column.
 _KNOWN_VALUES = ("np", "contr", "bool", "float", "int", "object", "str")
+_COPIED = (list, dict, set, np.ndarray, pd.Series, pd.DataFrame)
 _FROM_R = {
     "strata": "Give the column as strata='...' instead.",
     "cbind": "A binary marker has one 0 or 1 per row; several markers are written as a + b ~ terms.",
@@ -65,10 +68,12 @@ class Scope:
         if name not in self.namespace or self.namespace[name] is TRANSFORMS.get(name, ...):
             return False
         value = self.namespace[name]
+        if name in TRANSFORMS and is_from_patsy(value):  # imported for statsmodels; formulaic has the same by that name
+            return False
         can_serve = callable(value) if is_called else not self._has_a_value_per_row(value)
         if can_serve:
             # A copy, so that a later change to the caller's list cannot change the model.
-            self.context[name] = deepcopy(value) if isinstance(value, (list, dict, set, np.ndarray)) else value
+            self.context[name] = deepcopy(value) if isinstance(value, _COPIED) else value
         return can_serve
 
     def _has_a_value_per_row(self, value: Any) -> bool:

@@ -9,14 +9,23 @@ import ast
 import keyword
 import re
 import unicodedata
-from collections.abc import Container, Hashable
+from collections.abc import Container, Hashable, Iterator, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 from formulaic import Formula, SimpleFormula
 
+from .._messages import ModelWarning, warn
 from .expression import ALIAS, QUOTED, Expression, alias_for
 from .term import Factor
 from .wording import quote, shorten
+
+
+class Removal(NamedTuple):
+    """What the minus signs of one sum take away, and the other terms of that sum."""
+
+    removed: list[tuple[Factor, ...]]
+    present: list[tuple[Factor, ...]]
 
 
 class Products(NamedTuple):
@@ -24,6 +33,7 @@ class Products(NamedTuple):
 
     kept: list[tuple[Factor, ...]]
     subtracted: list[tuple[Factor, ...]]
+    removals: Sequence[Removal] = ()
 
 
 def read_products(text: object, role: str, columns: Container[Hashable]) -> Products:
@@ -34,10 +44,51 @@ def read_products(text: object, role: str, columns: Container[Hashable]) -> Prod
     """
     text = checked_text(text, role)
     kept, added = _parse(text, role, columns), _with_plus_for_minus(text)
+    _warn_of_powers(text, role, columns)
     if added == text:
         return Products(kept, [])
     known = {frozenset(factors) for factors in kept}
-    return Products(kept, [factors for factors in _parse(added, role, columns) if frozenset(factors) not in known])
+    subtracted = [factors for factors in _parse(added, role, columns, text) if frozenset(factors) not in known]
+    return Products(kept, subtracted, list(_removals(text, role, columns)))
+
+
+def _sums(text: str) -> Iterator[list[tuple[str, str]]]:
+    """The summands with their signs: those of a formula, and then of each pair of brackets that groups terms."""
+    bare, summands = outermost(text), []
+    for match in re.finditer(r"([-+\s]*)((?:[:*/^][-+\s]*|[^-+])+)", bare):
+        if summand := text[match.start(2) : match.end(2)].strip():
+            summands.append(("-" if match[1].count("-") % 2 else "+", summand))
+    yield summands
+    for group in re.finditer(r"(?<![\w)\]])\((_*)\)", bare):
+        yield from _sums(text[group.start(1) : group.end(1)])
+
+
+def _removals(text: str, role: str, columns: Container[Hashable]) -> Iterator[Removal]:
+    for summands in _sums(text):
+        removed, present = (" + ".join(own for sign, own in summands if sign == wanted) for wanted in "-+")
+        if removed:
+            yield Removal(*(list(filter(None, _parse(part, role, columns, text))) for part in (removed, present)))
+
+
+def _warn_of_powers(text: str, role: str, columns: Container[Hashable]) -> None:
+    """Between terms, x**2, x^2, x*x and x:x all cross x with itself, which gives x."""
+    for summand in (summand for summands in _sums(text) for _, summand in summands):
+        pieces = list(re.finditer(r"(\*\*|[:*/^]|^)([^:*/^]+)", outermost(summand)))
+        operands = [summand[piece.start(2) : piece.end(2)].strip() for piece in pieces]
+        for operator, base, right in zip([piece[1] for piece in pieces[1:]], operands, operands[1:], strict=False):
+            if operator in ("**", "^") and right.strip("() ") != "1":
+                power = right
+            elif operator in ("*", ":") and operands.count(base) > 1:
+                power = str(operands.count(base))
+            else:
+                continue
+            if not base.isdigit() and len(list(filter(None, _parse(base, role, columns, text)))) == 1:
+                warn(
+                    f"In the {role} formula, {quote(summand)} holds no power: between terms, {operator} crosses "
+                    f"{quote(base)} with itself, which leaves it as it is. Write I({shorten(base)}**{shorten(power)}).",
+                    ModelWarning,
+                )
+                break
 
 
 def checked_text(text: object, role: str) -> str:
@@ -67,7 +118,8 @@ def outermost(text: str) -> str:
     return "".join(characters)
 
 
-def _parse(text: str, role: str, columns: Container[Hashable]) -> list[tuple[Factor, ...]]:
+def _parse(text: str, role: str, columns: Container[Hashable], written: str = "") -> list[tuple[Factor, ...]]:
+    """``written`` is the user's formula, if the text is derived from it."""
     aliases = _Aliases(columns)
     try:
         parsed = Formula(aliases.hide(text))
@@ -75,15 +127,15 @@ def _parse(text: str, role: str, columns: Container[Hashable]) -> list[tuple[Fac
         if "|" in _blank_quotes(text):
             raise _bar_error(text, role) from None
         cause = aliases.restore(str(error).partition("\n")[0], "lookup")
-        raise _syntax_error(text, role, cause, columns) from None
+        raise _syntax_error(written or text, role, cause, columns, _advice(written or text, columns)) from None
     if hasattr(parsed, "lhs"):
         raise ValueError(f"The {role} formula has no left side; give only the terms, not {quote(text)}.")
     if not isinstance(parsed, SimpleFormula):
         raise _bar_error(text, role)
     products = []
     for term in parsed:
-        written = [(factor.expr, factor.eval_method.value) for factor in term.factors] if term.degree else []
-        products.append(tuple(dict.fromkeys((aliases.restore(own, method), method) for own, method in written)))
+        factors = [(factor.expr, factor.eval_method.value) for factor in term.factors] if term.degree else []
+        products.append(tuple(dict.fromkeys((aliases.restore(own, method), method) for own, method in factors)))
     return products
 
 
@@ -93,8 +145,33 @@ def _bar_error(text: str, role: str) -> ValueError:
     )
 
 
-def _syntax_error(text: str, role: str, cause: str, columns: Container[Hashable]) -> ValueError:
-    message = f"The {role} formula {quote(text)} does not parse: {shorten(cause, 250)}"
+def _advice(text: str, columns: Container[Hashable]) -> str:
+    """What to write for R's dot, or for Python code that stands between terms; "" if there is neither."""
+    if re.search(r"(?<![\w.)\]}])\.(?![\w.])", "".join(_outside_code(text))):
+        return "a dot does not stand for the other columns. Name them, or match them with each(), as in each('gene_*')."
+    for sign, summand in next(_sums(text)):
+        code = text if sign == "-" and re.fullmatch(r"[\d.]+", summand) and summand != "1" else summand
+        with suppress(SyntaxError):
+            reads_a_column = any(name in columns for name in Expression.parse(code).read())
+            if reads_a_column and not _is_formula(_with_plus_for_minus(code), columns):
+                return f"arithmetic, comparisons and chains of methods must stand in I(), as in I({shorten(code)})."
+    return ""
+
+
+def _outside_code(text: str) -> Iterator[str]:
+    return ("_" if in_code else own for own, in_code in zip(_blank_quotes(text), _is_code(text), strict=True))
+
+
+def _is_formula(text: str, columns: Container[Hashable]) -> bool:
+    try:
+        Formula(_Aliases(columns).hide(text))
+    except Exception:
+        return False
+    return True
+
+
+def _syntax_error(text: str, role: str, cause: str, columns: Container[Hashable], advice: str = "") -> ValueError:
+    message = f"The {role} formula {quote(text)} does not parse: {advice or shorten(cause, 250)}"
     for word in re.findall(r"\w+", _blank_quotes(text)):
         if keyword.iskeyword(word) and word in columns:
             advice = f"Inside a function, put a column named like a Python keyword in backticks: `{word}`."

@@ -5,8 +5,9 @@ The errors here are clauses, which follow "The term ... cannot be evaluated:".
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import lru_cache
 from typing import Any, NoReturn
 
@@ -21,7 +22,36 @@ from .._types import FloatArray
 from ..likelihood.hazard.splines import natural_splines, remainder, remainder_map
 from .wording import quote
 
-_MOST_SPLINE_COLUMNS = 50
+_MOST_DF = 50  # of ns() and ps()
+_MOST_BASIS_COLUMNS = 100  # of any spline or polynomial
+
+# The filters of the module warnings belong to all threads at once, so they cannot serve for this.
+_warns_of_extrapolation = ContextVar("warns_of_extrapolation", default=True)
+
+
+@contextmanager
+def silent_extrapolation() -> Iterator[None]:
+    """For evaluating a term on other values than the user's."""
+    token = _warns_of_extrapolation.set(False)
+    try:
+        yield
+    finally:
+        _warns_of_extrapolation.reset(token)
+
+
+class UnknownLevelsError(ValueError):
+    """The arguments are values that are not among the levels given to C()."""
+
+
+def values_outside(data: Any, levels: Iterable[object]) -> list[object]:
+    """The distinct values that are neither levels nor missing. formulaic would code them as the reference level."""
+    known = set(levels)
+    values = pd.Series(data.__wrapped__ if isinstance(data, FactorValues) else data)
+    return [value for value in values.dropna().unique() if value not in known]
+
+
+def is_from_patsy(value: object) -> bool:
+    return str(getattr(value, "__module__", "")).partition(".")[0] == "patsy"
 
 
 class FactorColumn(pd.Series):  # type: ignore[misc]
@@ -45,11 +75,10 @@ class FactorColumn(pd.Series):  # type: ignore[misc]
     def replace(self, *args: Any, **kwargs: Any) -> Any:
         if not isinstance(self.dtype, pd.CategoricalDtype):
             return super().replace(*args, **kwargs)
-        levels = pd.Series(self.cat.categories, dtype=object)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Downcasting", FutureWarning)  # pandas 2; only the values are used
-            replaced = levels.replace(*args, **kwargs)
-        return self.map(dict(zip(levels, replaced, strict=True)))
+        levels = list(self.cat.categories)
+        # With one more object among them pandas 2 keeps the dtype, and so does not warn that it changes it.
+        replaced = pd.Series([*levels, object()], dtype=object).replace(*args, **kwargs)
+        return self.map(dict(zip(levels, replaced.iloc[:-1], strict=True)))
 
 
 def _as_numbers(recoded: Any) -> Any:
@@ -64,11 +93,17 @@ def _as_numbers(recoded: Any) -> Any:
 
 def _categorical(data: Any, *args: Any, **kwargs: Any) -> Any:
     """C(), with whole numbers as levels 1, 2, ... however the column stores them."""
+    if any(map(is_from_patsy, (*args, kwargs.get("contrasts")))):
+        raise ValueError(
+            "its contrasts are patsy's. Write them out in the formula, as in C(x, Treatment('a')) or C(x, Sum)"
+        )
     if isinstance(data, FactorColumn) and data.categorical is not None:
         data = data.categorical
     data = pd.Series(data) if isinstance(data, (np.ndarray, FactorColumn)) else data
     if getattr(data, "dtype", None) == np.float64 and (np.abs(data) < 2**53).all() and (data % 1 == 0).all():
         data = data.astype(np.int64)
+    if kwargs.get("levels") is not None and (unknown := values_outside(data, kwargs["levels"])):
+        raise UnknownLevelsError(*unknown)
     return transforms.C(data, *args, **kwargs)
 
 
@@ -76,6 +111,16 @@ def _numeric(x: Any, function: str) -> FloatArray:
     if not pd.api.types.is_numeric_dtype(getattr(x, "dtype", None)) or np.ndim(x) != 1:
         raise ValueError(f"{function}() needs a numeric variable")
     return np.asarray(x, dtype=float)
+
+
+def _check_basis_size(function: str, df: Any, knots: Any = None, added: Any = 0) -> None:
+    """Refuse a huge basis before it is computed. It has ``df`` columns, or ``added`` more than its inner knots."""
+    size = max(df or 0, (0 if knots is None else np.size(knots)) + added)
+    if size > _MOST_BASIS_COLUMNS:
+        raise ValueError(
+            f"{function}() would have {size} columns, and the limit is {_MOST_BASIS_COLUMNS}. Ask for fewer, or write "
+            "ps(), whose smoothness is chosen from the data"
+        )
 
 
 def _numbered(columns: FloatArray) -> Any:
@@ -88,7 +133,7 @@ def ps(x: Any, df: int = 10, _state: Any = None) -> Any:
     """The smooth remainder of a P-spline on equally spaced knots: ``df`` columns beside the linear one."""
     x = _numeric(x, "ps")
     if not _state:
-        size = check_count("df", df, 2, _MOST_SPLINE_COLUMNS)
+        size = check_count("df", df, 2, _MOST_DF)
         low = x.min()
         high = x.max()
         _state["knots"] = np.linspace(low, high if high > low else low + 1, size)
@@ -103,6 +148,7 @@ def ns(x: Any, df: int | None = None, knots: Any = None, bounds: Any = None, _st
     """A natural cubic spline without an intercept: ``df`` columns, by default 3, or one more than the inner knots."""
     x = _numeric(x, "ns")
     if not _state:
+        _check_basis_size("ns", None, knots, 1)
         _state["knots"] = _natural_knots(x[np.isfinite(x)], df, knots, bounds).tolist()
     return _numbered(natural_splines(x, np.array(_state["knots"])))
 
@@ -115,7 +161,7 @@ def _natural_knots(x: FloatArray, df: int | None, knots: Any, bounds: Any) -> Fl
     if len(ends) != 2 or ends[0] >= ends[1]:
         raise ValueError(f"bounds must be a lower and a higher number, not {listing(ends)}")
     if knots is None:
-        return _quantile_knots(x, 3 if df is None else check_count("df", df, 1, _MOST_SPLINE_COLUMNS), *ends)
+        return _quantile_knots(x, 3 if df is None else check_count("df", df, 1, _MOST_DF), *ends)
     inner = np.sort(finite_numbers(knots, "knots")) if np.size(knots) else np.empty(0)
     if df is not None and df != len(inner) + 1:
         raise ValueError(f"these knots give df={len(inner) + 1}, not {df}. Give either df or knots")
@@ -146,17 +192,22 @@ def _quantile_knots(x: FloatArray, df: int, lower: float, upper: float) -> Float
 
 def _b_spline(time: str) -> Callable[..., Any]:
     @transforms.stateful_transform
-    def bs(x: Any, df: Any = None, knots: Any = None, *args: Any, _state: Any = None, **kwargs: Any) -> Any:
+    def bs(
+        x: Any, df: Any = None, knots: Any = None, degree: Any = 3, *args: Any, _state: Any = None, **kwargs: Any
+    ) -> Any:
         """bs(), continued beyond its bounds: the hazard needs it past the last visit."""
         is_learned = "knots" in _state
         if is_learned and "extrapolation" not in kwargs and getattr(x, "name", time) != time:
             outside = np.count_nonzero((x < _state["lower_bound"]) | (x > _state["upper_bound"]))
-            if outside:
+            if outside and _warns_of_extrapolation.get():
                 name = quote(str(x.name))
                 warn(f"{outside} values of {name} lie outside the range of its spline, which is extrapolated.")
         # formulaic takes knots in any order and place, and then returns columns that are no B-splines.
         knots = None if knots is None else sorted(knots)
-        basis = transforms.basis_spline(x, df, knots, *args, _state=_state, **{"extrapolation": "extend", **kwargs})
+        if not is_learned:
+            _check_basis_size("bs", df, knots, degree)
+        kwargs.setdefault("extrapolation", "extend")
+        basis = transforms.basis_spline(x, df, knots, degree, *args, _state=_state, **kwargs)
         if not is_learned and (np.diff(_state["knots"]) < 0).any():
             raise ValueError(
                 f"its knots must lie between the bounds {_state['lower_bound']:g} and {_state['upper_bound']:g}. "
@@ -168,10 +219,14 @@ def _b_spline(time: str) -> Callable[..., Any]:
 
 
 @transforms.stateful_transform
-def _cubic_regression_spline(x: Any, *args: Any, _state: Any = None, **kwargs: Any) -> Any:
+def _cubic_regression_spline(
+    x: Any, df: Any = None, knots: Any = None, *args: Any, _state: Any = None, **kwargs: Any
+) -> Any:
     """cr() and cs(), which formulaic cannot compute without an inner knot."""
+    if "knots" not in _state:
+        _check_basis_size("cr", df, knots, 2)
     try:
-        return transforms.natural_cubic_spline(x, *args, _state=_state, **kwargs)
+        return transforms.natural_cubic_spline(x, df, knots, *args, _state=_state, **kwargs)
     except ValueError:
         if len(_state.get("knots", ())) != 2:
             raise
@@ -182,10 +237,12 @@ def _cubic_regression_spline(x: Any, *args: Any, _state: Any = None, **kwargs: A
 
 
 @transforms.stateful_transform
-def _cyclic_spline(x: Any, *args: Any, _state: Any = None, **kwargs: Any) -> Any:
+def _cyclic_spline(x: Any, df: Any = None, knots: Any = None, *args: Any, _state: Any = None, **kwargs: Any) -> Any:
     """cc(), whose columns in formulaic are not smooth on fewer than three pieces."""
     is_learned = "knots" in _state
-    basis = transforms.cyclic_cubic_spline(x, *args, _state=_state, **kwargs)
+    if not is_learned:
+        _check_basis_size("cc", df, knots, 1)
+    basis = transforms.cyclic_cubic_spline(x, df, knots, *args, _state=_state, **kwargs)
     if not is_learned and len(_state["knots"]) < 4:
         raise ValueError("cc() needs two inner knots or more. Give it df=2 or more with constraints='center'")
     return basis
@@ -194,6 +251,8 @@ def _cyclic_spline(x: Any, *args: Any, _state: Any = None, **kwargs: Any) -> Any
 @transforms.stateful_transform
 def _polynomial(x: Any, degree: int = 1, raw: bool = False, _state: Any = None) -> Any:
     """poly(), which in formulaic scales rounding error up to a column if x has too few values."""
+    if not _state:
+        _check_basis_size("poly", degree)
     if not _state and not raw and (count := len(np.unique(x))) <= check_count("degree", degree, 1):
         raise ValueError(f"degree {degree} needs {degree + 1} distinct values, but there are {count}. Lower the degree")
     return transforms.poly(x, degree, raw, _state=_state)

@@ -9,6 +9,7 @@ import platform
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -24,9 +25,9 @@ from ..tables.table import Table
 from . import format1
 from .atomic_writing import replacing
 from .context_section import describe_context, read_context
-from .encoding_check import check_probes, describe_probes, read_probes
+from .encoding_check import check_probes, describe_probes, read_probes, with_all_probes
 from .fit_sections import describe_fit, read_fit
-from .model_section import describe_model, read_model, terms_of
+from .model_section import describe_model, read_model
 from .privacy import warn_of_ids
 from .rows_section import describe_rows, read_rows
 from .value_coding import from_json, to_json
@@ -46,7 +47,7 @@ def write_file(
     path: str | os.PathLike[str], fit: Fit, llf: float | None, table: Table | None, include_data: bool
 ) -> None:
     """``table`` has the training rows, if they are at hand. They are stored only with ``include_data``."""
-    encoding, terms = fit.encoding, terms_of(fit.encoding)
+    encoding, terms = fit.encoding, fit.encoding.terms
     used = names_used(terms)
     document = {
         "format": FORMAT,
@@ -55,7 +56,7 @@ def write_file(
         "model": describe_model(encoding),
         "context": describe_context({name: value for name, value in encoding.context.items() if name in used}),
         **describe_fit(fit, llf),
-        "probes": describe_probes(encoding, terms, table),
+        "probes": describe_probes(encoding, table),
         "rows": describe_rows(table) if include_data and table is not None else None,
     }
     if not include_data:
@@ -75,11 +76,11 @@ def read_file(path: str | os.PathLike[str], context: Mapping[str, Any]) -> Saved
         )
     with _blaming_the_file(name):
         encoding, terms = read_model(document["model"], read_context(document["context"], context))
+        encoding = replace(encoding, probes=read_probes(document["probes"], terms))
         table = None if document["rows"] is None else read_rows(document["rows"], document["counts"])
-        saved = Saved(read_fit(document, encoding), document["estimates"]["loglike"], table)
-        probes = read_probes(document["probes"], terms)
-    check_probes(encoding, probes, document.get("versions", {}))
-    return saved
+        fit, llf = read_fit(document, encoding), document["estimates"]["loglike"]
+    check_probes(encoding, document.get("versions", {}))
+    return Saved(replace(fit, encoding=with_all_probes(encoding, table)), llf, table)
 
 
 def _version(library: str) -> str | None:

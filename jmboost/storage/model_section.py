@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..design.encoding import Context, Encoding, distinct
+from ..design.encoding import Context, Encoding
 from ..design.markers import AssociationTerm, MarkerModel
 from ..formulas.description import describe_term, term_from_description
 from ..formulas.term import Term
@@ -23,12 +23,6 @@ from ..likelihood.markers.families import FAMILIES
 from ..tables.table import Schema
 
 _Name = TypeVar("_Name", bound=str)
-
-
-def terms_of(encoding: Encoding) -> list[Term]:
-    """All terms of a model. A term's number in the document is its place in this list."""
-    of_markers = (term for marker in encoding.markers for term in (marker.response, *marker.visit_terms))
-    return distinct([*of_markers, *encoding.running_terms])
 
 
 class _Numbering:
@@ -46,7 +40,7 @@ class _Numbering:
 
 
 def describe_model(encoding: Encoding) -> dict[str, Any]:
-    terms = terms_of(encoding)
+    terms = encoding.terms  # a term's number in the document is its place in this list
     numbering = _Numbering(terms)
     markers = [_describe_marker(marker, numbering) for marker in encoding.markers]
     hazard = _describe_hazard(encoding, numbering)

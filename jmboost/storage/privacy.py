@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
@@ -9,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from .._messages import listing, warn
-from ..formulas.expression import names_in
+from ..formulas.expression import Expression, names_in
 from ..formulas.term import Term
 from ..tables.table import Schema
 
 # A comparison with particular values, or a table written out in the formula.
 _SINGLES_OUT = re.compile(r"==|!=|\bin\b|\.(isin|eq|ne)\(|[\[{]")
 _FEWEST_IDS = 10  # fewer values than these are taken for groups, however small the study
+_SETTINGS = ("knots", "bins", "levels")  # arguments whose values describe the model, and not subjects
 
 
 def warn_of_ids(schema: Schema, terms: Sequence[Term], constants: Mapping[str, Any], subjects: int) -> None:
@@ -32,15 +34,28 @@ def _carriers(schema: Schema, terms: Sequence[Term], constants: Mapping[str, Any
     """The names of the factors, terms and constants that hold ids."""
     many = max(_FEWEST_IDS, subjects / 2)
     yield from (name for name, levels in schema.levels.items() if name == schema.id or len(levels) >= many)
-    yield from (name for name, value in constants.items() if _size(value) >= many)
     for term in terms:
         if any(len(levels) >= many for levels in term.levels.values()):
             yield term.name
         for expression in term.code:
+            yield from _long_collections(Expression.parse(expression), term, constants, many)
             read = names_in(expression)[0]
             if schema.id in read:
                 yield from (name for name in read if _size(constants.get(name)))
                 if _SINGLES_OUT.search(expression):
+                    yield term.name
+
+
+def _long_collections(expression: Expression, term: Term, constants: Mapping[str, Any], many: float) -> Iterator[str]:
+    """The constants that could be values of subjects, and the term if it has such a list written out."""
+    settings = [node.value for node in expression.nodes if isinstance(node, ast.keyword) and node.arg in _SETTINGS]
+    for node in expression.nodes:
+        fewest = many if node in settings else _FEWEST_IDS
+        match node:
+            case ast.Name() if _size(constants.get(expression.name(node))) >= fewest:
+                yield expression.name(node)
+            case ast.List(elts=items) | ast.Tuple(elts=items) | ast.Set(elts=items) | ast.Dict(values=items):
+                if len(items) >= fewest:
                     yield term.name
 
 

@@ -25,7 +25,7 @@ def to_json(value: object, arrays: dict[str, NDArray[Any]]) -> Any:
         if all(type(key) is str for key in value) and value.keys() != _TAGGED:
             return {key: to_json(item, arrays) for key, item in value.items()}
         return {"type": "dict", "value": to_json([list(pair) for pair in value.items()], arrays)}
-    if type(value) is np.ndarray and value.dtype.kind in "biufU":
+    if isinstance(value, np.ndarray) and type(value) in (np.ndarray, np.memmap) and value.dtype.kind in "biufU":
         name = f"arrays/{len(arrays)}.npy"
         arrays[name] = value
         return {"type": "array", "value": name}

@@ -24,7 +24,7 @@ def assert_identical(a, b, where=""):
     if dataclasses.is_dataclass(a):
         assert type(a) is type(b), where
         for field in dataclasses.fields(a):
-            if field.name != "context":  # a file keeps only what its formulas use
+            if field.name not in ("context", "probes"):  # a file keeps only what it uses, and made-up inputs
                 assert_identical(getattr(a, field.name), getattr(b, field.name), f"{where}.{field.name}")
     elif isinstance(a, dict):
         assert a.keys() == b.keys(), where

@@ -61,9 +61,8 @@ def test_another_function_of_the_same_name_is_refused(formula, saved, other, inc
     assert loaded.loglike(ROWS) == pytest.approx(result.loglike(ROWS))
     loaded.save(tmp_path / "again")
     for name in ("m", "again"):
-        if name == "m" or formula != {"survival": "f(age)"}:  # without the rows, a cut at 50 or 55 cannot be told apart
-            with pytest.raises(ValueError, match="no longer gives the values.*context= gives 'f'"):
-                jmboost.load(tmp_path / name, context={"f": other})
+        with pytest.raises(ValueError, match="no longer gives the values.*context= gives 'f'"):
+            jmboost.load(tmp_path / name, context={"f": other})
 
 
 @pytest.mark.parametrize(
