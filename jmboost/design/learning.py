@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ..formulas.comparisons import check_compared_types
 from ..formulas.materializer import learn
 from ..formulas.term import INTERCEPT, Term, variables_of
 from ..formulas.wording import quote
@@ -24,7 +25,7 @@ _FEWEST_NODES = 11  # of a subject, under any rule for the quadrature over time
 def learn_model(model: ParsedModel, table: Table, schema: Schema, context: Context) -> ParsedModel:
     """The model with learned right sides. The candidates now also stand in each of the three predictors."""
     training = _Training(table, schema, context)
-    candidates = learn(model.candidates, training.hazard_rows, context, [INTERCEPT])
+    candidates = training.running(model.candidates, training.hazard_rows, [INTERCEPT])
     markers = tuple(training.marker(marker, candidates) for marker in model.markers)
     survival = training.survival(model.survival) + candidates
     return replace(model, markers=markers, survival=survival, candidates=candidates)
@@ -75,11 +76,18 @@ class _Training:
             subjects, times = at_risk.subject, at_risk.stop
         return table.rows(self.schema, np.append(table.subject, subjects), np.append(table.time, times))
 
+    def _learn(
+        self, terms: Sequence[Term], rows: Rows, implied: Sequence[Term] = (), nodes: int = 0
+    ) -> tuple[Term, ...]:
+        for term in terms:
+            check_compared_types(term, rows)
+        return learn(terms, rows, self.context, implied, nodes)
+
     def _on_visits(self, terms: tuple[Term, ...]) -> tuple[Term, ...]:
         """With several markers, a visit may lack a covariate that only other markers need."""
         visits = self.table.visits(self.schema)
         is_complete = self.table.by_visit.is_complete(variables_of(terms))
-        return learn(terms, visits if is_complete.all() else visits.take(np.flatnonzero(is_complete)), self.context)
+        return self._learn(terms, visits if is_complete.all() else visits.take(np.flatnonzero(is_complete)))
 
     def _offset(self, offset: Term) -> Term:
         learned = self._on_visits((offset,))
@@ -87,15 +95,15 @@ class _Training:
             raise ValueError(f"The offset {quote(offset.name)} must be one numeric column.")
         return learned[0]
 
-    def _running(self, terms: Sequence[Term], rows: Rows, implied: Sequence[Term] = ()) -> tuple[Term, ...]:
+    def running(self, terms: Sequence[Term], rows: Rows, implied: Sequence[Term] = ()) -> tuple[Term, ...]:
         """Terms that the hazard needs on its time nodes too."""
-        return learn(terms, rows, self.context, implied, nodes=_FEWEST_NODES * len(self.table.ids))
+        return self._learn(terms, rows, implied, nodes=_FEWEST_NODES * len(self.table.ids))
 
     def _shared(self, terms: tuple[Term, ...]) -> tuple[Term, ...]:
-        return self._running(terms, self._trajectory_rows(terms), [INTERCEPT])
+        return self.running(terms, self._trajectory_rows(terms), [INTERCEPT])
 
     def _random(self, terms: tuple[Term, ...]) -> tuple[Term, ...]:
-        return self._running(terms, self._trajectory_rows(terms))
+        return self.running(terms, self._trajectory_rows(terms))
 
     def survival(self, terms: tuple[Term, ...]) -> tuple[Term, ...]:
         """The baselines hold the main effects of time and of the strata, so drug:time gets contrasts without them."""
@@ -103,7 +111,7 @@ class _Training:
         strata = [_part_in(term, set(self.schema.strata)) for term in terms if self.schema.strata]
         written = {(), *(term.factors for term in terms)}
         main_effects = {term.factors: term for term in [*clocks, *strata] if term.factors not in written}.values()
-        return self._running(terms, self.hazard_rows, [INTERCEPT, *main_effects])
+        return self.running(terms, self.hazard_rows, [INTERCEPT, *main_effects])
 
     def _associations(self, terms: tuple[AssociationTerm, ...]) -> tuple[AssociationTerm, ...]:
         """A form by itself is the intercept of its modifiers: value + value:trt gives contrasts, value:trt levels."""
@@ -112,7 +120,7 @@ class _Training:
         for form in dict.fromkeys(term.form for term in terms if term.modifier):
             modifiers = [term.modifier for term in terms if term.modifier and term.form == form]
             implied = [INTERCEPT] if AssociationTerm(form) in plain else []
-            modified += [AssociationTerm(form, own) for own in self._running(modifiers, self.hazard_rows, implied)]
+            modified += [AssociationTerm(form, own) for own in self.running(modifiers, self.hazard_rows, implied)]
         return (*plain, *modified)
 
 

@@ -15,7 +15,6 @@ from .wording import quote
 def check_compared_types(term: Term, rows: Rows) -> None:
     """Refuse a test of equality between text and numbers or booleans, which never holds."""
     for text in term.code:
-        _check_numbers_as_text(term, text, rows)
         for name, constants in _tested_values(Expression.parse(text)).items():
             if name not in term.variables:
                 continue
@@ -50,7 +49,7 @@ def _tested_values(expression: Expression) -> dict[str, list[object]]:
     return tested
 
 
-def _check_numbers_as_text(term: Term, text: str, rows: Rows) -> None:
+def check_numbers_as_text(term: Term, text: str, rows: Rows) -> None:
     """Refuse ``stage.astype(str) == '1'``, which never holds: a formula sees numbers as floats, and so '1.0'."""
     whole = re.search(r"'(-?\d+)'", text)
     for name in (name for name in term.variables if whole and name not in rows.schema.levels):

@@ -16,7 +16,7 @@ import numpy as np
 
 from .._types import FloatArray
 from .coding import apply_coding, count_columns, infinite_variables, is_one_column, learn_coding, refuse_undefined
-from .comparisons import check_compared_types
+from .comparisons import check_numbers_as_text
 from .expression import Expression
 from .factors import Context, FactorValues, learn_factors, replay_factors
 from .term import Rows, Term, names_used
@@ -65,7 +65,8 @@ def _learn_together(terms: Sequence[Term], rows: Rows, context: Context, nodes: 
     factors: FactorValues = {}
     with_state = []
     for term in terms:
-        check_compared_types(term, rows)
+        for text in term.code:
+            check_numbers_as_text(term, text, rows)
         values, state = learn_factors(term, rows, context)
         factors.update(values)
         with_state.append(replace(term, state=state))

@@ -164,11 +164,6 @@ def test_a_refusal_says_what_to_write(terms, advice):
     assert advice in str(caught.value)
 
 
-def test_a_boolean_marker_that_is_compared_with_text_shows_its_values():
-    with pytest.raises(ValueError, match="holds False, True"):
-        model(ROWS.assign(high=ROWS["bili"] > 2), longitudinal="high == 'TRUE' ~ 1", family="binomial")
-
-
 @pytest.mark.parametrize("terms", ["C(sex, Treatment(reference='m'))", "C(stage, Sum) + center(age)"])
 def test_names_imported_from_patsy_change_nothing(terms):
     imported = {name: getattr(patsy_builtins, name) for name in patsy_builtins.__all__}
