@@ -13,6 +13,13 @@ from ..fitting.record import Fit
 from ..likelihood.integral.subjects import markers_in_hazard
 
 
+def estimated_encoding(fit: Fit) -> Encoding:
+    """The model under which the estimates were made. A booster leaves the entry correction to ``refit()``."""
+    if fit.boosted and fit.encoding.entry_correction:
+        return replace(fit.encoding, entry_correction=False)
+    return fit.encoding
+
+
 @dataclass(frozen=True)
 class Submodel:
     """Independent markers outside the hazard say nothing of the others, so they are left out unless asked for."""
@@ -26,11 +33,12 @@ class Submodel:
     def of(cls, fit: Fit, asked: Iterable[int] = ()) -> Submodel:
         layout, every = fit.layout, list(range(len(fit.encoding.markers)))
         kept = sorted({*asked, *markers_in_hazard(layout, fit.theta).tolist()}) or [0]
+        encoding = estimated_encoding(fit)
         if layout.correlated or kept == every:
-            return cls(fit.encoding, fit.theta, every, np.arange(layout.size))
+            return cls(encoding, fit.theta, every, np.arange(layout.size))
         markers = tuple(fit.encoding.markers[k] for k in kept)
         positions = layout.part(kept, hazard=True)
-        encoding = replace(fit.encoding, markers=markers, re_structure="independent")
+        encoding = replace(encoding, markers=markers, re_structure="independent")
         return cls(encoding, fit.theta[positions], kept, positions)
 
     def without_visit_terms(self) -> Submodel:

@@ -23,6 +23,8 @@ class SubjectResults(Estimates):
         if self.method == "gradient":
             return PosteriorMeans(self._paper_effects(), self._paper_terms().hazard[None])
         design = self._design("This result")
+        if self._fit.boosted:
+            design = design.uncorrected
         since = design.table.entry if design.encoding.entry_correction else None
         return posterior_means(design.data, self._fit.theta, since)
 
