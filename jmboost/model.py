@@ -10,7 +10,7 @@ from typing import Any, Literal, cast
 import pandas as pd
 
 from ._checks import check_choice, check_count
-from ._types import RandomState, TableLike
+from ._types import RandomState, TableLike, Times
 from .boosting.gradient.start import Start
 from .design.arguments import Arguments, AssociationLike, ByMarker, FamilyLike, Missing
 from .design.build import build_design
@@ -18,7 +18,7 @@ from .design.encoding import Design, ReStructure
 from .fitting.convergence import warn_of_strata_without_events
 from .fitting.options import Always, BoosterOptions, Grid, Method, Step, Stop
 from .likelihood.hazard.baseline import BaselineKind
-from .prediction.window import Window
+from .prediction.window import Window, by_landmark, window_times
 from .procedures import Procedures
 from .results.joint import JointResults
 from .results.resampling import StabilityResults, TuningResults
@@ -126,6 +126,7 @@ class JointBoost:
             subject are start-stop rows, between which covariates may change.
         entry_correction : bool
             Let the random effects describe the population before anyone was lost, and not those who entered.
+            The result of :meth:`fit` is without it, until its ``refit()``.
         strata : str or list of str, optional
             Columns whose levels each get a baseline hazard of their own.
         family : {"gaussian", "binomial", "poisson", "negativebinomial"} or dict
@@ -352,7 +353,7 @@ class JointBoost:
         """Find the terms that the marginal booster picks early in most halves of the subjects.
 
         Give two of ``q``, ``cutoff`` and ``pfer``. The third follows from pfer = q^2 / ((2 cutoff - 1) p), for
-        p terms to choose from.
+        p terms to choose from. A :class:`ModelWarning` says if that bound is not below the number of selected terms.
 
         Parameters
         ----------
@@ -387,8 +388,8 @@ class JointBoost:
 
     def cross_validate(
         self,
-        landmark: float,
-        horizon: float,
+        landmark: Times,
+        horizon: Times,
         *,
         cause: str | None = None,
         folds: int = 5,
@@ -400,13 +401,14 @@ class JointBoost:
         random_state: RandomState = 0,
         n_jobs: int | None = 1,
         progress: bool | None = None,
-    ) -> pd.Series:
+    ) -> pd.Series | pd.DataFrame:
         """Cross-validated AUC and Brier score, with the tuning and the selection repeated inside each fold.
 
         Parameters
         ----------
-        landmark, horizon : float
-            The subjects at risk after the landmark are scored on an event up to the horizon.
+        landmark, horizon : float or sequence of float
+            The subjects at risk after the landmark are scored on an event up to the horizon. Several landmarks
+            take one horizon, or one each, and share the fits of the folds.
         cause : str, optional
             By default an event of any cause.
         folds : int
@@ -420,8 +422,9 @@ class JointBoost:
 
         Returns
         -------
-        pandas.Series
-            ``auc`` and ``brier`` of the held-out risks of all folds together.
+        pandas.Series or pandas.DataFrame
+            ``auc`` and ``brier`` of the held-out risks. For the AUC, each risk counts as its percentile under its
+            fold's fit. A sequence gives a row for each landmark, as in :meth:`JointResults.accuracy`.
 
         Examples
         --------
@@ -435,9 +438,11 @@ class JointBoost:
         if method == "gradient" and not refit:
             raise ValueError("method='gradient' estimates no distribution of the random effects; add refit=True.")
         options = None if method == "ml" else BoosterOptions(method, step, None, always)
-        window = Window.of(self._design.encoding.schema, landmark, horizon, cause)
+        schema = self._design.encoding.schema
+        windows = [Window.of(schema, start, end, cause) for start, end in window_times(landmark, horizon)]
         rng = generator(random_state)
-        return self._procedures(n_jobs, progress).cross_validate(options, mstop, refit, window, folds, rng)
+        scores = self._procedures(n_jobs, progress).cross_validate(options, mstop, refit, windows, folds, rng)
+        return by_landmark(scores, landmark, horizon)
 
     def _procedures(self, n_jobs: int | None, progress: bool | None) -> Procedures:
         return Procedures(self._design, self._confirmed, Workers(n_jobs, progress))

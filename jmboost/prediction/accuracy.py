@@ -21,9 +21,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit, ndtri
 
+from .._messages import ModelWarning, warn
 from .._types import FloatArray, IndexArray, Mask
 from .aalen_johansen import incidence
 from .window import Outcomes, Window
+
+_ROUNDING = 1e-9  # the relative distance up to which two risks are tied
+_FEW, _FEW_FOR_LIMITS = 5, 10  # cases or controls; fewer than these warn
 
 
 class Estimate(NamedTuple):
@@ -99,19 +103,21 @@ class _Censoring:
         return if_staying[self.place + ~leaves] + self.is_lost * if_lost[self.place]
 
 
-def _share_below(risk: FloatArray, weights: FloatArray) -> FloatArray:
-    """For each subject, the share of the weights with a lower risk, and half of those with the same, (n,)."""
-    place = np.unique(risk, return_inverse=True)[1]
-    mass = np.bincount(place, weights) / weights.sum()
-    return (np.cumsum(mass) - mass / 2)[place]
+def _ranks(risk: FloatArray) -> IndexArray:
+    """The number of each risk among the distinct ones, (n,). Risks that differ only by rounding are tied."""
+    values, place = np.unique(risk, return_inverse=True)
+    return np.append(0, np.cumsum(np.diff(values) > _ROUNDING * values[1:]))[place]
 
 
-def _wilson_limits(share: float, size: float, alpha: float) -> tuple[float, float]:
-    z = -ndtri(alpha / 2)
-    centre = share + z**2 / (2 * size)
-    half = z * np.sqrt(share * (1 - share) / size + (z / (2 * size)) ** 2)
-    scale = 1 + z**2 / size
-    return min(max((centre - half) / scale, 0.0), share), max(min((centre + half) / scale, 1.0), share)
+def _weight_below(rank: IndexArray, weights: FloatArray) -> FloatArray:
+    """For each subject, the weights with a lower risk, and half of those with the same, (n,)."""
+    mass = np.bincount(rank, weights)
+    return (np.cumsum(mass) - mass / 2)[rank]
+
+
+def percentiles(risk: FloatArray) -> FloatArray:
+    """For each subject, the share with a lower risk, and half of those with the same, (n,)."""
+    return _weight_below(_ranks(risk), np.ones(len(risk))) / len(risk)
 
 
 @dataclass(frozen=True)
@@ -126,6 +132,10 @@ class Scored:
     def _censoring(self) -> _Censoring:
         return _Censoring.of(self.outcomes)
 
+    @cached_property
+    def _rank(self) -> IndexArray:
+        return _ranks(self.risk)
+
     @property
     def _case_and_control_weights(self) -> tuple[FloatArray, FloatArray]:
         weights = self._censoring.weights
@@ -134,11 +144,30 @@ class Scored:
     @cached_property
     def auc(self) -> Estimate:
         cases, controls = (weights / weights.sum() for weights in self._case_and_control_weights)
-        beats = _share_below(self.risk, controls)
-        is_beaten = 1 - _share_below(self.risk, cases)
+        beats = _weight_below(self._rank, controls)
+        is_beaten = 1 - _weight_below(self._rank, cases)
         auc = float(cases @ beats)
         direct = cases * (beats - auc) + controls * (is_beaten - auc)
         return Estimate(auc, direct + self._censoring.influence(direct))
+
+    def warn_if_few(self, has_limits: bool) -> None:
+        """Unequal weights w are worth (sum w)^2 / sum w^2 subjects, which is fewer than their number."""
+        weights = self._case_and_control_weights
+        worth = min(round(own.sum() ** 2 / (own @ own)) for own in weights)
+        if worth >= (_FEW_FOR_LIMITS if has_limits else _FEW):
+            return
+        counts = [int(np.count_nonzero(own)) for own in weights]
+        cases, controls = (
+            f"{count} {name}{'s' * (count != 1)}" for count, name in zip(counts, ("case", "control"), strict=True)
+        )
+        weighted = f", of which one group counts as {worth} after weighting" if worth < min(counts) else ""
+        warn(
+            f"The scores for ({self.window.landmark:g}, {self.window.horizon:g}] rest on {cases} and {controls}"
+            f"{weighted}; {self.outcomes.is_lost.sum()} more were censored. With so few, the scores "
+            f"{'and their limits ' * has_limits}cannot be trusted. For more cases choose a wider window, and for "
+            "more controls an earlier horizon.",
+            ModelWarning,
+        )
 
     @cached_property
     def brier(self) -> Estimate:
@@ -160,22 +189,31 @@ class Scored:
         return pd.Series(values)
 
     def roc(self) -> Roc:
-        place = np.unique(-self.risk, return_inverse=True)[1]
+        place = self._rank.max() - self._rank
         cases, controls = (np.append(0.0, np.cumsum(np.bincount(place, w))) for w in self._case_and_control_weights)
         return Roc(controls / controls[-1], cases / cases[-1])
 
     def _observed(self, members: IndexArray, alpha: float) -> tuple[float, float, float]:
         """A group's Aalen-Johansen risk, and Wilson's limits for the number of subjects that its variance is worth."""
+        from statsmodels.stats.proportion import proportion_confint
+
         own = self.outcomes.take(members)
         cause = np.where(own.is_case, 1, 2 * own.has_event)
         steps = incidence(np.full(len(members), self.window.landmark), own.end, own.end, cause, causes=2)
         risk, variance = (steps.risk[1, -1], steps.variance[1, -1]) if len(steps.times) else (0.0, 0.0)
         size = risk * (1 - risk) / variance if 1e-9 < risk < 1 - 1e-9 else max(int((~own.is_lost).sum()), 1)
-        return risk, *_wilson_limits(risk, size, alpha)
+        lower, upper = proportion_confint(risk * size, size, alpha, method="wilson")
+        return risk, float(np.clip(lower, 0.0, risk)), float(np.clip(upper, risk, 1.0))
 
     def calibration(self, groups: int, alpha: float = 0.05) -> Calibration:
-        """Mean predicted and observed risk, in groups of equal size by predicted risk."""
-        members = np.array_split(np.argsort(self.risk, kind="stable"), min(groups, len(self.risk)))
+        """Mean predicted and observed risk, in groups of equal size by predicted risk.
+
+        Tied risks all go to the group of the middle one, so there may be fewer groups, of other sizes.
+        """
+        sizes = [len(own) for own in np.array_split(self.risk, min(groups, len(self.risk)))]
+        ties = np.bincount(self._rank)
+        group = np.repeat(np.arange(len(sizes)), sizes)[np.cumsum(ties) - (ties + 1) // 2][self._rank]
+        members = [np.flatnonzero(group == number) for number in np.unique(group)]
         observed, lower, upper = np.array([self._observed(own, alpha) for own in members]).T
         predicted = np.array([self.risk[own].mean() for own in members])
         return Calibration(predicted, observed, lower, upper, np.array([len(own) for own in members]))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import FloatArray, IndexArray
+from ..design.corners import has_own_clock
 from ..fitting.record import Fit
 from ..likelihood.data import JointData
 from ..likelihood.integral.subjects import expected_hazards, posterior_means
@@ -16,6 +17,7 @@ from ..tables.table import Table
 from .aalen_johansen import Observed, aalen_johansen
 from .dynamic import cut_at
 from .fitted import linear_predictor
+from .follow_up import FollowUp
 from .groups import Groups
 from .means import mean_risks_of
 from .residuals import predictor_variance
@@ -62,7 +64,10 @@ def agreement(fit: Fit, table: Table, groups: Groups, markers: Sequence[int]) ->
         means = [_means(table, members, data.markers[k].y, values) for k, values in zip(own, fitted, strict=True)]
         group = table.take(members)
         times = np.linspace(group.entry.min(), group.end.max(), _POINTS)
-        risk = _risk_while_observed(model, group, times) if schema.entry else mean_risks_of(fit, group, times, None)[0]
+        if schema.entry or any(has_own_clock(term, schema.time) for term in model.encoding.running_terms):
+            risk = _risk_while_observed(model, group, times)
+        else:
+            risk = mean_risks_of(fit, group, FollowUp.unknown(group.entry), times, None)[0]
         found.append(GroupAgreement(name, means, aalen_johansen(group, len(data.event)), times, risk))
     names = [fit.encoding.markers[k].name for k in markers]
     return Agreement(schema.time, names, [data.markers[k].family.name == "binomial" for k in own], schema.causes, found)
@@ -83,8 +88,8 @@ def _means(table: Table, members: IndexArray, values: FloatArray, fitted: FloatA
 def _risk_while_observed(model: Submodel, table: Table, times: FloatArray) -> FloatArray:
     """The risks (1 + C, T) that Aalen-Johansen would give if the events came as the model expects.
 
-    With entry times or start-stop rows the subjects at risk change, so no mean over all of them compares with that
-    estimate. Each step takes the mean hazard of those who are at risk in it.
+    With entry times, start-stop rows or the time of a switch, a subject's hazard is known only while it is observed.
+    Each step takes the mean hazard of those who are at risk in it.
     """
     encoding = replace(cut_at(model.encoding, times[1:], size=2, pieces=1), entry_correction=False)
     data = encoding.arrays(table)

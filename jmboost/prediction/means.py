@@ -4,23 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from .._types import FloatArray
+from .._messages import ModelWarning, listing, warn
+from .._types import FloatArray, IndexArray
 from ..design.encoding import Encoding, column_needs, distinct
 from ..fitting.record import Fit
 from ..formulas.term import variables_of
-from ..likelihood.forecast.population import mean_response, mean_risks
+from ..likelihood.data import JointData
+from ..likelihood.forecast.population import expected_response, expected_risks
 from ..likelihood.ragged import in_blocks
 from ..tables.cleaning import read_table
 from ..tables.needs import MarkerNeeds
 from ..tables.source import Source
-from ..tables.table import Block, Table, not_after
+from ..tables.table import SINGLE_PRECISION, Block, Table, not_after
 from .aalen_johansen import risk_limits
 from .dynamic import BLOCK_NODES, cut_at
+from .follow_up import FollowUp
 from .marker_columns import MarkerColumns
 from .submodel import Submodel
 
@@ -28,6 +32,7 @@ Curve = Callable[[FloatArray], FloatArray]  # of the parameters
 
 _POINTS = 20_000  # values of the random effects, for all subjects together: a risk is then right to about 0.0001
 _POINTS_FOR_ERRORS, _SUBJECTS_FOR_ERRORS = 2_000, 500  # fewer will do for a standard error, to within about 3%
+_FIRST_TO_ENTER = 100  # subjects who are all used for a standard error
 _PIECES = 32  # at least, of two nodes each: many times cut the axis into many pieces anyway
 _STEP = 1e-4  # of a difference, in standard errors
 
@@ -51,23 +56,31 @@ def read_subjects(encoding: Encoding, frames: list[pd.DataFrame], id: str | None
     if time not in data.columns and not (needs.either and has_visits):
         data = data.assign(**{time: 0.0})
     if entry and not for_marker and entry not in needs.by_subject and not any(entry in own for own in (data, *frames)):
-        data = data.assign(**{entry: 0.0})  # it would only tell start-stop rows apart
+        data = data.assign(**{entry: 0.0})  # everyone counts from the earliest entry of the fit
     source = Source(data, frames[1] if len(frames) > 1 else None, id)
     return read_table(source, encoding.schema, replace(needs, outcome=False))[0]
 
 
-def _averaged(table: Table, size: int, curve_of: Callable[[Table], Curve], theta: FloatArray) -> FloatArray:
-    """The mean over all subjects, in blocks of at most ``size``."""
-    blocks = in_blocks(np.arange(len(table.ids)), size)
-    means = [curve_of(table.take(block))(theta) for block in blocks]
-    return np.average(means, axis=0, weights=[len(block) for block in blocks])
+def _averaged(n: int, size: int, curve_of: Callable[[IndexArray], Curve], theta: FloatArray) -> FloatArray:
+    """The mean over all n subjects, in blocks of at most ``size``."""
+    blocks = in_blocks(np.arange(n), size)
+    return np.average([curve_of(block)(theta) for block in blocks], axis=0, weights=list(map(len, blocks)))
 
 
-def _thinned(table: Table) -> Table:
-    """Evenly spaced subjects of a table, which is sorted by their data."""
-    n = len(table.ids)
-    size = min(n, _SUBJECTS_FOR_ERRORS)
-    return table.take(((np.arange(size) + 0.5) * n / size).astype(np.intp))
+def _averaged_over_sample(entry: FloatArray, curve_of: Callable[[IndexArray], Curve]) -> Curve:
+    """The mean over a stratified sample of the subjects, for standard errors.
+
+    The first to enter are a stratum of their own, since the start of a curve rests on them alone. Within a stratum
+    the subjects are evenly spaced by their entry, and then by their data.
+    """
+    strata = [np.argsort(entry, kind="stable")]
+    if len(entry) > _SUBJECTS_FOR_ERRORS and np.ptp(entry):
+        strata = np.split(strata[0], [_FIRST_TO_ENTER])
+    curves = []
+    for subjects in strata:
+        size = min(len(subjects), _SUBJECTS_FOR_ERRORS)
+        curves.append(curve_of(subjects[((np.arange(size) + 0.5) * len(subjects) / size).astype(np.intp)]))
+    return lambda theta: np.average([curve(theta) for curve in curves], axis=0, weights=list(map(len, strata)))
 
 
 def _covariates_at(table: Table, times: FloatArray) -> Block:
@@ -75,65 +88,143 @@ def _covariates_at(table: Table, times: FloatArray) -> Block:
     subject = np.tile(np.arange(len(table.ids)), len(times))
     time = np.repeat(times, len(table.ids))
     # Complex numbers are ordered by their real part and then by their imaginary part.
-    last = np.searchsorted(table.subject + 1j * table.time, subject + 1j * time * (1 + 1e-12), side="right") - 1
+    last = np.searchsorted(table.subject + 1j * table.time, subject + 1j * time * (1 + SINGLE_PRECISION), "right") - 1
     row = np.maximum(last, np.searchsorted(table.subject, subject))
     row[np.append(table.subject, -1)[row] != subject] = len(table.subject)
     return Block(table.by_visit.names, np.pad(table.by_visit.values, ((0, 0), (0, 1)), constant_values=np.nan)[:, row])
 
 
-def mean_markers(fit: Fit, table: Table, times: FloatArray, alpha: float | None) -> FloatArray:
+def _marker_weights(follow_up: FollowUp, times: FloatArray) -> FloatArray:
+    """(T, n). Those who have entered count, or everyone if that is nobody."""
+    has_entered = not_after(follow_up.entry, times[:, None])
+    is_early = ~not_after(np.asarray(follow_up.entry.min()), times)
+    if is_early.any():
+        warn(
+            f"The first of these subjects enters at {follow_up.entry.min():g}, so the mean at the times "
+            f"{listing(times[is_early])} extrapolates all of them back to before their entry. Times are on the "
+            "model's clock; give later ones.",
+            ModelWarning,
+        )
+    weights = follow_up.weights(times) * (has_entered | is_early[:, None])
+    return weights / weights.mean(axis=1, keepdims=True)
+
+
+def mean_markers(fit: Fit, table: Table, follow_up: FollowUp, times: FloatArray, alpha: float | None) -> FloatArray:
     """Each marker's mean response had nobody left, and with ``alpha`` its limits, (1 or 3, K, T)."""
     encoding, families = fit.encoding, [marker.family for marker in fit.encoding.markers]
+    weights = _marker_weights(follow_up, times)
 
-    def curve_of(block: Table) -> Curve:
-        n, covariates = len(block.ids), _covariates_at(block, times)
-        rows = block.rows(encoding.schema, np.tile(np.arange(n), len(times)), np.repeat(times, n), covariates)
+    def curve_of(subjects: IndexArray) -> Curve:
+        block, n, own_weights = table.take(subjects), len(subjects), weights[:, subjects]
+        covariates = _covariates_at(block, times)
+        # A term such as np.log1p(time - entry) has no value before entry.
+        at = np.where(own_weights > 0, times[:, None], block.entry).ravel()
+        rows = block.rows(encoding.schema, np.tile(np.arange(n), len(times)), at, covariates)
         columns = MarkerColumns(encoding, fit.theta, rows, n)
         columns.check_known(covariates.take(np.arange(n)), "at every visit")
-        return lambda theta: np.array(
-            [mean_response(columns.trajectory(k), family, fit.layout, k, theta) for k, family in enumerate(families)]
-        )
+
+        def curve(theta: FloatArray) -> FloatArray:
+            """The means of weight * response for each marker, and last of the weight, (K + 1, T)."""
+            markers = enumerate(families)
+            responses = [expected_response(columns.trajectory(k), own, fit.layout, k, theta) for k, own in markers]
+            return np.mean([*(values * own_weights for values in responses), own_weights], axis=2)
+
+        return curve
 
     def linked(means: FloatArray) -> FloatArray:
-        return np.array([family.link(mean) for family, mean in zip(families, means, strict=True)])
+        return np.array([family.link(mean / means[-1]) for family, mean in zip(families, means[:-1], strict=True)])
 
-    estimate = _averaged(table, 1 + BLOCK_NODES // len(times), curve_of, fit.theta)
+    means = _averaged(len(table.ids), 1 + BLOCK_NODES // len(times), curve_of, fit.theta)
     if alpha is None or fit.maximum is None:
-        return estimate[None]
-    curve = curve_of(_thinned(table))
-    half = -ndtri(alpha / 2) * standard_errors(lambda theta: linked(curve(theta)), fit.theta, fit.maximum.cov_root)
-    limits = [linked(estimate) - half, linked(estimate) + half]
+        return means[None, :-1]
+    rough = _averaged_over_sample(table.entry, curve_of)
+    half = -ndtri(alpha / 2) * standard_errors(lambda theta: linked(rough(theta)), fit.theta, fit.maximum.cov_root)
+    limits = [linked(means) - half, linked(means) + half]
     lower, upper = ([family.mean(eta) for family, eta in zip(families, limit, strict=True)] for limit in limits)
-    return np.array([estimate, lower, upper])
+    return np.array([means[:-1], lower, upper])
 
 
-def mean_risks_of(fit: Fit, table: Table, times: FloatArray, alpha: float | None, by_cause: bool = True) -> FloatArray:
-    """The mean risk of any event, and ``by_cause`` then of each; with ``alpha`` its limits: (1 or 3, 1 or 1 + C, T).
+def _life_table_edges(entry: FloatArray, times: FloatArray) -> FloatArray:
+    """The times and the first entry. If entries differ, also an even grid, and entries while few have entered."""
+    entries = np.unique(entry[entry < times.max()])
+    if len(entries) < 2:
+        return np.union1d(entries, times)
+    ranks = np.rint(np.geomspace(1, len(entries), _PIECES)).astype(np.intp)
+    return np.unique(np.concatenate([entries[ranks - 1], np.linspace(entries[0], times.max(), _PIECES + 1), times]))
 
-    Everyone starts at the earliest entry of the fit.
+
+def _expected_counts(risks: FloatArray, entry: FloatArray, edges: FloatArray, weights: FloatArray) -> FloatArray:
+    """The mean numbers of events, and last of those at risk, in the step up to each edge, (1 + rows of risks, T).
+
+    ``risks`` (1 or 1 + C, T, n) count from entry. A subject who enters within a step is at risk for the rest of it.
     """
-    model, origin = Submodel.of(fit).without_visit_terms(), fit.encoding.baseline.origin
+    events = np.diff(risks, axis=1, prepend=0.0)
+    at_risk = np.zeros_like(weights)
+    at_risk[1:] = np.clip((edges[1:, None] - entry) / np.diff(edges)[:, None], 0, 1) - risks[0, :-1]
+    return np.array([(counts * weights).mean(axis=1) for counts in (*events, at_risk)])
+
+
+def _life_table(counts: FloatArray) -> FloatArray:
+    """The Aalen-Johansen estimate from ``_expected_counts``, (1 or 1 + C, T).
+
+    With d_cj events of cause c, or for c = 0 of any, among n_j at risk in step j, the incidence is
+
+        sum_j d_cj / n_j prod_(i < j) (1 - d_0i / n_i)
+
+    If all enter together, that is the mean of their risks.
+    """
+    events, at_risk = counts[:-1], counts[-1]
+    chance = events / np.maximum(np.maximum(at_risk, events[0]), 1e-300)
+    event_free = np.append(1.0, np.cumprod(1 - chance[0])[:-1])
+    return np.cumsum(event_free * chance, axis=1).clip(0, 1)
+
+
+def _from_entry(encoding: Encoding, table: Table, end: float) -> JointData:
+    """The arrays from each subject's entry to ``end``; with the entry correction, also those before its entry."""
+    origin, ends = encoding.baseline.origin, np.full(len(table.ids), end)
+    entry = table.entry.clip(origin, end)
+    future = encoding.arrays(table, entry, ends)
+    if not encoding.entry_correction:
+        return future
+    return replace(future, before_entry=encoding.arrays(table, np.full(len(entry), origin), entry))
+
+
+def _refuse_early_times(times: FloatArray, origin: float) -> None:
     if not (is_after := not_after(np.asarray(origin), times)).all():
         raise ValueError(
             f"The curve starts at the earliest entry of the fit, {origin:g}, but times has {times[~is_after].min():g}. "
             "Times are on the model's clock, and do not count from entry."
         )
+
+
+def mean_risks_of(
+    fit: Fit, table: Table, follow_up: FollowUp, times: FloatArray, alpha: float | None, by_cause: bool = True
+) -> FloatArray:
+    """The mean risk of any event, and ``by_cause`` then of each; with ``alpha`` its limits: (1 or 3, 1 or 1 + C, T).
+
+    A subject counts from its entry, or from the earliest entry of the fit if that is later.
+    """
+    model, origin, n = Submodel.of(fit).without_visit_terms(), fit.encoding.baseline.origin, len(table.ids)
+    _refuse_early_times(times, origin)
     responses = tuple(variables_of(marker.response for marker in model.encoding.markers))
     table = replace(table.keep_visits(np.arange(0)), marker=Block(responses, np.empty((len(responses), 0))))
+    times, entry = np.maximum(times, origin), np.maximum(table.entry, origin)
+    edges = _life_table_edges(entry, times)
+    asked, weights = np.searchsorted(edges, times), follow_up.weights(edges - np.diff(edges, prepend=edges[0]) / 2)
 
-    def curve_of(block: Table, nodes_per_piece: int, points: float) -> Curve:
-        n = len(block.ids)
-        ahead = cut_at(model.encoding, times, nodes_per_piece, _PIECES)
-        future = ahead.arrays(block, np.full(n, origin), np.full(n, max(times.max(), origin)))
-        return mean_risks(future, times, model.theta, points, by_cause)
+    def curve_of(subjects: IndexArray, nodes_per_piece: int, points: float) -> Curve:
+        future = _from_entry(cut_at(model.encoding, edges, nodes_per_piece, _PIECES), table.take(subjects), edges[-1])
+        risks = expected_risks(future, edges, model.theta, points, by_cause)
+        return lambda theta: _expected_counts(risks(theta), entry[subjects], edges, weights[:, subjects])
 
-    def fine_curve_of(block: Table) -> Curve:
-        return curve_of(block, nodes_per_piece=2, points=_POINTS * len(block.ids) / len(table.ids))
+    def fine_curve_of(subjects: IndexArray) -> Curve:
+        return curve_of(subjects, nodes_per_piece=2, points=_POINTS * len(subjects) / n)
 
-    block_size = 1 + BLOCK_NODES // (2 * (len(times) + _PIECES))
-    estimate = _averaged(table, block_size, fine_curve_of, model.theta)
+    block_size = 1 + BLOCK_NODES // (2 * (len(edges) + _PIECES))
+    estimate = _life_table(_averaged(n, block_size, fine_curve_of, model.theta))[:, asked]
     if alpha is None or fit.maximum is None:
         return estimate[None]
-    rough = curve_of(_thinned(table), nodes_per_piece=1, points=_POINTS_FOR_ERRORS)
-    errors = standard_errors(rough, model.theta, fit.maximum.cov_root[:, model.positions])
+    rough = _averaged_over_sample(entry, partial(curve_of, nodes_per_piece=1, points=_POINTS_FOR_ERRORS))
+    cov_root = fit.maximum.cov_root[:, model.positions]
+    errors = standard_errors(lambda theta: _life_table(rough(theta))[:, asked], model.theta, cov_root)
     return np.array([estimate, *risk_limits(estimate, errors, alpha)])

@@ -2,23 +2,48 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from .._checks import finite_numbers
 from .._messages import listing
-from .._types import FloatArray, IndexArray, Mask
+from .._types import FloatArray, IndexArray, Mask, Times
 from ..fitting.record import Fit
 from ..tables.table import Schema, Table, not_after
 from .dynamic import risks
+from .later_changes import without_later_changes
+from .submodel import Submodel
 
 
 def one_time(value: float, name: str) -> float:
     if np.ndim(value) != 0:
         raise ValueError(f"{name} must be one number, not {type(value).__name__}.")
     return float(finite_numbers(value, name, least=0)[0])
+
+
+def window_times(landmark: Times, horizon: Times) -> FloatArray:
+    """Pairs of a landmark and a horizon, (W, 2); one of either stands for all."""
+    landmarks = finite_numbers(landmark, "landmark", least=0)
+    horizons = finite_numbers(horizon, "horizon", least=0)
+    if len(landmarks) != len(horizons) and np.ndim(landmark) and np.ndim(horizon):
+        raise ValueError(
+            f"There are {len(landmarks)} landmarks and {len(horizons)} horizons. "
+            "Give one number as the horizon, or one for each landmark."
+        )
+    return np.column_stack(np.broadcast_arrays(landmarks, horizons))
+
+
+def by_landmark(scores: Sequence[pd.Series], landmark: Times, horizon: Times) -> pd.Series | pd.DataFrame:
+    """The scores of the ``window_times``: as they are for two numbers, and otherwise as a row for each landmark."""
+    if not np.ndim(landmark) and not np.ndim(horizon):
+        return scores[0]
+    windows = pd.DataFrame(window_times(landmark, horizon), columns=["landmark", "horizon"])
+    table = windows.join(pd.DataFrame(scores)).set_index("landmark")
+    return table if np.ndim(horizon) else table.drop(columns="horizon")
 
 
 class Outcomes(NamedTuple):
@@ -44,7 +69,7 @@ class Window:
     @classmethod
     def of(cls, schema: Schema, landmark: float, horizon: float, cause: str | None) -> Window:
         start, end = one_time(landmark, "landmark"), one_time(horizon, "horizon")
-        if end <= start:
+        if not_after(np.asarray(end), start):
             raise ValueError(
                 f"horizon is a time on the model's clock, not a length of time, so it must be after the landmark; "
                 f"got {end:g} and {start:g}."
@@ -60,7 +85,7 @@ class Window:
         continues = np.append(False, (rows.subject[1:] == rows.subject[:-1]) & (rows.start[1:] <= rows.stop[:-1]))
         first = np.flatnonzero(~continues)
         last = np.flatnonzero(~np.append(continues[1:], False))
-        covers = not_after(rows.start[first], self.landmark) & (rows.stop[last] > self.landmark)
+        covers = not_after(rows.start[first], self.landmark) & ~not_after(rows.stop[last], self.landmark)
         until = np.full(len(table.ids), float(self.landmark))
         until[rows.subject[first[covers]]] = rows.stop[last[covers]]
         return until
@@ -80,7 +105,8 @@ class Window:
         end = self._observed_until(table)
         has_event = (table.cause > 0) & (end >= table.end) & not_after(end, self.horizon)
         is_case = has_event & (table.cause == self.cause) if self.cause else has_event
-        is_lost = ~has_event & ~not_after(np.asarray(self.horizon), end)
+        reaches_horizon = not_after(np.asarray(self.horizon), end)
+        is_lost = ~has_event & ~reaches_horizon
         if not is_case.any():
             raise ValueError(f"No event falls in ({self.landmark:g}, {self.horizon:g}]. Choose a wider window.")
         if (has_event | is_lost).all():
@@ -88,14 +114,9 @@ class Window:
                 f"No subject is followed past the horizon {self.horizon:g}, or up to it without an event: the longest "
                 f"follow-up is {end.max():g}. Choose an earlier horizon."
             )
-        return Outcomes(np.minimum(end, self.horizon), has_event, is_case, is_lost)
+        return Outcomes(np.where(reaches_horizon, self.horizon, end), has_event, is_case, is_lost)
 
     def risk(self, fit: Fit, table: Table) -> FloatArray:
-        """The predicted probability for subjects at risk, from what is known at the landmark.
-
-        Later start-stop rows are not known then, and that they exist would give away that the subject lived.
-        """
-        rows = table.intervals
-        known = replace(table, intervals=rows.keep(np.flatnonzero(not_after(rows.start, self.landmark))))
-        by_cause = risks(fit, known.until(self.landmark), np.array([self.horizon]), by_cause=self.cause > 0)
-        return by_cause[0, self.cause, 0]
+        """The predicted probability for subjects at risk, from what is known at the landmark."""
+        known = without_later_changes(Submodel.of(fit).encoding, table.until(self.landmark))
+        return risks(fit, known, np.array([self.horizon]), by_cause=self.cause > 0)[0, self.cause, 0]

@@ -3,21 +3,52 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from .._checks import check_fraction, finite_numbers
-from .._messages import warn
+from .._messages import ModelWarning, listing, shown, warn
 from .._types import TableLike, Times
+from ..design.corners import has_own_clock
+from ..design.encoding import Encoding
+from ..prediction.follow_up import FollowUp, follow_up_of
 from ..prediction.groups import groups_of
+from ..prediction.later_changes import recorded_changes
 from ..prediction.means import mean_markers, mean_risks_of, read_subjects
 from ..prediction.submodel import Submodel
 from ..prediction.total_effect import total_effect
 from ..selection.parallel import one_thread
 from ..tables.columns import as_frames
+from ..tables.table import Table, describe
 from .predicting import Forecasts, Quantity
+
+
+def _warn_of_unknown_follow_up(encoding: Encoding, follow_up: FollowUp) -> None:
+    """A term on a subject's own clock, such as the time since entry, was fitted only as far as the follow-up."""
+    schema = encoding.schema
+    terms = [term.name for term in encoding.running_terms if has_own_clock(term, schema.time)]
+    if terms and np.ptp(follow_up.entry) and np.isnan(follow_up.length).all():
+        warn(
+            f"The subjects enter at different times and have no outcomes, so each counts for ever, and "
+            f"{listing(dict.fromkeys(terms), 2)} may be extrapolated far past any follow-up. Add the columns of the "
+            f"event and {shown(schema.event_time)}, or give everyone the same {shown(schema.entry)}.",
+            ModelWarning,
+        )
+
+
+def _warn_of_recorded_changes(encoding: Encoding, table: Table, frames: list[pd.DataFrame], until: float) -> None:
+    names, subjects = recorded_changes(encoding, replace(table, end=table.entry), frames, until)
+    if names:
+        warn(
+            f"The mean follows the recorded changes of {listing(names, 3)} in "
+            f"{describe(table.ids, subjects, 'subjects', 3)}. A subject whose follow-up ended early had no time for "
+            "a change, so the mean is biased unless they were planned for everyone. Give everyone a planned course, "
+            "in a table without events and markers. To compare the model with the data, use plot_fit().",
+            ModelWarning,
+        )
 
 
 class Averages(Forecasts):
@@ -49,11 +80,14 @@ class Averages(Forecasts):
         encoding = fit.encoding if what == "marker" else Submodel.of(fit).encoding
         table = read_subjects(encoding, frames, id, for_marker=what == "marker")
         groups = groups_of(table, frames, id, by)
+        follow_up = follow_up_of(table, frames, id, encoding.schema)
+        _warn_of_unknown_follow_up(encoding, follow_up)
+        _warn_of_recorded_changes(encoding, table, frames, times.max())
         mean = mean_markers if what == "marker" else partial(mean_risks_of, by_cause=what == "incidence")
         self._warn_if_far(times.max())
         with one_thread():
-            values = np.stack([mean(fit, table.take(members), times, level) for members in groups.members], axis=-1)
-        return self._curves(what, values).frame(groups.labels, times)
+            values = [mean(fit, table.take(own), follow_up.take(own), times, level) for own in groups.members]
+        return self._curves(what, np.stack(values, axis=-1)).frame(groups.labels, times)
 
     def mean_marker(
         self,
@@ -66,7 +100,8 @@ class Averages(Forecasts):
     ) -> pd.DataFrame:
         """The mean of each marker, had nobody left the study, on the scale of the response.
 
-        A covariate that changes between visits has the value of the subject's last visit up to each time.
+        A covariate that changes between visits has the value of the subject's last visit up to each time. With
+        ``entry``, the mean is over those who have entered by each time, as in :meth:`mean_survival`.
 
         Parameters
         ----------
@@ -100,10 +135,11 @@ class Averages(Forecasts):
         Parameters
         ----------
         data : data frame
-            The subjects' covariates; markers and outcomes are not used. Each id counts once, and without the id
-            column each row. Start-stop rows give the course of a subject's covariates.
+            The subjects' covariates. Each id counts once, and without the id column each row. Start-stop rows
+            give the course of a subject's covariates, and warn if they are recorded ones. With ``entry``, a subject
+            counts from its entry, for as long as such subjects were followed. Outcomes are used for that alone.
         times : float or sequence of float
-            On the model's clock. The curve starts at 0, or with ``entry`` at the earliest entry of the fit.
+            On the model's clock. The curve starts at 0, or with ``entry`` at these subjects' earliest entry.
         by : str or list of str, optional
             Columns that split the subjects into groups, each with its own curve.
         survival_data : data frame, optional

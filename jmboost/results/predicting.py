@@ -9,16 +9,18 @@ import numpy as np
 import pandas as pd
 
 from .._checks import check_count, check_fraction, finite_numbers
-from .._messages import listing, warn
+from .._messages import ModelWarning, listing, warn
 from .._types import FloatArray, Mask, RandomState, TableLike, Times
+from ..design.encoding import Encoding
 from ..likelihood.forecast.given_past import Uncertainty
 from ..prediction.dynamic import risks, trajectories
+from ..prediction.later_changes import recorded_changes
 from ..prediction.marker_columns import typical_response
 from ..prediction.submodel import Submodel, parameter_shifts
 from ..prediction.window import one_time
 from ..selection.folds import generator
 from ..selection.parallel import one_thread
-from ..tables.columns import as_pandas
+from ..tables.columns import as_frames, as_pandas
 from ..tables.table import Table, describe, not_after
 from .estimates import Estimates
 
@@ -77,6 +79,18 @@ def _entered(table: Table) -> Table:
     return table.take(np.flatnonzero(is_in))
 
 
+def _warn_of_recorded_scenario(encoding: Encoding, table: Table, frames: list[pd.DataFrame], until: float) -> None:
+    names, subjects = recorded_changes(encoding, table, frames, until)
+    if names:
+        warn(
+            f"The changes of {listing(names, 3)} that were recorded after the landmark serve as a scenario for "
+            f"{describe(table.ids, subjects, 'subjects', 3)}, so the prediction uses what was not known then. Leave "
+            "out the start-stop rows that start later, and set the time of a later switch to np.inf. If the scenario "
+            "is meant, give it in a table without the event and without later measurements.",
+            ModelWarning,
+        )
+
+
 class Forecasts(Estimates):
     """The part of :class:`JointResults` that predicts for subjects."""
 
@@ -96,16 +110,24 @@ class Forecasts(Estimates):
         survival_data: TableLike | None,
         landmark: float | None,
         markers: Sequence[int] | None = None,
+        times: Times | None = None,
     ) -> Table:
-        """What is known at the landmark, sorted by id, of the markers in the hazard and of ``markers`` (None: all)."""
+        """What is known at the landmark, sorted by id, of the markers in the hazard and of ``markers`` (None: all).
+
+        The scenario is needed up to the last of ``times``, by default up to the longest follow-up.
+        """
         self._need_distribution(what)
         landmark = None if landmark is None else one_time(landmark, "landmark")
         # Any marker's visit can set the default landmark.
         encoding = (
             self._fit.encoding if markers is None or landmark is None else Submodel.of(self._fit, markers).encoding
         )
-        table = encoding.read(data, survival_data, outcome=False, landmark=landmark)
-        return _entered(table.take(table.by_id))
+        frames = as_frames(data, survival_data)
+        table = encoding.read(frames[0], frames[1] if len(frames) > 1 else None, outcome=False, landmark=landmark)
+        table = _entered(table.take(table.by_id))
+        until = encoding.rule.horizon if times is None else finite_numbers(times, "times", least=0).max()
+        _warn_of_recorded_scenario(encoding, table, frames, until)
+        return table
 
     def _warn_if_far(self, time: float) -> None:
         horizon = self._fit.encoding.rule.horizon
@@ -179,7 +201,8 @@ class Forecasts(Estimates):
         data : data frame
             The visits of new or known subjects, with whichever markers they have. Whether an event followed is not
             needed, and is ignored. A subject with no measurement yet has one row with an empty marker. Start-stop
-            rows past the landmark are a scenario, and the last row is carried forward.
+            rows past the landmark, and the time of a later switch, are a scenario, which warns if its table also
+            has the event or later measurements. The last row is carried forward.
         times : float or sequence of float
             On the model's clock, and none of them before the landmark.
         landmark : float, optional
@@ -204,7 +227,7 @@ class Forecasts(Estimates):
         >>> result.predict_survival(pbc[pbc["id"] == 2], [5, 10], landmark=3)["survival"].round(2).tolist()
         [0.9, 0.46]
         """
-        table = self._history("predict_survival()", data, survival_data, landmark, markers=())
+        table = self._history("predict_survival()", data, survival_data, landmark, markers=(), times=times)
         return self._dynamic("survival", table, times, landmark is not None, self._limits(alpha, draws, random_state))
 
     def predict_marker(
@@ -239,7 +262,7 @@ class Forecasts(Estimates):
         >>> result.predict_marker(pbc[pbc["id"] == 2], [5, 10], landmark=3)["marker"].round(1).tolist()
         [0.9, 1.9]
         """
-        table = self._history("predict_marker()", data, survival_data, landmark)
+        table = self._history("predict_marker()", data, survival_data, landmark, times=times)
         return self._dynamic("marker", table, times, landmark is not None, self._limits(alpha, draws, random_state))
 
     def predict_incidence(
@@ -270,5 +293,5 @@ class Forecasts(Estimates):
         >>> result.predict_incidence(pbc[pbc["id"] == 2], [5, 10], landmark=3)["incidence"].round(2).tolist()
         [0.1, 0.54]
         """
-        table = self._history("predict_incidence()", data, survival_data, landmark, markers=())
+        table = self._history("predict_incidence()", data, survival_data, landmark, markers=(), times=times)
         return self._dynamic("incidence", table, times, landmark is not None, self._limits(alpha, draws, random_state))

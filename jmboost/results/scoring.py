@@ -5,27 +5,15 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from .._checks import check_fraction, finite_numbers
+from .._checks import check_fraction
 from .._messages import warn
 from .._types import TableLike, Times
 from ..prediction.accuracy import Scored
 from ..prediction.submodel import Submodel
-from ..prediction.window import Window
+from ..prediction.window import Window, by_landmark, window_times
 from ..selection.parallel import one_thread
 from ..tables.table import Table, describe
 from .predicting import Forecasts
-
-
-def _windows(landmark: Times, horizon: Times) -> pd.DataFrame:
-    """A row for each pair of a landmark and a horizon; one of either stands for all."""
-    landmarks = finite_numbers(landmark, "landmark", least=0)
-    horizons = finite_numbers(horizon, "horizon", least=0)
-    if len(landmarks) != len(horizons) and np.ndim(landmark) and np.ndim(horizon):
-        raise ValueError(
-            f"There are {len(landmarks)} landmarks and {len(horizons)} horizons. "
-            "Give one number as the horizon, or one for each landmark."
-        )
-    return pd.DataFrame(dict(zip(("landmark", "horizon"), np.broadcast_arrays(landmarks, horizons), strict=True)))
 
 
 def _in_common(table: Table, other: Table) -> tuple[Table, Table]:
@@ -61,8 +49,10 @@ class Scores(Forecasts):
     def _scored(
         self, data: TableLike, survival_data: TableLike | None, landmark: float, horizon: float, cause: str | None
     ) -> Scored:
-        """The risks of the subjects at risk at the landmark, with their outcomes."""
-        return self._score(*self._at_risk(data, survival_data, landmark, horizon, cause))
+        """The risks of the subjects at risk at the landmark, with their outcomes, for a figure with limits."""
+        scored = self._score(*self._at_risk(data, survival_data, landmark, horizon, cause))
+        scored.warn_if_few(has_limits=True)
+        return scored
 
     def _paired(self, against: Scores, own: tuple[Window, Table], other: tuple[Window, Table]) -> tuple[Scored, Scored]:
         table, other_table = _in_common(own[1], other[1])
@@ -99,7 +89,7 @@ class Scores(Forecasts):
             By default an event of any cause.
         interval : bool
             Add confidence limits. They carry the sampling of these subjects and the estimation of the censoring
-            weights, and take the fit as given.
+            weights, and take the fit as given. Fewer than 10 cases or controls warn; without limits, fewer than 5.
         against : JointResults, optional
             Another fit. Adds the difference between this fit's scores and its scores, on the same subjects.
         alpha : float
@@ -118,18 +108,16 @@ class Scores(Forecasts):
         [0.89, 0.83, 0.93]
         """
         alpha = check_fraction("alpha", alpha)
-        windows = _windows(landmark, horizon)
+        windows = window_times(landmark, horizon)
         rows = []
         if against is not None and not isinstance(against, Scores):
             raise ValueError(f"against must be the result of another fit, not {type(against).__name__}.")
-        for start, end in windows.to_numpy():
+        for start, end in windows:
             own = self._at_risk(data, survival_data, start, end, cause)
             if against is None:
                 scored, rival = self._score(*own), None
             else:
                 scored, rival = self._paired(against, own, against._at_risk(data, survival_data, start, end, cause))
+            scored.warn_if_few(has_limits=interval)
             rows.append(scored.scores(interval, rival, alpha))
-        if not np.ndim(landmark) and not np.ndim(horizon):
-            return rows[0]
-        table = windows.join(pd.DataFrame(rows)).set_index("landmark")
-        return table if np.ndim(horizon) else table.drop(columns="horizon")
+        return by_landmark(rows, landmark, horizon)

@@ -64,7 +64,7 @@ def test_scores_match_scikit_survival(landmark, horizon, auc, brier, aids):
 
     It takes a subject who is censored exactly at the horizon for lost, as we do at a horizon just after that.
     """
-    window, table = Window(landmark, horizon + 1e-9, 0), aids_model()._design.table
+    window, table = Window(landmark, horizon + 1e-4, 0), aids_model()._design.table
     table = table.take(window.at_risk(table))
     risk = np.exp(-aids.groupby("patient")["CD4"].first()[table.ids].to_numpy() / 5)
     np.testing.assert_allclose(Scored(window, window.outcomes(table), risk).scores(), [auc, brier], rtol=1e-12)

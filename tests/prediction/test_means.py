@@ -40,11 +40,11 @@ def test_mean_incidences_split_the_mean_risk():
     assert incidence["incidence"].sum() + result.mean_survival(rows, 9)["survival"].item() == pytest.approx(1)
 
 
-def test_the_mean_follows_each_subjects_rows_from_the_earliest_entry():
+def test_the_mean_follows_each_subjects_rows_from_its_entry():
     result, rows = studies.fit("cohort"), studies.start_stop_rows().query("id == 7")
     patient = studies.patient(result, rows.iloc[0], switch=rows["start"].iloc[1])
     assert rows["start"].iloc[0] > 0
-    expected = [patient.survival(patient.prior(), 0, time).mean() for time in TIMES]
+    expected = [patient.survival(patient.prior(), rows["start"].iloc[0], time).mean() for time in TIMES]
     np.testing.assert_allclose(result.mean_survival(rows, TIMES)["survival"], expected, atol=1e-3)
     untreated = result.mean_survival(rows[["age", "trt", "drug", "centre"]].head(1), 9)["survival"].item()
     assert untreated == pytest.approx(

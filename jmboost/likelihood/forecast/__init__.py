@@ -3,7 +3,7 @@
     targets       what is predicted, as a function of linear predictors in the future
     given_past    its mean over one subject's posterior
     limits        its quantiles over that posterior, and over draws of the parameters
-    population    its mean over subjects and over N(0, D)
+    population    its mean over N(0, D)
     even_points   the points of the last two
 
 Further sizes in the docstrings: T times asked for, k linear predictors of the future, M quantities made of them.

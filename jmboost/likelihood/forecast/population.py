@@ -1,30 +1,32 @@
-"""Risks and marker values averaged over subjects and over the distribution of the random effects."""
+"""Risks and marker values averaged over the distribution of the random effects."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import softmax
 
 from ..._types import FloatArray, IndexArray
 from .. import stacks
 from ..data import Batch, JointData
 from ..layout import Layout
-from ..markers.families import Family
+from ..markers.families import Family, capped_exp
 from ..predictors import predictors
 from .even_points import sobol_points
 from .targets import Trajectory, cumulative_risks, nodes_reached
 
 _BATCH_NODES = 100_000
 _BLOCK_VALUES = 200_000
+_LEAST_WEIGHTED_POINTS = 64  # of a subject whose weights are normalised, which is biased for few points
 _NEGLIGIBLE = 1e-12  # share of the variance of the log hazard
 
 
-def mean_response(trajectory: Trajectory, family: Family, layout: Layout, k: int, theta: FloatArray) -> FloatArray:
-    """The expected response of marker k at b ~ N(0, D), averaged over the subjects, (T,)."""
+def expected_response(trajectory: Trajectory, family: Family, layout: Layout, k: int, theta: FloatArray) -> FloatArray:
+    """Each subject's expected response of marker k at b ~ N(0, D), (T, n)."""
     spread = stacks.combine(layout.covariance_root(theta, [k]).T, trajectory.random)
-    return family.expected_mean(trajectory.fixed(theta), (spread**2).sum(axis=0)).mean(axis=1)
+    return family.expected_mean(trajectory.fixed(theta), (spread**2).sum(axis=0))
 
 
 def _factor(layout: Layout, theta: FloatArray) -> FloatArray:
@@ -33,11 +35,13 @@ def _factor(layout: Layout, theta: FloatArray) -> FloatArray:
     return np.einsum("ab,aij->aibj", np.eye(len(blocks)), blocks).reshape(layout.n_effects, -1)
 
 
-def _main_axes(batch: Batch, theta: FloatArray) -> FloatArray:
+def _main_axes(batch: Batch, before_entry: Batch | None, theta: FloatArray) -> FloatArray:
     """The directions of u (Q, R) that the log hazard sees, by falling variance: Sobol's first axes are its best."""
-    loading = predictors(batch, theta).loading * np.sqrt(batch.weights)
+    batches = [batch] if before_entry is None else [batch, before_entry]
+    loadings = (predictors(own, theta).loading * np.sqrt(own.weights) for own in batches)
+    products = np.sum([stacks.inner_products(loading, loading) for loading in loadings], axis=0)
     factor = _factor(batch.layout, theta)
-    variances, axes = np.linalg.eigh(factor.T @ stacks.inner_products(loading, loading) @ factor)
+    variances, axes = np.linalg.eigh(factor.T @ products @ factor)
     return axes[:, ::-1][:, : max(np.count_nonzero(variances > _NEGLIGIBLE * variances[-1]), 1)]
 
 
@@ -46,47 +50,69 @@ class _Sample:
     """Some subjects, each with G values of the random effects, b = L axes z."""
 
     batch: Batch
+    before_entry: Batch | None
     reached: IndexArray  # (T, n)
     axes: FloatArray  # (Q, R)
     z: FloatArray  # (n, R, G)
 
-    def summed_risks(self, theta: FloatArray, by_cause: bool) -> FloatArray:
-        """The sum over the subjects of their mean ``cumulative_risks``, (M,)."""
-        fixed = predictors(self.batch, theta)
+    def _log_hazards(self, batch: Batch, theta: FloatArray) -> Iterator[tuple[slice, FloatArray]]:
+        """Blocks of subjects, and their log hazards with the log weights of the nodes, (C, J, subjects, G)."""
+        fixed = predictors(batch, theta)
         n, _, size = self.z.shape
-        offset = fixed.log_hazard + self.batch.log_weights
-        loading = stacks.combine((_factor(self.batch.layout, theta) @ self.axes).T, fixed.loading)
-        step, sums = 1 + _BLOCK_VALUES // (size * offset[..., 0].size), []
+        offset = fixed.log_hazard + batch.log_weights
+        loading = stacks.combine((_factor(batch.layout, theta) @ self.axes).T, fixed.loading)
+        step = 1 + _BLOCK_VALUES // (size * offset[..., 0].size)
         for block in (slice(first, first + step) for first in range(0, n, step)):
             z = self.z[block]
             log_hazard = np.empty((*offset.shape[:2], len(z), size))
             for cause, out in enumerate(log_hazard):
                 np.matmul(np.ascontiguousarray(loading[:, cause, :, block].T), z, out=out.swapaxes(0, 1))
             log_hazard += offset[..., block, None]
-            sums.append(cumulative_risks(log_hazard, self.reached[:, block], by_cause).sum(axis=(1, 2)))
-        return np.sum(sums, axis=0) / size
+            yield block, log_hazard
+
+    def _weights(self, theta: FloatArray) -> FloatArray:
+        """Of each subject's values, (n, G): equal, or in proportion to the chance of surviving to entry."""
+        n, _, size = self.z.shape
+        if self.before_entry is None:
+            return np.full((n, size), 1 / size)
+        blocks = self._log_hazards(self.before_entry, theta)
+        return softmax(-np.vstack([capped_exp(log_hazard).sum(axis=(0, 1)) for _, log_hazard in blocks]), axis=1)
+
+    def risks(self, theta: FloatArray, by_cause: bool) -> FloatArray:
+        """Each subject's mean ``cumulative_risks``, (M, n)."""
+        weights = self._weights(theta)
+        means = [
+            np.einsum("mng,ng->mn", cumulative_risks(log_hazard, self.reached[:, block], by_cause), weights[block])
+            for block, log_hazard in self._log_hazards(self.batch, theta)
+        ]
+        return np.hstack(means)
 
 
-def mean_risks(
+def expected_risks(
     future: JointData, times: FloatArray, theta: FloatArray, points: float, by_cause: bool
 ) -> Callable[[FloatArray], FloatArray]:
-    """The mean risk of any event, and ``by_cause`` then of each, (1 or 1 + C, T), at parameters near theta.
+    """Each subject's risk of any event, and ``by_cause`` then of each, (1 or 1 + C, T, n), at parameters near theta.
 
-    ``future`` has nodes up to the last time. The integral over the random effects takes at least ``points`` points
-    for all subjects together. Each subject has its own stretch of one Sobol sequence, so their errors cancel.
+    ``future`` has nodes from each subject's entry up to the last time. With ``future.before_entry``, the random
+    effects are those of the survivors to entry. Their integral takes at least ``points`` points for all subjects
+    together. Each subject has its own stretch of one Sobol sequence, so their errors cancel in a mean.
     """
-    size = 2 ** int(np.ceil(np.log2(max(points / future.n, 1))))
+    least = 1 if future.before_entry is None else _LEAST_WEIGHTED_POINTS
+    size = 2 ** int(np.ceil(np.log2(max(points / future.n, least))))
     causes = len(future.event) * by_cause
     batches = [future.batch(subjects) for subjects in future.groups(_BATCH_NODES)]
-    axes = [_main_axes(batch, theta) for batch in batches]
+    earlier = [None if future.before_entry is None else future.before_entry.batch(own.subjects) for own in batches]
+    axes = [_main_axes(batch, before, theta) for batch, before in zip(batches, earlier, strict=True)]
     z = sobol_points(max(own.shape[1] for own in axes), size * future.n).reshape(future.n, size, -1).swapaxes(1, 2)
     samples = [
-        _Sample(batch, nodes_reached(batch, times), own, np.ascontiguousarray(z[batch.subjects, : own.shape[1]]))
-        for batch, own in zip(batches, axes, strict=True)
+        _Sample(batch, before, nodes_reached(batch, times), own, z[batch.subjects, : own.shape[1]].copy())
+        for batch, before, own in zip(batches, earlier, axes, strict=True)
     ]
 
     def at(parameters: FloatArray) -> FloatArray:
-        risks = np.sum([sample.summed_risks(parameters, by_cause) for sample in samples], axis=0) / future.n
-        return np.broadcast_to(risks.reshape(-1, len(times)), (1 + causes, len(times)))  # one cause is any event too
+        out = np.empty((1 + causes, len(times), future.n))
+        for sample in samples:  # one cause is any event too
+            out[..., sample.batch.subjects] = sample.risks(parameters, by_cause).reshape(-1, len(times), sample.batch.n)
+        return out
 
     return at
