@@ -1,4 +1,4 @@
-"""False alarms and cost of the model checks: python -m benchmarks.checks"""
+"""False alarms, power and cost of the model checks: python -m benchmarks.checks"""
 
 import time
 import warnings
@@ -11,6 +11,7 @@ import pandas as pd
 from jmboost import JointBoost, ModelWarning, datasets, simulate
 from jmboost.fitting.checks.run import checked
 from jmboost.fitting.ml import fit_ml
+from tests.support.doubtful import FAULTS, marker_model
 from tests.support.truth import COLUMNS, SCENARIOS, draw
 
 from .common import aids_model, main, model_of, repeat, show
@@ -79,6 +80,15 @@ DESIGNS: dict[str, Callable[[int], Any]] = {
     "late entry and strata": lambda seed: _late_entry(seed).fit_ml(),
     "three markers": lambda seed: _markers(seed, [0.5, -0.5, 0.3]).fit_ml(),
     "a binary marker": lambda seed: _markers(seed, [0.5], family="binomial").fit_ml(),
+    "piecewise": lambda seed: marker_model(seed, baseline="piecewise").fit_ml(),
+    "a random intercept alone": lambda seed: marker_model(seed, slope_sd=0, re_formula="1").fit_ml(),
+    "the same, binary": lambda seed: marker_model(seed, "binomial", slope_sd=0, re_formula="1").fit_ml(),
+    "the same, Poisson": lambda seed: marker_model(seed, "poisson", slope_sd=0, re_formula="1").fit_ml(),
+    "the same, negative binomial": lambda seed: marker_model(
+        seed, "negativebinomial", slope_sd=0, re_formula="1"
+    ).fit_ml(),
+    "Poisson counts": lambda seed: marker_model(seed, "poisson").fit_ml(),
+    "two true replicates of a count": lambda seed: marker_model(seed, "poisson", n=100, replicates=2).fit_ml(),
     "100 markers, by probing": lambda seed: _markers(seed, [0.5, -0.5, 0.4] + [0] * 97).fit(mstop="probing"),
 }
 
@@ -103,6 +113,19 @@ def alarms(runs: int = RUNS) -> None:
     show(["correct model", "studies with a finding"], _alarm_rows(runs))
 
 
+def _is_found(seed: int, fault: str) -> bool:
+    model, words = FAULTS[fault]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model(seed).fit_ml()
+    return any(warning.category is ModelWarning and words in str(warning.message) for warning in caught)
+
+
+def power(runs: int = RUNS) -> None:
+    rows = ([fault, f"{sum(repeat(_is_found, runs, fault))} of {runs}"] for fault in FAULTS)
+    show(["fault", "studies with its warning"], rows)
+
+
 def _cost_row(name: str, model: JointBoost, runs: int) -> list[object]:
     """The median processor time of the fit, and of the checks that follow it."""
     seconds = []
@@ -124,6 +147,9 @@ def cost() -> None:
         ("AIDS, Weibull", aids_model(baseline="weibull"), 31),
         ("AIDS, spline", aids_model(baseline="spline"), 11),
         ("PBC, constant", pbc, 31),
+        ("AIDS, piecewise", aids_model(baseline="piecewise"), 11),
+        ("a random intercept alone", marker_model(0, slope_sd=0, re_formula="1"), 31),
+        ("Poisson counts", marker_model(0, "poisson"), 5),
         ("S1", model_of(simulate(random_state=0)), 11),
         ("three markers", _markers(0, [0.5, -0.5, 0.3]), 11),
         ("30 markers", _markers(0, [0.5, -0.5, 0.3] + [0] * 27), 1),
@@ -133,4 +159,4 @@ def cost() -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, {"alarms": alarms, "cost": cost}, RUNS)
+    main(__doc__, {"alarms": alarms, "power": power, "cost": cost}, RUNS)

@@ -11,7 +11,7 @@ from ..._messages import listing
 from ..._types import FloatArray, IndexArray
 from ...formulas.term import Term
 from .facts import Facts, Finding, TermColumns
-from .markers import also_in
+from .markers import also_in, remedy_for_real_extremes
 
 _LEAST_VALUES = 20
 _LEAST_DEVIATIONS = 3.0  # standard deviations from the mean, without which a column needs no closer look
@@ -25,6 +25,7 @@ class _Extremes(NamedTuple):
     values: FloatArray  # all of them
     far: IndexArray  # among the values, the worst first
     subject: IndexArray  # of each value
+    term: Term
 
 
 def dominated_covariates(facts: Facts) -> Iterator[Finding]:
@@ -32,13 +33,12 @@ def dominated_covariates(facts: Facts) -> Iterator[Finding]:
     found = {own.name: own for columns in facts.covariates for own in _extremes(facts, columns)}
     if not found:
         return
-    name, values, far, subject = next(iter(found.values()))
+    name, values, far, subject, term = next(iter(found.values()))
     ids, others = facts.table.ids[subject[far]].unique(), np.delete(values, far)
     yield Finding(
         f"The covariate {name!r} is dominated by the extreme values of {len(ids)} of {len(facts.table.ids)} subjects. "
         "One such value can decide its coefficient, and hide a real effect." + also_in(list(found)[1:]),
-        "Correct errors, or set codes such as 999 to missing. If the values are real, transform the covariate, as by "
-        "np.log() or by ranks.",
+        f"Correct errors, or set codes such as 999 to missing. {remedy_for_real_extremes(term, values, far[0])}",
         private=f"The worst of {name!r} is {values[far[0]]:.6g} (ids {listing(ids, 3)}); the other values lie between "
         f"{others.min():.4g} and {others.max():.4g}.",
     )
@@ -61,7 +61,7 @@ def _extremes(facts: Facts, columns: TermColumns) -> Iterator[_Extremes]:
         if in_table := _in_table(facts, term, columns.subject[far[0]]):
             yield in_table
         elif len(term.columns) == 1 and facts.encoding.schema.time not in term.variables:
-            yield _Extremes(term.name, values[j], far, columns.subject)
+            yield _Extremes(term.name, values[j], far, columns.subject, term)
 
 
 def _in_table(facts: Facts, term: Term, subject: int) -> _Extremes | None:
@@ -74,7 +74,7 @@ def _in_table(facts: Facts, term: Term, subject: int) -> _Extremes | None:
                 is_known = ~np.isnan(block.column(name))
                 values = block.column(name)[is_known]
                 if subject in subjects[is_known][far := _far_values(values)]:
-                    return _Extremes(name, values, far, subjects[is_known])
+                    return _Extremes(name, values, far, subjects[is_known], term)
     return None
 
 

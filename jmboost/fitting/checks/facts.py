@@ -5,10 +5,12 @@ Sizes: n subjects, N visits, V values of a marker, M time nodes of all subjects,
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ..._types import FloatArray, IndexArray
 from ...design.encoding import Encoding
+from ...design.markers import MarkerModel
 from ...formulas.term import Term
 from ...tables.table import Table
 
@@ -32,14 +34,43 @@ class Finding:
 
 
 @dataclass(frozen=True)
-class NormalMarker:
-    """The measured values of a marker that is fitted as normal."""
+class Measured:
+    """The measured values of a marker."""
 
     name: str
+    response: Term
     visit: IndexArray  # (V,), among the table's visits
     values: FloatArray  # (V,)
+
+
+@dataclass(frozen=True)
+class NormalMarker(Measured):
+    """A marker that is fitted as normal."""
+
     deviations: FloatArray  # (V,), the values less their fixed part; without a fit, the values
     residuals: FloatArray  # (V,), the deviations less their random part; without a fit, the values
+
+
+@dataclass(frozen=True)
+class WorkingResiduals:
+    """The derivatives of a marker's log density by its linear predictor, averaged over the random effects."""
+
+    model: MarkerModel
+    visit: IndexArray  # (V,), among the table's visits
+    score: FloatArray  # (V,), the first derivative: y - mu for counts, and (y - mu) / sigma2 for a normal marker
+    weight: FloatArray  # (V,), minus the second: mu, and 1 / sigma2
+    variance: FloatArray  # (V,), of the linear predictor given the data; 0 for a normal marker, where it is not needed
+    random: FloatArray  # (q, V), the columns of the random effects
+
+
+@dataclass(frozen=True)
+class TimeModifier:
+    """A term in time that multiplies an association, on a sample of m time nodes."""
+
+    term: Term
+    values: FloatArray  # (columns, m)
+    main_effects: FloatArray  # (p, m), the baseline's columns, and those of survival in the term's variables
+    weights: FloatArray  # (m,), the time at risk
 
 
 @dataclass(frozen=True)
@@ -52,6 +83,17 @@ class TermColumns:
 
 
 @dataclass(frozen=True)
+class Association:
+    """An association that is not 0."""
+
+    name: str
+    column: int  # among the hazard's P
+    estimate: float
+    standard_error: float | None  # None for a boosted fit
+    signal_to_noise: float  # of its marker: the mean over subjects of sum_j weight_j (z_j' E b)^2
+
+
+@dataclass(frozen=True)
 class Hazard:
     """The fitted hazard of one cause, and P of its coefficients: the constant, the baseline's, and the strongest."""
 
@@ -61,6 +103,7 @@ class Hazard:
     columns: FloatArray  # (P, M), the log hazard's derivatives by the coefficients
     event_times: FloatArray  # (E,)
     at_events: FloatArray  # (P, E), the columns at the events
+    associations: Sequence[Association] = ()
 
 
 @dataclass(frozen=True)
@@ -68,7 +111,10 @@ class Facts:
     encoding: Encoding
     table: Table
     covariates: list[TermColumns]
+    time_modifiers: list[TimeModifier]
+    measured: list[Measured]  # of all markers
     markers: list[NormalMarker]
-    hazards: list[Hazard]  # empty if there is no baseline to test
     confirmed: tuple[str, ...]  # the arguments by which the user has confirmed a choice: "baseline", "time_effect"
+    residuals: Sequence[WorkingResiduals] = ()  # of the Poisson markers, and of those without a random slope
+    hazards: Sequence[Hazard] = ()  # empty if there is no baseline to test
     is_selection: bool = False  # whether boosting chose the terms

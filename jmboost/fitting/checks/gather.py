@@ -3,41 +3,66 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._types import FloatArray, IndexArray
 from ...design.encoding import Design
-from ...formulas.term import Term
+from ...formulas.term import Term, variables_of
 from ...likelihood.columns import Columns
 from ...likelihood.data import Batch
 from ...likelihood.derivatives.directions import Directions
 from ...likelihood.integral.point import Point
 from ...likelihood.integral.subjects import Part, batch_groups, parts_at
 from ..record import Fit
-from .facts import Facts, Hazard, NormalMarker, TermColumns
+from .facts import Association, Facts, Hazard, Measured, NormalMarker, TermColumns, TimeModifier, WorkingResiduals
 
 _MOST_NODES = 400_000  # for the test of the baseline; of a larger study it takes a regular sample of subjects
 _MOST_COLUMNS = 12  # of survival terms, and as many of associations, for which that test adjusts
+_MODIFIER_NODES = 2000  # on which a modifier is compared with the hazard's columns
+_RIGID_BASELINES = ("constant", "weibull", "piecewise")
 _TOLERANCE = 0.01  # of each subject's last gain in log-likelihood; the checks need no more
 
 
 def gather(design: Design, fit: Fit | None, confirmed: tuple[str, ...]) -> Facts:
     """The paper's booster has no distribution of the random effects, so its fit adds nothing to the data."""
     design = design.uncorrected
-    normal = [k for k, marker in enumerate(design.data.markers) if marker.family.is_normal]
+    measured = [_measured(design, k) for k in range(len(design.data.markers))]
+    normal = {k: measured[k] for k, marker in enumerate(design.data.markers) if marker.family.is_normal}
+    facts = Facts(design.encoding, design.table, _covariates(design), _time_modifiers(design), measured, [], confirmed)
     if fit is None or fit.method == "gradient":
-        markers = [_marker(design, k, design.data.markers[k].y, design.data.markers[k].y) for k in normal]
-        return Facts(design.encoding, design.table, _covariates(design), markers, [], confirmed)
+        return replace(facts, markers=[_normal(marker, marker.values, marker.values) for marker in normal.values()])
 
-    is_tested = design.encoding.baseline.kind in ("constant", "weibull") and (not fit.maximum or fit.maximum.converged)
-    fitted = _fitted(design, fit.theta, normal, is_tested)
-    markers = [_marker(design, k, fitted.deviations[k], fitted.residuals[k]) for k in normal]
-    hazards = _hazards(design, fitted.points) if is_tested else []
+    converged = not fit.maximum or fit.maximum.converged
+    is_tested = converged and design.encoding.baseline.kind in _RIGID_BASELINES
     is_selection = fit.boosted is not None or fit.after_selection
-    hazards = [hazard for cause, hazard in enumerate(hazards) if not _may_overfit(fit, cause, is_selection)]
-    return Facts(design.encoding, design.table, _covariates(design), markers, hazards, confirmed, is_selection)
+    restricted = _with_restricted_variance(design) if converged else []
+    fitted = _fitted(design, fit.theta, {*normal, *restricted}, is_tested)
+    hazards = _hazards(design, fit, fitted.points) if is_tested else []
+    markers = []
+    for k, marker in normal.items():
+        at_visits, sigma2 = fitted.at_visits[k], np.exp(fit.theta[fit.layout.dispersion[k]])
+        deviations = marker.values - at_visits.fixed[marker.visit]
+        markers.append(_normal(marker, deviations, sigma2 * at_visits.score[marker.visit]))
+    return replace(
+        facts,
+        markers=markers,
+        residuals=[_working_residuals(design, k, measured[k].visit, fitted.at_visits[k]) for k in restricted],
+        hazards=[hazard for cause, hazard in enumerate(hazards) if not _may_overfit(fit, cause, is_selection)],
+        is_selection=is_selection,
+    )
+
+
+def _with_restricted_variance(design: Design) -> list[int]:
+    """The markers that are Poisson, or have no random effect in time."""
+    time = design.encoding.schema.time
+    return [
+        k
+        for k, marker in enumerate(design.encoding.markers)
+        if marker.family.name == "poisson" or time not in variables_of(marker.random)
+    ]
 
 
 def _may_overfit(fit: Fit, cause: int, is_selection: bool) -> bool:
@@ -51,14 +76,19 @@ def _may_overfit(fit: Fit, cause: int, is_selection: bool) -> bool:
     return np.count_nonzero(fit.theta[positions]) > (0.75 if is_selection else 3) * np.sqrt(fit.counts.events[cause])
 
 
+def _term_of_each(columns: Columns, terms: Sequence[Term]) -> list[Term | None]:
+    """The baseline's columns come first, and have none."""
+    by_column: list[Term | None] = [term for term in terms for _ in term.columns]
+    return [None] * (len(columns) - len(by_column)) + by_column
+
+
 def _covariates(design: Design) -> list[TermColumns]:
     """The columns of all formulas. Those that several markers have in common stand once."""
     encoding, data = design.encoding, design.data
     found: dict[Columns, list[TermColumns]] = {}
 
     def add(columns: Columns, terms: Sequence[Term], varying: FloatArray, subject: IndexArray) -> None:
-        by_column: list[Term | None] = [term for term in terms for _ in term.columns]
-        by_column = [None] * (len(columns) - len(by_column)) + by_column  # the baseline's come first
+        by_column = _term_of_each(columns, terms)
         found[columns] = [
             TermColumns([by_column[j] for j in np.flatnonzero(columns.is_steady)], columns.steady, np.arange(data.n)),
             TermColumns([by_column[j] for j in np.flatnonzero(~columns.is_steady)], varying, subject),
@@ -75,23 +105,59 @@ def _covariates(design: Design) -> list[TermColumns]:
     return [columns for pair in found.values() for columns in pair]
 
 
-def _marker(design: Design, k: int, deviations: FloatArray, residuals: FloatArray) -> NormalMarker:
-    marker = design.data.markers[k]
+def _time_modifiers(design: Design) -> list[TimeModifier]:
+    encoding, data = design.encoding, design.data
+    timed = [term for term in encoding.modifiers if encoding.schema.time in term.variables]
+    if not timed:
+        return []
+    nodes = np.random.default_rng(0).integers(len(data.times), size=_MODIFIER_NODES)  # a stride could skip a piece
+
+    def on_nodes(columns: Columns, is_wanted: list[bool]) -> FloatArray:
+        wanted = columns.select(np.flatnonzero(is_wanted))
+        return np.vstack([wanted.steady[:, data.nodes.subject[nodes]], wanted.nodes[:, 0, nodes]])
+
+    modifiers, survival = (
+        _term_of_each(data.modifiers, encoding.modifiers),
+        _term_of_each(data.hazard, encoding.survival),
+    )
+    found = []
+    for term in timed:
+        variables = {*term.variables, *encoding.schema.strata}
+        values = on_nodes(data.modifiers, [other is term for other in modifiers])
+        main_effects = on_nodes(data.hazard, [not other or variables.issuperset(other.variables) for other in survival])
+        found.append(TimeModifier(term, values, main_effects, data.weights[nodes]))
+    return found
+
+
+def _measured(design: Design, k: int) -> Measured:
+    marker, model = design.data.markers[k], design.encoding.markers[k]
     visit = np.flatnonzero(marker.observed)
-    return NormalMarker(design.encoding.markers[k].name, visit, marker.y[visit], deviations[visit], residuals[visit])
+    return Measured(model.name, model.response, visit, marker.y[visit])
+
+
+def _normal(marker: Measured, deviations: FloatArray, residuals: FloatArray) -> NormalMarker:
+    return NormalMarker(marker.name, marker.response, marker.visit, marker.values, deviations, residuals)
+
+
+class _AtVisits(NamedTuple):
+    """One marker on all visits, (N,) each: its linear predictor at b = 0, and the arrays of ``WorkingResiduals``."""
+
+    fixed: FloatArray
+    score: FloatArray
+    weight: FloatArray
+    variance: FloatArray
 
 
 class _Fitted(NamedTuple):
-    deviations: dict[int, FloatArray]  # by normal marker, (N,)
-    residuals: dict[int, FloatArray]
+    at_visits: dict[int, _AtVisits]  # by marker
     points: list[Point]  # of the part with the hazard, for at most about _MOST_NODES nodes
 
 
-def _fitted(design: Design, theta: FloatArray, normal: list[int], with_hazard: bool) -> _Fitted:
+def _fitted(design: Design, theta: FloatArray, markers: set[int], with_hazard: bool) -> _Fitted:
     data, layout = design.data, design.data.layout
     joint, *others = parts_at(data, theta)
-    parts = [joint, *(part for part in others if data.markers[part.markers[0]].family.is_normal)]
-    deviations, residuals = ({k: np.empty(len(data.visits)) for k in normal} for _ in range(2))
+    parts = [part for part in (joint, *others) if markers.intersection(part.markers) or (part.hazard and with_hazard)]
+    at_visits = {k: _AtVisits(*np.empty((len(_AtVisits._fields), len(data.visits)))) for k in markers}
     points, every = [], -(-len(data.times) // _MOST_NODES)
 
     def point_of(batch: Batch, part: Part) -> Point:
@@ -102,26 +168,63 @@ def _fitted(design: Design, theta: FloatArray, normal: list[int], with_hazard: b
         for part in parts:
             point = point_of(batch, part)
             for j, k in enumerate(part.markers):
-                if k in residuals:
-                    deviations[k][visits] = batch.markers[k].y - point.fixed.visits[j]
-                    residuals[k][visits] = point.working[j].slope * np.exp(theta[layout.dispersion[k]])
+                if k in markers:
+                    for whole, of_batch in zip(at_visits[k], _at_visits(point, j), strict=True):
+                        whole[visits] = of_batch
             if part.hazard and with_hazard:
                 points.append(point if every == 1 else point_of(data.batch(subjects[::every]), part))
-    return _Fitted(deviations, residuals, points)
+    return _Fitted(at_visits, points)
 
 
-def _hazards(design: Design, points: list[Point]) -> list[Hazard]:
+def _at_visits(point: Point, k: int) -> _AtVisits:
+    variance = np.zeros(len(point.batch.visits))
+    for responses in point.integrand.responses:
+        if responses.marker == k:
+            cells, is_real = point.batch.markers[k].padded
+            variance[cells[is_real]] = (point.row_spread[:, responses.rows] ** 2).sum(axis=0)[is_real]
+    return _AtVisits(point.fixed.visits[k], *point.working[k], variance)
+
+
+def _working_residuals(design: Design, k: int, visit: IndexArray, fitted: _AtVisits) -> WorkingResiduals:
+    arrays = fitted.score[visit], fitted.weight[visit], fitted.variance[visit]
+    return WorkingResiduals(design.encoding.markers[k], visit, *arrays, design.data.markers[k].random.visits[visit].T)
+
+
+def _hazards(design: Design, fit: Fit, points: list[Point]) -> list[Hazard]:
     encoding, hazards = design.encoding, []
     times = np.concatenate([point.batch.times.ravel() for point in points]) - encoding.baseline.origin
     ends = np.concatenate([point.batch.times[-1] for point in points]) - encoding.baseline.origin
+    in_theta = fit.layout.part(*parts_at(design.data, fit.theta)[0])
     for cause, name in enumerate(encoding.schema.causes or ("",)):
         positions = np.concatenate([_main_coefficients(design, points, cause), _main_associations(points, cause)])
         on_nodes, at_ends = zip(*(_columns(point, positions, cause) for point in points), strict=True)
         has_event = np.concatenate([point.batch.event[cause] for point in points]) > 0
         expected = np.concatenate([point.hazard[cause].ravel() for point in points])
         at_events = np.hstack(at_ends)[:, has_event]
-        hazards.append(Hazard(name, times, expected, np.hstack(on_nodes), ends[has_event], at_events))
+        associations = _associations(fit, points, positions, in_theta[positions])
+        hazards.append(Hazard(name, times, expected, np.hstack(on_nodes), ends[has_event], at_events, associations))
     return hazards
+
+
+def _associations(fit: Fit, points: list[Point], positions: IndexArray, in_theta: IndexArray) -> list[Association]:
+    """Those among some positions of the part with the hazard, which in the whole model are ``in_theta``."""
+    layout, found = points[0].batch.layout, []
+    for column, (marker, position) in enumerate(zip(layout.marker_of(positions), in_theta, strict=True)):
+        if marker >= 0 and fit.theta[position]:
+            error = float(np.linalg.norm(fit.maximum.cov_root[:, position])) if fit.maximum else None
+            name = fit.encoding.catalogue.columns[position][1]
+            found.append(Association(name, column, fit.theta[position], error, _signal_to_noise(points, marker)))
+    return found
+
+
+def _signal_to_noise(points: list[Point], k: int) -> float:
+    total = 0.0
+    for point in points:
+        effects = point.effects[point.batch.layout.places[k].effects].take(point.batch.visits.subject, 1)
+        total += float(
+            point.working[k].weight @ np.einsum("vq,qv->v", point.batch.markers[k].random.visits, effects) ** 2
+        )
+    return total / sum(point.batch.n for point in points)
 
 
 def _columns(point: Point, positions: IndexArray, cause: int) -> tuple[FloatArray, FloatArray]:

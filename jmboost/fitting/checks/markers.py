@@ -1,19 +1,24 @@
-"""Checks of the markers that are fitted as normal."""
+"""Checks of the markers' values."""
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from ..._messages import listing
 from ..._types import FloatArray, IndexArray, Mask
-from .facts import Facts, Finding, NormalMarker
+from ...formulas.term import Term
+from .facts import Facts, Finding, Measured, NormalMarker
 
 _FEW_VALUES = 7  # the longest of the usual rating scales
 _LEAST_VALUES = 20
 _FENCE = 3.0  # widths of the central 90% beyond its ends: 11.5 standard deviations from a normal mean
 _LEAST_SHARE = 0.25  # of the sum of squares; real data have values past the fence that hardly move the fit
+_LEAST_REPEATS = 0.05  # as a share of a marker's values
+_LEAST_DIFFERENT = 10  # the number of times at which true replicates would be expected to differ
+_CONCAVE_TRANSFORM = re.compile(r"\b(log|log2|log10|log1p|sqrt|cbrt|arcsinh)\(")
 
 
 def also_in(names: Sequence[str]) -> str:
@@ -22,6 +27,15 @@ def also_in(names: Sequence[str]) -> str:
         return ""
     count = f"{len(names)} more: " if len(names) > 3 else ""
     return f" The same holds for {count}{listing(names, 3)}."
+
+
+def remedy_for_real_extremes(term: Term, values: FloatArray, worst: int) -> str:
+    """A logarithm helps only against high values, and only if none is negative and the term has none yet."""
+    if any(_CONCAVE_TRANSFORM.search(text) for text in term.code):
+        return "It is transformed already, so if the values are real, limit them, as by np.clip()."
+    if values.min() < 0 or values[worst] < np.median(values):
+        return "If the values are real, limit them, as by np.clip()."
+    return f"If the values are real, transform them, as by {'np.log()' if values.min() > 0 else 'np.log1p()'}."
 
 
 def _has_few_values(marker: NormalMarker) -> bool:
@@ -65,7 +79,7 @@ def gross_outliers(facts: Facts) -> Iterator[Finding]:
         f"The marker {marker.name!r} has gross outliers, in {len(rows)} of {len(marker.values)} values; 90% of "
         f"the values lie between {low:.4g} and {high:.4g}. One such value can decide the fit."
         + also_in([other.name for other, _ in found[1:]]),
-        "Correct errors or set them to missing. If the values are real, transform the marker, as by np.log().",
+        f"Correct errors or set them to missing. {remedy_for_real_extremes(marker.response, marker.values, rows[0])}",
         private=f"The worst of {marker.name!r} is {marker.values[rows[0]]:.6g} at {facts.encoding.schema.time!r} = "
         f"{table.time[visits[0]]:.4g} (ids {listing(table.ids[table.subject[visits]].unique(), 3)}).",
     )
@@ -94,3 +108,43 @@ def _is_far(values: FloatArray, fence: float = _FENCE) -> Mask:
     low, high = np.sort(values)[[tail, -1 - tail]]
     margin = fence * (high - low)
     return ((values < low - margin) | (values > high + margin)) & (margin > 0)
+
+
+def repeated_rows(facts: Facts) -> Iterator[Finding]:
+    """Each marker is judged by itself, since a merge can repeat the values of one alone."""
+    table = facts.table
+    is_new = (table.time[1:] != table.time[:-1]) | (table.subject[1:] != table.subject[:-1])
+    if is_new.all():
+        return
+    occasion = np.append(0, np.cumsum(is_new))
+    found = [(marker, count) for marker in facts.measured if (count := _count_copies(marker, table.subject, occasion))]
+    if found:
+        marker, count = found[0]
+        yield Finding(
+            f"Rows seem to be repeated, as after a merge: {count} of the {len(marker.values)} values of "
+            f"{marker.name!r} have the subject, the time and the value of another. Each counts as a new measurement, "
+            "so the noise and the standard errors come out too small."
+            + also_in([other.name for other, _ in found[1:]]),
+            "Keep each measurement once, as by drop_duplicates() on the id, the time and the marker.",
+        )
+
+
+def _count_copies(marker: Measured, subject: IndexArray, occasion: IndexArray) -> int:
+    """The number of values that repeat one of the same occasion (a subject and a time); 0 if chance explains them.
+
+    True replicates of a count or of a rounded value agree by chance, about as often as successive occasions do.
+    """
+    order = np.lexsort((marker.values, occasion[marker.visit]))
+    values, subject, occasion = marker.values[order], subject[marker.visit[order]], occasion[marker.visit[order]]
+    is_replicate = np.diff(occasion) == 0
+    copies = int((is_replicate & (np.diff(values) == 0)).sum())
+    if copies < max(_LEAST_REPEATS * len(values), 1):
+        return 0
+    first, last = np.flatnonzero(np.append(True, ~is_replicate)), np.flatnonzero(np.append(~is_replicate, True))
+    agree = (np.diff(values[first]) == 0)[np.diff(subject[first]) == 0]
+    chance = (agree.sum() + 1) / (len(agree) + 2)
+    if chance < 0.02:  # a continuous marker; if each of k replicates stands twice, over half of the pairs are copies
+        return copies if copies > 0.5 * is_replicate.sum() else 0
+    differ = (values[first] != values[last])[last > first]
+    expected = (1 - chance) * len(differ)
+    return copies if expected >= _LEAST_DIFFERENT and differ.sum() < 0.1 * expected else 0

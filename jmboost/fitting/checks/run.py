@@ -8,24 +8,38 @@ from ..._messages import ModelWarning, warn
 from ...design.encoding import Design
 from ...selection.parallel import one_thread
 from ..record import Fit
-from .baseline import baseline_misfit
+from .baseline import rigid_baselines
 from .covariates import dominated_covariates
 from .facts import Facts, Finding
 from .gather import gather
-from .markers import few_values, gross_outliers
-from .terms import lone_interactions, time_misses_hazard
+from .markers import few_values, gross_outliers, repeated_rows
+from .outcome import outcome_as_covariate
+from .terms import independent_with_one_marker, lone_interactions, time_lacks_main_effect, time_misses_hazard
 from .times import coarse_event_times, two_clocks
+from .variances import missing_random_slope, overdispersion
 
-_CHECKS_OF_THE_DATA = (two_clocks, coarse_event_times, few_values, gross_outliers, dominated_covariates)
+_CHECKS_OF_THE_DATA = (
+    two_clocks,
+    coarse_event_times,
+    few_values,
+    gross_outliers,
+    dominated_covariates,
+    outcome_as_covariate,
+    time_lacks_main_effect,
+)
 
 
 def _report(facts: Facts, selection: Fit | None) -> tuple[str, ...]:
     """Warn, and return the notes."""
+    model = selection.encoding if selection else facts.encoding
     findings: list[Finding] = [finding for check in _CHECKS_OF_THE_DATA for finding in check(facts)]
-    findings += time_misses_hazard(selection.encoding if selection else facts.encoding, facts)
+    findings += time_misses_hazard(model, facts)
     # Each of those faults distorts the hazard as well, and another baseline would only hide it.
     if not any(finding.warns for finding in findings):
-        findings += baseline_misfit(facts)
+        findings += rigid_baselines(facts)
+    # Copies of a value share its error, which looks like a further source of variance.
+    findings += list(repeated_rows(facts)) or [*overdispersion(facts), *missing_random_slope(facts)]
+    findings += independent_with_one_marker(model)
     findings += lone_interactions(selection)
     for finding in findings:
         if finding.warns:

@@ -7,12 +7,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._messages import listing
+from ..._types import FloatArray
 from ...design.encoding import Encoding
 from ...formulas.term import Term, variables_of
 from ...formulas.wording import shorten
 from ..record import Fit
-from .facts import Facts, Finding
+from .facts import Facts, Finding, TimeModifier
 from .markers import also_in
+
+_MOST_UNEXPLAINED = 0.02  # of a modifier's variance, if the hazard's columns are to count as its main effect
 
 
 def time_misses_hazard(model: Encoding, facts: Facts) -> Iterator[Finding]:
@@ -37,6 +40,52 @@ def time_misses_hazard(model: Encoding, facts: Facts) -> Iterator[Finding]:
             + (" If this is meant, write time_effect=False." if warns else ""),
             warns,
         )
+
+
+def independent_with_one_marker(model: Encoding) -> Iterator[Finding]:
+    """``model`` is the one that the user wrote, before any selection."""
+    if model.re_structure == "independent" and len(model.markers) == 1:
+        yield Finding(
+            "re_structure='independent' changes nothing with one marker. It separates the random effects of different "
+            "markers; those of one marker always correlate, unlike with lme4's ||.",
+            "Leave re_structure out.",
+        )
+
+
+def time_lacks_main_effect(facts: Facts) -> Iterator[Finding]:
+    """In alpha w(t) m(t), a shift of m by c adds alpha c w(t) to the log hazard, which another term must take up."""
+    is_spline = facts.encoding.baseline.kind == "spline"
+    lacking = [
+        modifier.term
+        for modifier in facts.time_modifiers
+        if not (is_spline and modifier.term.linear) and _unexplained(modifier) > _MOST_UNEXPLAINED
+    ]
+    if lacking:
+        names = shorten(listing([term.name for term in lacking], 3), 120)
+        spline_helps = not is_spline and all(len(term.variables) == 1 for term in lacking)
+        yield Finding(
+            f"The association changes with time ({names}), but neither survival nor the "
+            f"{facts.encoding.baseline.kind} baseline has that main effect. The interaction then takes up the "
+            "hazard's own course, and its estimate and p-value depend on how the shared covariates are centred.",
+            "Add the term to survival" + (", or for a smooth one use baseline='spline'." if spline_helps else "."),
+        )
+
+
+def _unexplained(modifier: TimeModifier) -> float:
+    """The largest share of a column's variance over the time at risk that a regression on the main effects leaves."""
+    share = modifier.weights / modifier.weights.sum()
+
+    def standardised(columns: FloatArray) -> FloatArray:
+        centred = (columns - (columns @ share)[:, None]) * np.sqrt(share)
+        spread = np.linalg.norm(centred, axis=1)
+        varies = spread > 1e-10 * np.abs(columns).max(axis=1)
+        return centred[varies] / spread[varies, None]
+
+    values, main_effects = standardised(modifier.values), standardised(modifier.main_effects)
+    coefficients = np.linalg.solve(
+        main_effects @ main_effects.T + 1e-10 * np.eye(len(main_effects)), main_effects @ values.T
+    )
+    return float(((values - coefficients.T @ main_effects) ** 2).sum(axis=1).max(initial=0.0))
 
 
 def _factors(term: Term | None) -> frozenset[str]:

@@ -1,0 +1,105 @@
+"""The check for a covariate that is the outcome under another name.
+
+It reads the user's columns, so it does not matter in which formula they stand or how they are transformed there.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..._types import FloatArray, Mask
+from ...formulas.term import variables_of
+from ...tables.table import Block
+from .facts import Facts, Finding
+from .markers import also_in
+
+_LEAST_SUBJECTS = 10  # with an outcome, and without it
+_MOST_MISMATCHES = 0.1  # as a share of the smaller of those two groups
+_LEAST_LINEAR_CORRELATION = 0.5  # without which a column needs no ranks
+_MOST_UNEXPLAINED = 0.04  # 1 - rho^2 for the rank correlation rho, which is then 0.98
+
+
+def outcome_as_covariate(facts: Facts) -> Iterator[Finding]:
+    """The first such covariate is described in full."""
+    found = dict([*_copies_of_the_time(facts), *_copies_of_the_event(facts)])
+    if found:
+        used = variables_of(term for columns in facts.covariates for term in columns.terms if term)
+        found = {name: evidence for name, evidence in found.items() if name in used}
+    if found:
+        name, *others = found
+        yield Finding(
+            f"The covariate {name!r} seems to be the outcome under another name: {found[name]}. A model that is told "
+            "the outcome has no meaningful association, hazard ratios or predictions." + also_in(others),
+            "Take it out of the formulas. A covariate must be known before the time at which it acts.",
+        )
+
+
+def _copies_of_the_event(facts: Facts) -> Iterator[tuple[str, str]]:
+    """Columns with one value that marks a cause, or censoring. Of start-stop rows, each subject's last counts."""
+    table, schema = facts.table, facts.encoding.schema
+    covariates = table.by_subject.join(table.intervals.columns.take(table.intervals.last))
+    outcomes = ["are censored", *([f"have the event {cause!r}" for cause in schema.causes] or ["have the event"])]
+    for cause, outcome in enumerate(outcomes):
+        has_outcome = table.cause == cause
+        count, n = int(has_outcome.sum()), len(has_outcome)
+        if min(count, n - count) < _LEAST_SUBJECTS:
+            continue
+        usual = np.partition(covariates.values[:, has_outcome], count // 2, axis=1)[:, count // 2, None]
+        mismatches = ((covariates.values == usual) != has_outcome).sum(axis=1)
+        for j in np.flatnonzero(mismatches <= _MOST_MISMATCHES * min(count, n - count)):
+            yield covariates.names[j], f"for {n - mismatches[j]} of {n} subjects it tells whether they {outcome}"
+
+
+def _copies_of_the_time(facts: Facts) -> Iterator[tuple[str, str]]:
+    """Columns that rank the events as their times do, or as their times since entry.
+
+    Censored subjects are left out, since the date of enrolment can rightly tell when they leave. With late entry,
+    the entry tells much of the event time, so a column must tell nearly all of the rest.
+    """
+    table, schema = facts.table, facts.encoding.schema
+    has_event = table.cause > 0
+    if has_event.sum() < _LEAST_SUBJECTS:
+        return
+    covariates, end, entry = (
+        table.by_subject.take(np.flatnonzero(has_event)),
+        table.end[has_event],
+        table.entry[has_event],
+    )
+    times = {repr(schema.event_time): end} | ({"the time since entry": end - entry} if schema.entry else {})
+    for label, time in times.items():
+        for name, correlation in _rank_correlations(covariates, time).items():
+            of_entry = np.nan_to_num(_correlations(_ranks(entry[None]), _ranks(time[None])[0])[0])
+            if 1 - correlation**2 < _MOST_UNEXPLAINED * (1 - of_entry**2) and not _is_a_switch(facts, name):
+                yield name, f"among the events its rank correlation with {label} is {correlation:.3f}"
+
+
+def _is_a_switch(facts: Facts, name: str) -> bool:
+    """Whether the column is only compared with time, as in I(t > switch), where "never" may be coded as the end."""
+    time = facts.encoding.schema.time
+    terms = (term for columns in facts.covariates for term in columns.terms if term and name in term.variables)
+    read = (term.variables_in(factor) for term in terms for factor in term.factors)
+    return all(time in variables for variables in read if name in variables)
+
+
+def _rank_correlations(covariates: Block, time: FloatArray) -> dict[str, float]:
+    """Spearman's, of the columns that correlate clearly."""
+    is_close: Mask = np.abs(_correlations(covariates.values, time)) > _LEAST_LINEAR_CORRELATION
+    if not is_close.any():
+        return {}
+    close = covariates.select(is_close)
+    return dict(zip(close.names, _correlations(_ranks(close.values), _ranks(time[None])[0]).tolist(), strict=True))
+
+
+def _ranks(rows: FloatArray) -> FloatArray:
+    """Twice the mid-ranks within each row, less 1."""
+    pairs = zip(np.sort(rows), rows, strict=True)
+    return np.array([ordered.searchsorted(row) + ordered.searchsorted(row, "right") for ordered, row in pairs], float)
+
+
+def _correlations(rows: FloatArray, values: FloatArray) -> FloatArray:
+    """Pearson's, of each row with the values; NaN for a row that is constant or not finite."""
+    with np.errstate(all="ignore"):
+        rows, values = rows - rows.mean(axis=1, keepdims=True), values - values.mean()
+        return rows @ values / np.sqrt(np.einsum("pn,pn->p", rows, rows) * (values @ values))
