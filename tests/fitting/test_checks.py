@@ -257,7 +257,7 @@ def test_independent_random_effects_need_several_markers():
     result, text = warned(pbc_model(re_structure="independent").fit_ml)
     assert "changes nothing with one marker" in text and result.cov_re.equals(pbc_model().fit_ml().cov_re)
     sim = simulate(150, alpha=[1.0, 0], noise=0, longitudinal=[], shared=[], random_sd=1, random_state=0)
-    model = JointBoost.from_formula(data=sim.data, **sim.formulas, re_structure="independent")
+    model = JointBoost.from_formula(data=sim.data, **sim.formulas, re_structure="independent", baseline="spline")
     refitted = model.fit(mstop=0, always="value[y_1]").refit()
     assert len(refitted.params["association"]) == 1 and refitted._fit.notes == ()
 
@@ -274,7 +274,7 @@ def test_the_variance_of_the_slopes_is_that_of_each_subjects_regression():
     result, text = warned(model_for(data, survival="1", re_formula="1", association=None).fit_ml)
     times = data["t"].to_numpy()[:8]
     slopes = np.polyfit(times, data["y"].to_numpy().reshape(-1, 8).T, 1)[0]
-    assert f"have {slopes.var() * 8 * times.var() / result.scale:.1f} times the variance" in text
+    assert f"have {slopes.var() * 8 * times.var() / result.sigma2:.1f} times the variance" in text
 
 
 def test_only_the_marker_without_its_slope_is_named():

@@ -21,6 +21,7 @@ _LEAST_EVENTS = 20  # below this the statistic is far from chi-squared
 _LEAST_DEPARTURE = 0.05  # root mean square on the log hazard; a large study detects less, which does no harm
 _MOST_SHIFT = 1.0  # of an association, in standard errors, for a baseline that the user named
 _MOST_LENGTHENING = 5.0  # of a step of EM; beyond it the likelihood is far from quadratic
+_SHORT_STEP = 0.3  # root mean square on the log hazard; such a Newton step needs no second one
 _SHAPES = 4  # the functions g
 _TESTED_SHAPES = 3
 
@@ -136,10 +137,10 @@ def _shifts(hazard: Hazard, regression: Regression) -> Iterator[_Shift]:
     With the random effects held, that is one step of EM. It falls short by the ratio of the regression's variance
     to the true one, and is lengthened by that. A boosted fit has only the regression's variance.
     """
-    columns, observed = regression.columns, regression.observed
-    rigid = _maximise(regression.expected, columns[_SHAPES:], observed[_SHAPES:])
-    free = _maximise(regression.expected, columns, observed)
-    changes = (free.change[_SHAPES:] - rigid.change) / regression.scale
+    columns, observed, expected = regression.columns, regression.observed, regression.expected
+    rigid = _solve(regression.information[_SHAPES:, _SHAPES:], observed[_SHAPES:] - columns[_SHAPES:] @ expected)
+    free = _maximise(expected, columns, observed, tolerance=_SHORT_STEP**2 * len(hazard.event_times)).change
+    changes = (free[_SHAPES:] - rigid) / regression.scale
     errors = np.sqrt(regression.variances(with_shapes=False)) / regression.scale
     for association in hazard.associations:
         if change := float(changes[association.column]):
@@ -192,13 +193,13 @@ class _Maximum(NamedTuple):
     expected: FloatArray  # the events on the nodes, before the last, short step
 
 
-def _maximise(expected: FloatArray, columns: FloatArray, observed: FloatArray) -> _Maximum:
+def _maximise(expected: FloatArray, columns: FloatArray, observed: FloatArray, tolerance: float = 0.1) -> _Maximum:
     """Newton's method for the Poisson regression on these columns, from the given expected events."""
     total = np.zeros(len(columns))
     for _ in range(30):
         score = observed - columns @ expected
         step = _solve((columns * expected) @ columns.T, score)
-        if step @ score < 0.1:
+        if step @ score < tolerance:
             return _Maximum(total + step, expected)
         change = step @ columns
         length = 2 / max(change.max(), 2.0)  # at most e^2 times, lest it overshoot

@@ -50,13 +50,13 @@ def _extremes(facts: Facts, columns: TermColumns) -> Iterator[_Extremes]:
     A spline, or a product with time, has far values of its own. There the user's column must have them too.
     """
     values = columns.values
-    if values.shape[1] < _LEAST_VALUES:
+    if not len(values) or values.shape[1] < _LEAST_VALUES:
         return
     centre = values.mean(axis=1)
     longest = np.maximum(values.max(axis=1) - centre, centre - values.min(axis=1))
     for j in np.flatnonzero(longest > _LEAST_DEVIATIONS * values.std(axis=1)):
-        term, far = columns.terms[j], _far_values(values[j])
-        if term is None or not len(far):
+        term = columns.terms[j]
+        if term is None or term.variables == (facts.encoding.schema.time,) or not len(far := _far_values(values[j])):
             continue
         if in_table := _in_table(facts, term, columns.subject[far[0]]):
             yield in_table
