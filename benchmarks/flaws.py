@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jmboost import JointBoost, JointResults, datasets, simulate
+from jmboost import JointBoost, JointResults, ModelWarning, datasets, simulate
 from tests.support.flawed import idle_terms_model, unassociated_model
 
 from .common import main, repeat, show
@@ -111,6 +111,10 @@ def _simulated(rng: Generator) -> Study:
     return _drawn(arguments, {"baseline": baseline, "family": family, "re_formula": None if is_normal else "1"})
 
 
+def no_flaw(study: Study, rng: Generator) -> Study:
+    return study
+
+
 def miscoded_value(study: Study, rng: Generator) -> Study:
     _, name = study.a_covariate(rng)
     table = study.table.astype({name: float})
@@ -201,26 +205,27 @@ def _run(seed: int) -> list[dict[str, Any]]:
     rng = np.random.default_rng(seed)
     clean = [_pbc, _simulated, _aids, _simulated, _pbc, _simulated][seed % 6](rng)
     clean_strong, rows = _strong_terms(clean), []
-    clean_seconds = {rule: _timed_fit(clean.model(), rule, seed)[1] for rule in RULES}
-    for flaw in FLAWS:
+    clean_seconds: dict[str, float] = {}
+    for flaw in (no_flaw, *FLAWS):
         study = flaw(clean, rng)
         strong = _strong_terms(study) if study.has_other_outcomes else clean_strong
         model, test = study.model(), study.table[study.table["is_test"]]
-        null = model.fit(mstop=0, progress=False).loglike(test)
+        null = model.fit(mstop=0, progress=False).loglike(test, per_subject=True)
         for rule in RULES:
             result, seconds = _timed_fit(model, rule, seed)
             wanted = [(part, term) for part, term in strong if term not in study.flawed]
             lost = [term for part, term in wanted if term not in result.selected[part]]
             row = {"seed": seed, "flaw": flaw.__name__.replace("_", " "), "rule": rule, "lost": lost}
-            row |= {"strong": len(wanted), "time": seconds / clean_seconds[rule], "gain": result.loglike(test) - null}
-            rows.append(row)
+            gains = result.loglike(test, per_subject=True) - null
+            row |= {"strong": len(wanted), "time": seconds / clean_seconds.setdefault(rule, seconds)}
+            rows.append(row | {"gain": gains.sum(), "standard error": gains.sem() * len(gains)})
     return rows
 
 
 def flaws(runs: int) -> None:
     table = pd.DataFrame([row for rows in repeat(_run, runs) for row in rows])
     table["kept"] = table["lost"].map(len) == 0
-    groups = [*table.groupby("flaw", sort=False), ("all", table)]
+    groups = [*table.groupby("flaw", sort=False), ("all flaws", table[table["flaw"] != "no flaw"])]
     show(
         ["flaw", "tables", "strong terms kept, cv", "probing", "largest time ratio", "fits below the null model"],
         (
@@ -238,6 +243,7 @@ def flaws(runs: int) -> None:
 
 
 def _first_pick(seed: int, carriers: int) -> str:
+    warnings.simplefilter("ignore", ModelWarning)
     (term,) = idle_terms_model(seed, carriers).fit(mstop=1, progress=False).selected["survival"]
     return str(term.rstrip("0123456789"))
 
@@ -259,6 +265,7 @@ def chance() -> None:
 
 
 def _association_pvalue(seed: int) -> float:
+    warnings.simplefilter("ignore", ModelWarning)
     return unassociated_model(seed).fit(mstop="probing", progress=False).refit().pvalues["association", "value"]
 
 

@@ -1,9 +1,11 @@
 """Cross-validated accuracy, beside a Cox model and with more markers: python -m benchmarks.prediction"""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy.stats import percentileofscore
 from statsmodels.duration.hazard_regression import PHReg
 
 from jmboost import JointBoost, datasets
@@ -25,13 +27,15 @@ def cox_scores(model: JointBoost, data: pd.DataFrame, terms: list[str], landmark
     x = pd.get_dummies(last[terms], drop_first=True).to_numpy(dtype=float)
     end, case = np.minimum(table.end, horizon), (table.cause > 0) & (table.end <= horizon)
     at_risk = window.at_risk(table)
-    risk = np.zeros(len(x))
+    risk, rank = np.zeros((2, len(x)))
     for rest, own in balanced_folds(model._design.data.event, FOLDS, np.random.default_rng(0)):
         rest = np.intersect1d(rest, at_risk)
         relative = np.exp(x @ PHReg(end[rest], x[rest], case[rest]).fit().params)
         breslow = sum(1 / relative[rest][end[rest] >= time].sum() for time in end[rest][case[rest]])
         risk[own] = 1 - np.exp(-breslow * relative[own])
-    return Scored(window, window.outcomes(table.take(at_risk)), risk[at_risk]).scores()
+        rank[own] = percentileofscore(relative[at_risk], relative[own], "mean")  # as cross_validate() ranks them
+    scored = Scored(window, window.outcomes(table.take(at_risk)), risk[at_risk])
+    return pd.Series({"auc": replace(scored, risk=rank[at_risk]).auc.value, "brier": scored.brier.value})
 
 
 def _rows() -> Iterator[list[str]]:

@@ -136,9 +136,11 @@ class JointBoost:
             The random effects; by default an intercept and a slope in time. ``"1"`` is an intercept alone.
         re_structure : {"full", "independent"}, optional
             Whether all random effects correlate, or only those of one marker. By default all, up to 20 of them.
+            It changes nothing with one marker.
         baseline : {"constant", "weibull", "piecewise", "spline"}
             Start with ``"spline"`` or ``"weibull"``: a constant baseline that does not fit biases the association.
-            The default then draws a :class:`ModelWarning`; an explicit ``"constant"`` only a note in the summary.
+            The default then draws a :class:`ModelWarning`; a named one only if a freer baseline would move an
+            association by over one standard error.
         knots : int or sequence of float, optional
             The inner knots of the last two, or their number. By default 4, at quantiles of the event times.
         association : str, list of str, None or dict
@@ -238,7 +240,7 @@ class JointBoost:
         n_jobs : int
             The number of joblib workers, or -1 for all. The result does not depend on it.
         progress : bool, optional
-            Show a progress bar; by default once the work has taken two seconds.
+            Show a progress bar; by default on a terminal or in a notebook, after two seconds.
 
         Returns
         -------
@@ -267,7 +269,7 @@ class JointBoost:
             The number of threads, or -1 for all cores. They help from some thousands of subjects on. The result
             does not depend on it.
         progress : bool, optional
-            Count the passes through the data; by default once the work has taken two seconds.
+            Count the passes through the data; by default on a terminal or in a notebook, after two seconds.
 
         Returns
         -------

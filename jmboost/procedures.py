@@ -89,6 +89,7 @@ class Procedures:
         boosting, catalogue = self._boosting(options), self.design.encoding.catalogue
         competing = np.flatnonzero(competing_learners(self.design.data, boosting.learners))
         control = error_control(q, cutoff, pfer, count_choices(self.design.data, boosting.learners), len(competing))
+        check_data(self.design, self.confirmed)
         halves = draw_halves(self.design.data, pairs, rng)
         warn_of_rare_markers(self.design, halves)
         shares = selection_frequencies(boosting.plain.standardised, boosting.recipe(), control.q, halves, self.workers)
@@ -154,7 +155,7 @@ class _HeldOut(NamedTuple):
 
 def _fit_fold(fold: Procedures, options: BoosterOptions | None, mstop: Stop, seed: int, refit: bool) -> JointResults:
     result = fold.maximise() if options is None else fold.boost(options, mstop, generator(seed))
-    return result.refit() if refit else result
+    return result.refit(progress=False) if refit else result
 
 
 def _held_out_risks(

@@ -81,6 +81,7 @@ class _Places:
         columns = self.timeline.table.marker.only(model.response.variables).take(np.arange(len(self.visits)))
         responses = replace(self.visits, by_visit=columns)
         y = self._where_complete([model.response], responses, self._is_measured(model, columns), np.nan)[0]
+        y = model.rounded(y)
         self._check_values(model, y)
         return Marker(
             model.family,

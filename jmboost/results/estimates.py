@@ -18,6 +18,7 @@ from ..fitting.boost import Boosting
 from ..fitting.record import Fit, Inference
 from ..formulas.materializer import check_design_size
 from ..likelihood.integral.subjects import markers_in_hazard, subject_loglike
+from ..prediction.submodel import estimated_encoding
 from ..reporting.variances import blocks
 from ..selection.parallel import Workers
 from ..tables.table import Table
@@ -214,7 +215,7 @@ class Estimates:
         if fit.maximum:
             return fit.maximum.loglike
         if self._stored_llf is None:
-            data = self._design("llf").data
+            data = self._design("llf").uncorrected.data
             values = self._paper_terms().loglike if fit.method == "gradient" else subject_loglike(data, fit.theta)
             self._stored_llf = float(values.sum())
         return self._stored_llf
@@ -245,7 +246,7 @@ class Estimates:
         """
         fit = self._fit
         table = fit.encoding.read(data, survival_data, outcome=True)
-        arrays = fit.encoding.arrays(table)
+        arrays = estimated_encoding(fit).arrays(table)
         if fit.method == "gradient":
             values = paper_loglike(arrays, fit.theta).loglike
         else:

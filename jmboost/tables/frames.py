@@ -34,7 +34,7 @@ def as_pandas(data: TableLike, argument: str) -> pd.DataFrame:
 def _from_narwhals(column: Any) -> Any:
     dtype = column.dtype
     if dtype == nw.Enum:
-        return pd.Categorical(column.to_list(), dtype.categories)
+        return pd.Categorical(column.to_list(), dtype.categories, ordered=True)
     if dtype == nw.Categorical:
         if column.implementation.is_pyarrow():
             return _from_dictionary(column.to_native())
@@ -53,7 +53,7 @@ def _from_dictionary(array: Any) -> pd.Categorical:
         entries = chunk.dictionary.to_pandas(integer_object_nulls=True).tolist()
         recode = [-1 if pd.isna(entry) else levels.setdefault(entry, len(levels)) for entry in entries]
         codes.append(np.array([*recode, -1])[chunk.indices.cast("int64").fill_null(-1).to_numpy()])
-    return pd.Categorical.from_codes(np.concatenate(codes), list(levels))
+    return pd.Categorical.from_codes(np.concatenate(codes), list(levels), ordered=array.type.ordered)
 
 
 def _with_categoricals(frame: pd.DataFrame) -> pd.DataFrame:

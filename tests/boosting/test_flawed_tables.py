@@ -305,6 +305,9 @@ def warnings_of(model):
     [
         ("age", -999, {"survival": "1", "shared": "age"}),
         ("age", 999, {"survival": "ns(age, df=2)"}),
+        ("age", 999, {"survival": "ns(age, df=3)"}),
+        ("age", 999, {"survival": "age:trt"}),
+        ("trt", 9, {"survival": "trt", "shared": "1"}),
         ("age", 999, {"survival": "ps(age, df=4)"}),
         ("age", 999, {"survival": "1", "shared": "year + age:year"}),
         ("trt", 99, {"survival": "trt", "shared": "1", "association": "value + value:trt"}),
@@ -315,6 +318,26 @@ def warnings_of(model):
 def test_a_dominating_value_is_named_in_any_role(column, value, formulas, pbc):
     (message,) = warnings_of(pbc_model(miscoded(pbc, column, value, subject=7), re_formula="1", **formulas))
     assert column in message and "(ids 7)" in message
+
+
+@pytest.mark.parametrize(("column", "code", "count"), [("age", 999, 40), ("edema", 99, 8)])
+def test_a_code_that_many_subjects_have_is_named(column, code, count, first_visits):
+    table = first_visits.assign(**{column: first_visits[column].mask(first_visits["id"] <= count, code)})
+    (message,) = warnings_of(pbc_model(table, survival=column, re_formula="1"))
+    assert f"{column!r} is dominated by the extreme values of {count} of 312" in message
+
+
+def test_a_miscoded_event_time_is_named(pbc):
+    with pytest.warns(ModelWarning, match=r"'years' lies far beyond.* 999 \(ids 2\); the others end by 14.3"):
+        pbc_model(miscoded(pbc, "years", 999), re_formula="1").fit(mstop=1)
+
+
+@pytest.mark.parametrize("family", ["poisson", "negativebinomial"])
+def test_a_miscoded_count_is_named(family):
+    table = cohort(0, n=100).assign(y=lambda d: np.random.default_rng(0).poisson(np.exp(0.5 * d["y"])))
+    table.loc[table.index[table["id"] == 7][0], "y"] = 999
+    with pytest.warns(ModelWarning, match=r"gross outliers, in 1 of .* 999 at 't' = 0 \(ids 7\)"):
+        cohort_model(table, family=family, re_formula="1").fit(mstop=1)
 
 
 def test_ordinary_columns_and_tamed_ones_do_not_warn(first_visits):

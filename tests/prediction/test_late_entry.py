@@ -147,6 +147,8 @@ def test_a_boosted_fit_is_used_without_the_entry_correction_and_its_refit_with_i
             result.mean_survival(rows, 3),
             result.resid_martingale,
             result.random_effects,
+            result.llf,
+            result.loglike(visits, survival_data=rows),
         ]
 
     expected = answers(plain)

@@ -196,3 +196,9 @@ def test_a_row_for_each_visit_is_a_record(pbc):
             assert result.predict_survival(record, 8, 3, draws=0)["survival"].item() == pytest.approx(0.48, abs=0.01)
     known = result.predict_survival(patient[patient["year"] <= 3], 8, 3, draws=0)
     assert known["survival"].item() == pytest.approx(0.79, abs=0.01)
+
+
+def test_a_switch_that_never_comes_may_be_infinite():
+    result, (visits, rows) = fit("switch"), study("switch")
+    infinite = rows.assign(switch=rows["switch"].replace(NEVER, np.inf))
+    np.testing.assert_allclose(*(result.accuracy(visits, 1.5, 3, survival_data=own) for own in (infinite, rows)))

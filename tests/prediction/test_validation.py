@@ -101,7 +101,7 @@ def test_times_that_differ_by_rounding_are_on_the_same_side_of_a_window(aids, ai
     aids.loc[aids["Time"].between(6, 6.6), "Time"] = landmark
     assert (aids["Time"] == horizon).any()
     expected = aids_ml.accuracy(aids, landmark, horizon)
-    for factor in (1 - 1e-13, 1 + 1e-13):
+    for factor in (1 - 5e-8, 1 + 5e-8):
         np.testing.assert_allclose(
             aids_ml.accuracy(aids.assign(Time=aids["Time"] * factor), landmark, horizon), expected
         )

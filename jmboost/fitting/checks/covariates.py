@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._messages import listing
-from ..._types import FloatArray, IndexArray
+from ..._types import FloatArray, IndexArray, Mask
+from ...design.encoding import distinct
 from ...formulas.term import Term
 from .facts import Facts, Finding, TermColumns
-from .markers import also_in, remedy_for_real_extremes
+from .markers import GAP, also_in, beyond_gap, remedy_for_real_extremes
 
 _LEAST_VALUES = 20
-_LEAST_DEVIATIONS = 3.0  # standard deviations from the mean, without which a column needs no closer look
+_MOST_CODES = 0.15  # the share of a column that a code for "missing" may take
 _FENCE = 8.0  # times the distance from the median within which nine in ten values lie: 13 sd of a normal column
 _WIDE_FENCE = 25.0
 _LEAST_SHARE = 0.25  # of the sum of squares, for the values between the two fences
+_SPLINE = re.compile(r"(?:ns|bs|cr|cs|cc|ps|poly)\(([^,()]+)[,)]")
 
 
 class _Extremes(NamedTuple):
@@ -47,43 +50,61 @@ def dominated_covariates(facts: Facts) -> Iterator[Finding]:
 def _extremes(facts: Facts, columns: TermColumns) -> Iterator[_Extremes]:
     """It is the model's column that counts, so a transform can be the remedy, or the cause.
 
-    A spline, or a product with time, has far values of its own. There the user's column must have them too.
+    A spline, or a product with time, has far values of its own. There the user's column must have them too. And a
+    spline or a product can hide a far value that still decides the fit, so their own variables are checked as well.
     """
-    values = columns.values
+    values, time = columns.values, facts.encoding.schema.time
     if not len(values) or values.shape[1] < _LEAST_VALUES:
         return
-    centre = values.mean(axis=1)
-    longest = np.maximum(values.max(axis=1) - centre, centre - values.min(axis=1))
-    for j in np.flatnonzero(longest > _LEAST_DEVIATIONS * values.std(axis=1)):
+    for j in np.flatnonzero(_has_long_tail(values)):
         term = columns.terms[j]
-        if term is None or term.variables == (facts.encoding.schema.time,) or not len(far := _far_values(values[j])):
+        if term is None or term.variables == (time,) or not len(far := _far_values(values[j])):
             continue
-        if in_table := _in_table(facts, term, columns.subject[far[0]]):
-            yield in_table
-        elif len(term.columns) == 1 and facts.encoding.schema.time not in term.variables:
+        in_table = _in_table(facts, term, term.variables)
+        if confirmed := next((own for own in in_table if columns.subject[far[0]] in own.subject[own.far]), None):
+            yield confirmed
+        elif len(term.columns) == 1 and time not in term.variables:
             yield _Extremes(term.name, values[j], far, columns.subject, term)
+    for term in distinct(own for own in columns.terms if own and not own.is_column):
+        yield from _in_table(facts, term, _untransformed(term))
 
 
-def _in_table(facts: Facts, term: Term, subject: int) -> _Extremes | None:
-    """The first of the term's numeric variables in which this subject has a far value."""
+def _untransformed(term: Term) -> list[str]:
+    """The variables that stand in a term as they are, or as the argument of a spline."""
+    arguments = (spline[1] if (spline := _SPLINE.match(text)) else text for text, _ in term.factors)
+    return [name for text in arguments if (name := text.strip("` ")) in term.variables]
+
+
+def _in_table(facts: Facts, term: Term, names: Sequence[str]) -> Iterator[_Extremes]:
+    """Those of a term's numeric variables that have far values in the user's table."""
     table = facts.table
     blocks = (table.by_subject, np.arange(len(table.ids))), (table.by_visit, table.subject)
     for block, subjects in (*blocks, (table.intervals.columns, table.intervals.subject)):
-        for name in term.variables:
+        for name in names:
             if name in block.position and name not in facts.encoding.schema.levels:
-                is_known = ~np.isnan(block.column(name))
+                is_known = np.isfinite(block.column(name))
                 values = block.column(name)[is_known]
-                if subject in subjects[is_known][far := _far_values(values)]:
-                    return _Extremes(name, values, far, subjects[is_known], term)
-    return None
+                if len(values) >= _LEAST_VALUES and _has_long_tail(values) and len(far := _far_values(values)):
+                    yield _Extremes(name, values, far, subjects[is_known], term)
+
+
+def _has_long_tail(values: FloatArray) -> Mask:
+    """Which columns (..., rows) need a closer look. A normal column's mean deviation is 0.8 of its sd."""
+    deviations = values - values.mean(axis=-1, keepdims=True)
+    np.abs(deviations, out=deviations)
+    sd = np.sqrt(np.einsum("...i,...i->...", deviations, deviations) / values.shape[-1])
+    return (deviations.max(axis=-1) > 5 * sd) | (deviations.mean(axis=-1) < 0.73 * sd)
 
 
 def _far_values(values: FloatArray) -> IndexArray:
     """The worst first. Values equal to the median set no scale, so a rare flag has none, but a 9 in it is one."""
     distances = np.abs(values - np.median(values))
-    if not (distances > 1e-9 * distances.max()).any():
+    distances[distances <= 1e-9 * distances.max()] = 0.0
+    if not distances.any():
         return np.arange(0)
-    usual = np.quantile(distances[distances > 1e-9 * distances.max()], 0.9, method="lower")
+    if len(codes := beyond_gap(distances, GAP, _MOST_CODES)):
+        return codes
+    usual = np.quantile(distances[distances > 0], 0.9, method="lower")
     far = np.flatnonzero(distances > _FENCE * usual)
     matters = distances.max() > _WIDE_FENCE * usual or (distances[far] ** 2).sum() > _LEAST_SHARE * (distances**2).sum()
     return far[np.argsort(-distances[far], kind="stable")] if matters else np.arange(0)

@@ -16,6 +16,8 @@ _FEW_VALUES = 7  # the longest of the usual rating scales
 _LEAST_VALUES = 20
 _FENCE = 3.0  # widths of the central 90% beyond its ends: 11.5 standard deviations from a normal mean
 _LEAST_SHARE = 0.25  # of the sum of squares; real data have values past the fence that hardly move the fit
+GAP = 8.0  # the ratio between a code such as 999 and the largest real value
+_LEAST_FAR_COUNT = 50
 _LEAST_REPEATS = 0.05  # as a share of a marker's values
 _LEAST_DIFFERENT = 10  # the number of times at which true replicates would be expected to differ
 _CONCAVE_TRANSFORM = re.compile(r"\b(log|log2|log10|log1p|sqrt|cbrt|arcsinh)\(")
@@ -36,6 +38,17 @@ def remedy_for_real_extremes(term: Term, values: FloatArray, worst: int) -> str:
     if values.min() < 0 or values[worst] < np.median(values):
         return "If the values are real, limit them, as by np.clip()."
     return f"If the values are real, transform them, as by {'np.log()' if values.min() > 0 else 'np.log1p()'}."
+
+
+def beyond_gap(sizes: FloatArray, factor: float, most: float) -> IndexArray:
+    """The largest sizes, if they are ``factor`` times all others; the largest first.
+
+    They may be a share ``most`` of all, and no more than the others that are above 0.
+    """
+    order = np.argsort(-sizes, kind="stable")
+    count = min(max(int(most * len(sizes)), 1), int(np.count_nonzero(sizes)) // 2)
+    gaps = np.flatnonzero(sizes[order[:count]] >= factor * sizes[order[1 : count + 1]])
+    return order[: gaps[-1] + 1] if len(gaps) else order[:0]
 
 
 def _has_few_values(marker: NormalMarker) -> bool:
@@ -68,18 +81,24 @@ def few_values(facts: Facts) -> Iterator[Finding]:
 
 def gross_outliers(facts: Facts) -> Iterator[Finding]:
     """The first marker that has any is described in full."""
-    found = [(marker, rows) for marker in facts.markers if len(rows := _outliers(marker))]
+    found: list[tuple[Measured, IndexArray]] = [(marker, _outliers(marker)) for marker in facts.markers]
+    pairs = zip(facts.measured, facts.encoding.markers, strict=True)
+    found += [(marker, _far_counts(marker)) for marker, model in pairs if not model.family.is_normal]
+    found = [(marker, rows) for marker, rows in found if len(rows)]
     if not found:
         return
     marker, rows = found[0]
     table = facts.table
     visits = marker.visit[rows]
     low, high = np.quantile(marker.values, [0.05, 0.95])
+    if_real = "If the values are real, use family='negativebinomial', or limit them, as by np.clip()."
+    if isinstance(marker, NormalMarker):
+        if_real = remedy_for_real_extremes(marker.response, marker.values, rows[0])
     yield Finding(
         f"The marker {marker.name!r} has gross outliers, in {len(rows)} of {len(marker.values)} values; 90% of "
         f"the values lie between {low:.4g} and {high:.4g}. One such value can decide the fit."
         + also_in([other.name for other, _ in found[1:]]),
-        f"Correct errors or set them to missing. {remedy_for_real_extremes(marker.response, marker.values, rows[0])}",
+        f"Correct errors or set them to missing. {if_real}",
         private=f"The worst of {marker.name!r} is {marker.values[rows[0]]:.6g} at {facts.encoding.schema.time!r} = "
         f"{table.time[visits[0]]:.4g} (ids {listing(table.ids[table.subject[visits]].unique(), 3)}).",
     )
@@ -101,6 +120,13 @@ def _outliers(marker: NormalMarker) -> IndexArray:
     rows = rows[np.argsort(-squares[rows])]
     matters = squares[rows].sum() > _LEAST_SHARE * squares.sum() or _is_far(judged, 2 * _FENCE)[rows[0]]
     return rows if matters else np.arange(0)
+
+
+def _far_counts(marker: Measured) -> IndexArray:
+    """Counts have long tails of their own, so only those beyond a wide gap are suspect."""
+    if len(marker.values) < _LEAST_VALUES or marker.values.max() < _LEAST_FAR_COUNT:
+        return np.arange(0)
+    return beyond_gap(marker.values, GAP, most=0.05)
 
 
 def _is_far(values: FloatArray, fence: float = _FENCE) -> Mask:

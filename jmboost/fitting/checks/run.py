@@ -15,11 +15,12 @@ from .gather import gather
 from .markers import few_values, gross_outliers, repeated_rows
 from .outcome import outcome_as_covariate
 from .terms import independent_with_one_marker, lone_interactions, time_lacks_main_effect, time_misses_hazard
-from .times import coarse_event_times, two_clocks
+from .times import coarse_event_times, far_event_times, two_clocks
 from .variances import missing_random_slope, overdispersion
 
 _CHECKS_OF_THE_DATA = (
     two_clocks,
+    far_event_times,
     coarse_event_times,
     few_values,
     gross_outliers,

@@ -6,10 +6,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..._messages import listing
 from ..._types import FloatArray
 from .facts import Facts, Finding
+from .markers import beyond_gap
 
 _LEAST_SUBJECTS = 10
+_FAR_TIME = 5.0  # times the longest follow-up of the others
 _MOST_TIED = 0.04  # the chance that two events are tied; a grid of 25 equally used times has this
 
 
@@ -54,6 +57,23 @@ def _is_early_schedule(last: FloatArray, end: FloatArray) -> bool:
     if len(end) < _LEAST_SUBJECTS or np.ptp(last) == 0 or np.ptp(end) == 0:
         return True
     return bool(np.corrcoef(last, end)[0, 1] < max(0.4, 3.5 / np.sqrt(len(end))))
+
+
+def far_event_times(facts: Facts) -> Iterator[Finding]:
+    """Over a follow-up of 999 years, the marker's trend goes so far that one subject sets the association."""
+    table, name = facts.table, facts.encoding.schema.event_time
+    if len(table.ids) < 2 * _LEAST_SUBJECTS:
+        return
+    origin = table.entry.min()
+    far = beyond_gap(table.end - origin, _FAR_TIME, most=0.05)
+    if len(far) and table.end[far[-1]] - origin > _FAR_TIME * (table.time.max(initial=origin) - origin):
+        yield Finding(
+            f"For {len(far)} of {len(table.ids)} subjects, {name!r} lies far beyond all visits and all other "
+            "follow-up. One such time can decide the association and the baseline.",
+            "Correct errors, or set codes such as 999 to missing. If the times are real, censor them earlier.",
+            private=f"The longest is {table.end[far[0]]:.6g} (ids {listing(table.ids[far], 3)}); the others end by "
+            f"{np.delete(table.end, far).max():.4g}.",
+        )
 
 
 def coarse_event_times(facts: Facts) -> Iterator[Finding]:

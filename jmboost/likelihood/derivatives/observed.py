@@ -105,8 +105,10 @@ def _apply_control_variates(
     exact[:, :size, :size] = np.eye(size) + weighted @ loading.swapaxes(1, 2)
     exact[:, :size, size:] = exact[:, size:, :size] = -np.eye(size)
 
-    # In a normal posterior g is linear in x. The ridge then lets g take the coefficient.
-    ridge = (np.repeat([1e-7, 1e-4], size) * exact.diagonal(axis1=1, axis2=2) + 1e-14)[:, None] * np.eye(2 * size)
+    # In a normal posterior g is linear in x, and the ridge lets g take the coefficient. A sampled rule is too
+    # noisy to tell the two apart at all.
+    of_x = 1e4 if ladder_of(complete.point.integrand).is_sampled else 1e-4
+    ridge = (np.repeat([1e-7, of_x], size) * exact.diagonal(axis1=1, axis2=2) + 1e-14)[:, None] * np.eye(2 * size)
     slopes = np.linalg.solve(by_rule + ridge, variates @ deviations.transpose(1, 2, 0))  # c, (n, 2 R, P)
     information -= np.tensordot(slopes, (exact - by_rule) @ slopes, axes=([0, 1], [0, 1]))
     if size > _FINE_RULES:

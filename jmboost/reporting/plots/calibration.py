@@ -30,7 +30,7 @@ def plot_calibration(groups: Calibration, title: str, ax: AxesLike | None) -> Fi
         elinewidth=1,
         capsize=2,
         clip_on=False,
-        label=f"{len(groups.size)} groups ({sizes}), 95% limits",
+        label=f"{len(groups.size)} group{'s' * (len(groups.size) > 1)} ({sizes}), 95% limits",
     )
     panel.set(xlim=(0, top), ylim=(0, top))
     style.label(panel, "predicted risk", "observed risk", title)
