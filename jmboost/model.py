@@ -17,6 +17,7 @@ from .design.build import build_design
 from .design.encoding import Design, ReStructure
 from .fitting.convergence import warn_of_strata_without_events
 from .fitting.options import Always, BoosterOptions, Grid, Method, Step, Stop
+from .fitting.record import CovType
 from .likelihood.hazard.baseline import BaselineKind
 from .prediction.window import Window, by_landmark, window_times
 from .procedures import Procedures
@@ -73,6 +74,8 @@ class JointBoost:
         entry: str | None = None,
         entry_correction: bool = False,
         strata: str | Sequence[str] | None = None,
+        weights: str | None = None,
+        cluster: str | None = None,
         family: ByMarker[FamilyLike] = "gaussian",
         re_formula: ByMarker[str | None] = None,
         re_structure: ReStructure | None = None,
@@ -129,14 +132,19 @@ class JointBoost:
             The result of :meth:`fit` is without it, until its ``refit()``.
         strata : str or list of str, optional
             Columns whose levels each get a baseline hazard of their own.
+        weights : str, optional
+            A column of sampling weights, one for each subject, as in a case-cohort study. A weight of 0 drops it.
+        cluster : str, optional
+            A column such as the centre, within which subjects may depend on each other. Standard errors allow for
+            that, and folds and resamples keep a cluster together.
         family : {"gaussian", "binomial", "poisson", "negativebinomial"} or dict
             The marker's distribution, or the statsmodels family of that name. A binomial marker is 0/1, boolean,
             or a comparison on the left side, as in ``"bili > 2 ~ 1"``.
         re_formula : str or dict, optional
             The random effects; by default an intercept and a slope in time. ``"1"`` is an intercept alone.
-        re_structure : {"full", "independent"}, optional
-            Whether all random effects correlate, or only those of one marker. By default all, up to 20 of them.
-            It changes nothing with one marker.
+        re_structure : {"full", "independent", "diagonal"}, optional
+            Whether all random effects correlate, only those of one marker, or none, as with lme4's ``||``. By default
+            all, up to 20 of them.
         baseline : {"constant", "weibull", "piecewise", "spline"}
             Start with ``"spline"`` or ``"weibull"``: a constant baseline that does not fit biases the association.
             The default then draws a :class:`ModelWarning`; a named one only if a freer baseline would move an
@@ -193,6 +201,8 @@ class JointBoost:
             event=event,
             entry=entry,
             strata=strata,
+            weights=weights,
+            cluster=cluster,
             baseline="constant" if is_default else baseline,
             knots=knots,
             re_structure=re_structure,
@@ -257,7 +267,9 @@ class JointBoost:
         options = BoosterOptions(method, step, start, always)
         return self._procedures(n_jobs, progress).boost(options, mstop, generator(random_state))
 
-    def fit_ml(self, *, n_jobs: int | None = 1, progress: bool | None = None) -> JointResults:
+    def fit_ml(
+        self, *, cov_type: CovType | None = None, n_jobs: int | None = 1, progress: bool | None = None
+    ) -> JointResults:
         """Fit every term by maximum likelihood, with standard errors.
 
         A failure to converge warns with its cause, and sets ``converged`` to False. Constant columns are left out
@@ -265,6 +277,8 @@ class JointBoost:
 
         Parameters
         ----------
+        cov_type : {"nonrobust", "robust"}, optional
+            The inverse information, or the sandwich. The default is robust with ``weights`` or ``cluster``.
         n_jobs : int
             The number of threads, or -1 for all cores. They help from some thousands of subjects on. The result
             does not depend on it.
@@ -288,7 +302,7 @@ class JointBoost:
         >>> JointBoost.from_formula(data=study.data, **study.formulas).fit_ml().converged
         True
         """
-        return self._procedures(n_jobs, progress).maximise()
+        return self._procedures(n_jobs, progress).maximise(cov_type)
 
     def tune(
         self,

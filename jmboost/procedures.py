@@ -23,6 +23,7 @@ from .fitting.estimable import check_estimable
 from .fitting.ml import fit_ml
 from .fitting.options import BoosterOptions, Grid, Stop, make_settings
 from .fitting.rare_markers import warn_of_rare_markers
+from .fitting.record import CovType
 from .prediction.accuracy import Scored, percentiles
 from .prediction.window import Window
 from .results.joint import JointResults
@@ -60,8 +61,8 @@ class Procedures:
     def boost(self, options: BoosterOptions, mstop: Stop, rng: np.random.Generator) -> JointResults:
         return self._result(self._boosting(options), mstop, rng, "")
 
-    def maximise(self) -> JointResults:
-        design, fit = fit_ml(self.design, workers=self.workers)
+    def maximise(self, cov_type: CovType | None = None) -> JointResults:
+        design, fit = fit_ml(self.design, workers=self.workers, cov_type=cov_type)
         return JointResults(checked(design, fit, self.confirmed), design)
 
     def tune(
@@ -118,7 +119,7 @@ class Procedures:
             make_settings(design, options)
         check_data(design, self.confirmed)
 
-        splits = dict(enumerate(balanced_folds(design.data.event, folds, rng), 1))
+        splits = dict(enumerate(balanced_folds(design.data.event, folds, rng, design.data.cluster), 1))
         splits = {k: fold for k, fold in splits.items() if np.isin(fold.held_out, np.concatenate(at_risk)).any()}
         warn_of_rare_markers(design, [fold.training for fold in splits.values()])
         fit = partial(_fit_fold, options=options, mstop=mstop, seed=int(rng.integers(2**63)), refit=refit)

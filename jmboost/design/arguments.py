@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal, Protocol, TypeAlias, TypeVar
+from typing import Literal, Protocol, TypeAlias, TypeVar, get_args
 
 import numpy as np
 
@@ -49,6 +49,8 @@ class Arguments:
     event: str | Mapping[str, str]
     entry: str | None
     strata: str | Sequence[str] | None
+    weights: str | None
+    cluster: str | None
     baseline: BaselineKind
     knots: int | Sequence[float] | None
     re_structure: ReStructure | None
@@ -60,7 +62,7 @@ class Arguments:
         check_choice("missing", self.missing, ("drop", "raise"))
         check_choice("baseline", self.baseline, BASELINES)
         if self.re_structure is not None:
-            check_choice("re_structure", self.re_structure, ("full", "independent"))
+            check_choice("re_structure", self.re_structure, get_args(ReStructure))
         if not isinstance(self.entry_correction, (bool, np.bool_)):
             raise ValueError(f"entry_correction must be True or False, not {shown(self.entry_correction)}.")
         if self.entry_correction and self.entry is None:
@@ -68,9 +70,10 @@ class Arguments:
 
     def schema(self) -> Schema:
         """The roles of the columns. Their types are learned when the table is read."""
-        for argument in ("id", "time", "event_time", "entry"):
+        optional = ("entry", "weights", "cluster")
+        for argument in ("id", "time", "event_time", *optional):
             name = getattr(self, argument)
-            if not isinstance(name, str) and not (argument == "entry" and name is None):
+            if not isinstance(name, str) and not (argument in optional and name is None):
                 raise ValueError(f"{argument} must be the name of a column, not {type(name).__name__}.")
         causes = tuple(map(str, self.event)) if isinstance(self.event, Mapping) else ()
         events = tuple(self.event.values()) if isinstance(self.event, Mapping) else (self.event,)
@@ -79,7 +82,8 @@ class Arguments:
                 "event must be the name of a column, an expression such as 'status == 2', or a dict of those by cause."
             )
         roles = self.id, self.time, self.event_time, events, causes
-        return Schema(*roles, self.missing, levels={}, entry=self.entry, strata=_strata(self.strata))
+        columns = {argument: getattr(self, argument) for argument in optional}
+        return Schema(*roles, self.missing, levels={}, strata=_strata(self.strata), **columns)
 
 
 def _strata(given: object) -> tuple[str, ...]:

@@ -43,6 +43,8 @@ def joint_data(timeline: Timeline, nodes: Nodes, with_outcomes: bool = True) -> 
         hazard=places.hazard(),
         modifiers=places.columns(encoding.modifiers, (VALUE,), on_visits=False),
         nodes=nodes.rows,
+        sampling_weight=table.sampling_weight,
+        cluster=table.cluster,
     )
 
 
@@ -92,6 +94,7 @@ class _Places:
             random=self.columns(model.random, model.forms, may_be_steady=False),
             forms=tuple(form.kind for form in model.forms),
             associations=tuple(self._associations(model)),
+            is_diagonal=self.timeline.encoding.is_diagonal,
         )
 
     def _is_measured(self, model: MarkerModel, left_side: Block) -> Mask:

@@ -30,7 +30,7 @@ from .markers import MarkerModel, n_columns, read_only_by_code
 from .probes import Probe, changeable_names, probe_of, refuse_changed, training_inputs
 from .timeline import Timeline
 
-ReStructure = Literal["full", "independent"]
+ReStructure = Literal["full", "independent", "diagonal"]
 
 MOST_CORRELATED_BY_DEFAULT = 20  # random effects
 
@@ -92,6 +92,11 @@ class Encoding:
             return len(self.markers) == 1 or self.n_effects <= MOST_CORRELATED_BY_DEFAULT
         return self.re_structure == "full"
 
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether not even the random effects of one marker correlate."""
+        return self.re_structure == "diagonal"
+
     @cached_property
     def marker_suffixes(self) -> list[str]:
         """What follows a part's name for each marker, such as "[bili]"."""
@@ -136,6 +141,7 @@ class Encoding:
                 random=marker.n_effects,
                 associations=sum(len(association.columns()) for association in marker.associations),
                 has_dispersion=marker.family.has_dispersion,
+                is_diagonal=self.is_diagonal,
             )
             for marker in self.markers
         )

@@ -21,11 +21,13 @@ from ..likelihood.maximum.identification import aliased
 from ..selection.parallel import Workers, one_thread
 from .convergence import empty_pieces, hopeless_markers, markers_measured_once, reason_for_failure
 from .estimable import Selection, check_estimable, unpenalised
-from .record import Counts, Fit, Inference
+from .record import Counts, CovType, Fit, Inference
 from .same_data import checksums
 
 
-def fit_ml(design: Design, selection: Selection | None = None, workers: Workers | None = None) -> tuple[Design, Fit]:
+def fit_ml(
+    design: Design, selection: Selection | None = None, workers: Workers | None = None, cov_type: CovType | None = None
+) -> tuple[Design, Fit]:
     """Maximum likelihood with every term, or with the learners that a booster selected; and that model's design."""
     after_selection = selection is not None
     if selection is not None:
@@ -48,6 +50,11 @@ def fit_ml(design: Design, selection: Selection | None = None, workers: Workers 
         )
     theta = design.scaling.to_user(maximum.theta[None])[0]
     return design, Fit(design.encoding, Counts.of(design), theta, maximum=inference, after_selection=after_selection)
+
+
+def with_cov_type(design: Design, fit: Fit, workers: Workers, cov_type: CovType | None) -> Fit:
+    """The same maximum with another covariance."""
+    raise NotImplementedError
 
 
 def _restricted(design: Design, selection: Selection) -> tuple[Design, Selection]:

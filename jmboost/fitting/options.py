@@ -106,6 +106,8 @@ def _check_papers_model(design: Design, always: list[TermName]) -> None:
         "several markers": len(encoding.markers) > 1,
         f"baseline={encoding.baseline.kind!r}": encoding.baseline.kind != "constant",
         "strata=": bool(encoding.schema.strata),
+        "weights=": encoding.schema.weights is not None,
+        "cluster=": encoding.schema.cluster is not None,
         "entry=": encoding.schema.entry is not None,
         "a lagged association": any(term.form.lag for term in marker.associations),
         "candidates=": bool(encoding.candidates),

@@ -13,6 +13,8 @@ from ..boosting.path import Path
 from ..design.encoding import Design, Encoding
 from ..likelihood.layout import Layout
 
+CovType = Literal["nonrobust", "robust"]
+
 _LEAST_SHAPE = 0.1
 
 
@@ -25,6 +27,7 @@ class Counts:
     dropped_subjects: int
     dropped_visits: int
     intervals: int  # start-stop rows, after those that agree were merged
+    clusters: int | None = None
 
     @classmethod
     def of(cls, design: Design) -> Counts:
@@ -40,6 +43,7 @@ class Counts:
             dropped_subjects=table.dropped[0],
             dropped_visits=table.dropped[1],
             intervals=len(table.intervals),
+            clusters=None if table.cluster is None else len(np.unique(table.cluster)),
         )
 
 
@@ -77,6 +81,7 @@ class Inference:
     cov_root: FloatArray  # (len(free), layout.size); theta + z @ cov_root is a draw, for standard normal z
     degrees: FloatArray  # the effective degrees of freedom of each free position
     checksums: tuple[float, ...] = ()  # a few sums that identify the outcomes which were fitted
+    cov_type: CovType = "nonrobust"
 
     @property
     def df(self) -> float:
@@ -121,6 +126,11 @@ class Fit:
     @property
     def method(self) -> str:
         return self.boosted.settings.method if self.boosted else "ml"
+
+    @property
+    def has_likelihood(self) -> bool:
+        """With weights or clusters, what was maximised is only a pseudo-likelihood: no AIC, BIC or ratio test."""
+        return self.encoding.schema.weights is None and self.encoding.schema.cluster is None
 
     @property
     def reported(self) -> IndexArray:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from typing import NamedTuple
 
@@ -38,11 +38,12 @@ class Marker:
     random: Columns
     forms: tuple[str, ...]  # "value", "slope" or "area" for each form of the columns; a lag is a "value"
     associations: tuple[Association, ...]
+    is_diagonal: bool = False  # whether its random effects are uncorrelated
 
     @property
     def sizes(self) -> MarkerSizes:
         widths = len(self.longitudinal), len(self.shared), len(self.random), len(self.associations)
-        return MarkerSizes(*widths, self.family.has_dispersion)
+        return MarkerSizes(*widths, self.family.has_dispersion, self.is_diagonal)
 
     @cached_property
     def observed(self) -> Mask:
@@ -84,10 +85,20 @@ class _Arrays:
     weights: FloatArray  # of the nodes, in the integral over the time at risk
     hazard: Columns  # the constant first, then the baseline's columns
     modifiers: Columns
+    sampling_weight: FloatArray | None = field(default=None, kw_only=True)  # (n,); None stands for 1
+    cluster: IndexArray | None = field(default=None, kw_only=True)  # (n,); None if each subject is one
 
     @property
     def n(self) -> int:
         return self.event.shape[1]
+
+    def weighted(self, values: FloatArray) -> FloatArray:
+        """Values (..., n) times their subjects' sampling weights. Every sum over subjects goes through this."""
+        return values if self.sampling_weight is None else values * self.sampling_weight
+
+    def weighted_visits(self, values: FloatArray) -> FloatArray:
+        """The same for values on the visits, (..., N)."""
+        return values if self.sampling_weight is None else values * self.sampling_weight[self.visits.subject]
 
     @cached_property
     def layout(self) -> Layout:
@@ -187,6 +198,8 @@ class JointData(_Arrays):
             weights=self.weights[nodes] * is_real,
             hazard=gather(self.hazard),
             modifiers=gather(self.modifiers),
+            sampling_weight=None if self.sampling_weight is None else self.sampling_weight[subjects],
+            cluster=None if self.cluster is None else self.cluster[subjects],
         )
 
     def take(self, subjects: IndexArray) -> JointData:

@@ -18,6 +18,7 @@ class MarkerSizes(NamedTuple):
     random: int
     associations: int
     has_dispersion: bool
+    is_diagonal: bool = False  # whether its random effects are uncorrelated
 
 
 class MarkerPlaces(NamedTuple):
@@ -153,9 +154,17 @@ class Layout:
         """Which places of the blocks are not padding, (blocks, width)."""
         return np.isin(np.arange(self.n_effects), self.effects).reshape(self.blocks)
 
+    @property
+    def is_diagonal(self) -> bool:
+        return any(marker.is_diagonal for marker in self.markers)
+
     def triangle(self, rank: IndexArray) -> Entries:
-        """The entries of L that are a lower triangle when each block is sorted by ``rank`` (blocks, width)."""
-        block, row, column = np.nonzero(self.is_effect[:, :, None] & (rank[:, :, None] >= rank[:, None]))
+        """The entries of L that are a lower triangle when each block is sorted by ``rank`` (blocks, width).
+
+        Of a diagonal covariance, they are the diagonal.
+        """
+        is_free = rank[:, :, None] == rank[:, None] if self.is_diagonal else rank[:, :, None] >= rank[:, None]
+        block, row, column = np.nonzero(self.is_effect[:, :, None] & is_free)
         return Entries(self.factor[block, row, column], block, row, column)
 
     @cached_property

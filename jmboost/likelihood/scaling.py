@@ -64,8 +64,11 @@ def _scales(variance: FloatArray, smooth: IndexArray) -> FloatArray:
     return np.where(variance > 0, np.sqrt(variance), 1.0)
 
 
-def _whitening(random: Columns) -> FloatArray:
+def _whitening(random: Columns, is_diagonal: bool) -> FloatArray:
+    """Uncorrelated effects are only scaled: combinations of them would correlate."""
     z = random.visits
+    if is_diagonal:
+        return np.diag(np.mean(z**2, axis=0) ** -0.5)
     whitening = np.linalg.inv(np.linalg.qr(z / np.sqrt(len(z)), mode="r"))
     return whitening * np.sign(whitening.diagonal())
 
@@ -94,7 +97,8 @@ def _marker_scalings(data: JointData, smooth: IndexArray) -> list[_MarkerScaling
         centre, scale = (values.mean(), values.std() or 1.0) if is_scaled else (0.0, 1.0)
         longitudinal = standard(marker.longitudinal, places.longitudinal, True, has_intercept=True)
         shared = standard(marker.shared, places.shared, _absorbs_constants(marker))
-        out.append(_MarkerScaling(float(centre), float(scale), longitudinal, shared, whitening(marker.random)))
+        random = whitening(marker.random, marker.is_diagonal)
+        out.append(_MarkerScaling(float(centre), float(scale), longitudinal, shared, random))
     return out
 
 
@@ -122,10 +126,14 @@ def _in_basis(hazard: Columns, basis: _SplineBasis | None) -> Columns:
 
 @dataclass(frozen=True)
 class Scaling:
-    """The units in which the optimisers work: columns of mean 0 and sd 1, and a mean follow-up of 1."""
+    """The units in which the optimisers work: columns of mean 0 and sd 1, and a mean follow-up of 1.
+
+    The sampling weights get a mean of 1, so that no penalty or tolerance depends on their unit.
+    """
 
     layout: Layout
     time_scale: float
+    mean_weight: float
     markers: list[_MarkerScaling]
     hazard: _Standard
     spline_basis: _SplineBasis | None
@@ -153,8 +161,9 @@ class Scaling:
         units = np.array([marker.scale for marker in markers])[layout.association_marker]
         units *= time_scale ** np.array([_TIME_POWER[form] for form in forms])
         units *= np.append(modifiers.scale, 1.0)[modifier]  # NO_MODIFIER picks the last
+        mean_weight = float(data.weighted(np.ones(data.n)).mean())
         is_level = np.array([form == "value" for form in forms], dtype=float)
-        return cls(layout, time_scale, markers, hazard, spline_basis, modifiers, units, is_level)
+        return cls(layout, time_scale, mean_weight, markers, hazard, spline_basis, modifiers, units, is_level)
 
     def apply(self, data: JointData) -> JointData:
         """Any data of the same model, standardised."""
@@ -177,6 +186,7 @@ class Scaling:
             data,
             markers=tuple(markers),
             times=data.times / self.time_scale,
+            sampling_weight=None if data.sampling_weight is None else data.sampling_weight / self.mean_weight,
             hazard=standardised(_in_basis(data.hazard, self.spline_basis), self.hazard, ("value",)),
             modifiers=standardised(data.modifiers, self.modifiers, ("value",)),
             before_entry=None if data.before_entry is None else self.apply(data.before_entry),
@@ -202,9 +212,11 @@ class Scaling:
         return replace(random, visits=random.visits @ whitening, nodes=nodes)
 
     def loglike_shift(self, data: JointData) -> float:
-        """What to add to the log-likelihood of these data, once standardised."""
+        """What the markers' units add to the log-likelihood of these data, with the weights that they have."""
         pairs = zip(data.markers, self.markers, strict=True)
-        return -float(sum(marker.counts.sum() * np.log(own.scale) for marker, own in pairs))
+        return -float(
+            sum(data.weighted(marker.counts.astype(float)).sum() * np.log(own.scale) for marker, own in pairs)
+        )
 
     @cached_property
     def _units(self) -> _Units:

@@ -38,7 +38,7 @@ class Submodel:
             return cls(encoding, fit.theta, every, np.arange(layout.size))
         markers = tuple(fit.encoding.markers[k] for k in kept)
         positions = layout.part(kept, hazard=True)
-        encoding = replace(encoding, markers=markers, re_structure="independent")
+        encoding = replace(encoding, markers=markers, re_structure=encoding.re_structure or "independent")
         return cls(encoding, fit.theta[positions], kept, positions)
 
     def without_visit_terms(self) -> Submodel:

@@ -48,17 +48,20 @@ def _of_marker(fit: Fit, name: str, marker: int) -> str:
 
 
 def blocks(fit: Fit, markers: Sequence[int]) -> list[Block]:
-    """The random effects of some markers: one block if the markers correlate, and else one for each."""
+    """The random effects of some markers: one block for all, for each marker, or for each effect."""
     if fit.method == "gradient" or not len(markers):
         return []
     layout = fit.layout
-    return [
+    by_group = [
         Block(
             [_of_marker(fit, column, k) for k in group for column in fit.encoding.markers[k].effect_names],
             np.vstack([layout.factor[layout.places[k].block, layout.places[k].in_block] for k in group]),
         )
         for group in ([markers] if layout.correlated else [[k] for k in markers])
     ]
+    if not layout.is_diagonal:
+        return by_group
+    return [Block([name], row[None]) for block in by_group for name, row in zip(block.names, block.factor, strict=True)]
 
 
 def _deviations_and_correlations(factor: FloatArray) -> tuple[FloatArray, FloatArray]:

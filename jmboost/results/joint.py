@@ -19,8 +19,9 @@ from ..design.encoding import Design
 from ..fitting.boost import Boosting, boost_sample
 from ..fitting.checks.run import checked, with_notes_of
 from ..fitting.estimable import Selection
-from ..fitting.ml import fit_ml, refit_sample
+from ..fitting.ml import fit_ml, refit_sample, with_cov_type
 from ..fitting.options import check_stops
+from ..fitting.record import CovType
 from ..reporting.variances import variance_values
 from ..selection.bootstrap import Estimator, resample
 from ..selection.folds import generator
@@ -132,7 +133,9 @@ class JointResults(Figures, Averages, WaldTests, Comparisons):
         earlier = replace(fit, theta=boosted.path.theta(max(stops)), boosted=stopped)
         return JointResults(with_notes_of(earlier, fit), self._stored_design)
 
-    def refit(self, *, n_jobs: int | None = 1, progress: bool | None = None) -> JointResults:
+    def refit(
+        self, *, cov_type: CovType | None = None, n_jobs: int | None = 1, progress: bool | None = None
+    ) -> JointResults:
         """Maximum likelihood with the selected terms and markers: no shrinkage, and standard errors.
 
         Smooth terms stay penalised, with their smoothness chosen from the data. The intervals ignore that the
@@ -142,8 +145,8 @@ class JointResults(Figures, Averages, WaldTests, Comparisons):
 
         Parameters
         ----------
-        n_jobs, progress
-            As for :meth:`JointBoost.fit_ml`.
+        cov_type, n_jobs, progress
+            As for :meth:`JointBoost.fit_ml`. A maximum-likelihood fit is itself, unless ``cov_type`` differs.
 
         Returns
         -------
@@ -154,12 +157,15 @@ class JointResults(Figures, Averages, WaldTests, Comparisons):
         >>> boosted.refit().hazard_ratios().index.tolist()
         [('survival', 'age'), ('association', 'value')]
         """
-        workers = Workers(n_jobs, progress)
-        if not self._fit.boosted:
+        former, workers = self._fit, Workers(n_jobs, progress)
+        if former.boosted:
+            selection = Selection(former.in_model, former.boosted.settings.unshrunk)
+            design, fit = fit_ml(self._design("refit()"), selection, workers, cov_type)
+            return JointResults(checked(design, fit, former.confirmed, selection=former), design)
+        if cov_type in (None, self._maximum("refit()").cov_type):
             return self
-        selection = Selection(self._fit.in_model, self._fit.boosted.settings.unshrunk)
-        design, fit = fit_ml(self._design("refit()"), selection, workers)
-        return JointResults(checked(design, fit, self._fit.confirmed, selection=self._fit), design)
+        design = self._design("refit()")
+        return JointResults(with_cov_type(design, former, workers, cov_type), design)
 
     def bootstrap(
         self,

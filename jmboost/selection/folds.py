@@ -49,7 +49,9 @@ def generator(random_state: RandomState) -> np.random.Generator:
         ) from None
 
 
-def balanced_folds(event: FloatArray, folds: int, rng: np.random.Generator) -> list[Fold]:
+def balanced_folds(
+    event: FloatArray, folds: int, rng: np.random.Generator, cluster: IndexArray | None = None
+) -> list[Fold]:
     """Random folds over which the events of each cause are spread evenly; ``event`` is (C, n)."""
     n_causes, n = event.shape
     folds = check_count("folds", folds, 2)

@@ -22,7 +22,7 @@ from .._version import __version__
 from ..fitting.record import Fit
 from ..formulas.term import names_used
 from ..tables.table import Table
-from . import format1
+from . import format1, format2
 from .atomic_writing import replacing
 from .context_section import describe_context, read_context
 from .encoding_check import check_probes, describe_probes, read_probes, with_all_probes
@@ -32,7 +32,7 @@ from .privacy import warn_of_ids
 from .rows_section import describe_rows, read_rows
 from .value_coding import from_json, to_json
 
-FORMAT = 2
+FORMAT = 3
 _DOCUMENT = "model.json"
 _LIBRARIES = ("numpy", "scipy", "pandas", "formulaic")  # those that evaluate the formulas
 
@@ -110,7 +110,8 @@ def _read_archive(path: str | os.PathLike[str]) -> dict[str, Any]:
 
         stored = json.loads(archive.read(_DOCUMENT))
         if stored["format"] <= FORMAT:
-            return {1: format1.converted, 2: from_json}[stored["format"]](stored, array)
+            document = {1: format1.converted, 2: from_json, 3: from_json}[stored["format"]](stored, array)
+            return document if stored["format"] == FORMAT else format2.converted(document)
     raise ValueError(
         f"{name!r} has format {stored['format']}, from the later version {stored.get('jmboost')} of jmboost. "
         f"This version, {__version__}, reads formats up to {FORMAT}; upgrade jmboost."

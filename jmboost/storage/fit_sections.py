@@ -58,6 +58,7 @@ def _describe_counts(counts: Counts) -> dict[str, Any]:
         "values": list(counts.values),
         "events": list(counts.events),
         "intervals": counts.intervals,
+        "clusters": counts.clusters,
         "dropped_subjects": counts.dropped_subjects,
         "dropped_visits": counts.dropped_visits,
     }
@@ -70,6 +71,7 @@ def _read_counts(counts: Mapping[str, Any]) -> Counts:
         values=tuple(counts["values"]),
         events=tuple(counts["events"]),
         intervals=counts["intervals"],
+        clusters=counts["clusters"],
         dropped_subjects=counts["dropped_subjects"],
         dropped_visits=counts["dropped_visits"],
     )
@@ -83,6 +85,7 @@ def _describe_inference(inference: Inference, listing: Listing) -> dict[str, Any
         "converged": inference.converged,
         "sampling_error": inference.integration_error,
         "checksums": list(inference.checksums),
+        "cov_type": inference.cov_type,
     }
 
 
@@ -97,6 +100,7 @@ def _read_inference(section: Mapping[str, Any], listing: Listing, loglike: float
         cov_root=listing.as_theta(section["covariance_root"]),
         degrees=section["degrees_of_freedom"],
         checksums=tuple(section["checksums"]),
+        cov_type=section["cov_type"],
     )
 
 

@@ -15,6 +15,8 @@ def describe_rows(table: Table) -> dict[str, Any]:
             "id": table.ids,
             "event_time": table.end,
             "cause": table.cause,
+            "weight": table.sampling_weight,
+            "cluster": table.cluster,
             "covariates": _describe_columns(table.by_subject),
         },
         "visits": {
@@ -52,6 +54,8 @@ def read_rows(section: Mapping[str, Any], counts: Mapping[str, Any]) -> Table:
             intervals["subject"], intervals["start"], intervals["stop"], _read_columns(intervals["covariates"])
         ),
         dropped=(counts["dropped_subjects"], counts["dropped_visits"]),
+        sampling_weight=subjects["weight"],
+        cluster=subjects["cluster"],
     )
 
 
@@ -66,7 +70,8 @@ def _read_columns(columns: Mapping[str, Any]) -> Block:
 
 
 def _checked(rows: Mapping[str, Any], name: str) -> Mapping[str, Any]:
-    lengths = {entry["values"].shape[1] if isinstance(entry, dict) else len(entry) for entry in rows.values()}
+    entries = [entry for entry in rows.values() if entry is not None]
+    lengths = {entry["values"].shape[1] if isinstance(entry, dict) else len(entry) for entry in entries}
     if len(lengths) > 1:
         raise ValueError(f"the columns of its {name} differ in length")
     return rows

@@ -34,6 +34,8 @@ class Schema:
     steady: tuple[str, ...] = ()  # covariates that could have changed within a subject, and never did
     entry: str | None = None
     strata: tuple[str, ...] = ()
+    weights: str | None = None
+    cluster: str | None = None
 
     @property
     def strata_columns(self) -> tuple[str, ...]:
@@ -173,6 +175,8 @@ class Table:
     latest: Block  # (n,): for predictions, the longitudinal covariates at the landmark; NaN if unknown
     intervals: Intervals  # they reach ``end``, and in a prediction may go on past it as a scenario
     dropped: tuple[int, int] = (0, 0)  # subjects, visits
+    sampling_weight: FloatArray | None = None  # (n,), above 0; None if there are none
+    cluster: IndexArray | None = None  # (n,), a number for each cluster; None if each subject is one
 
     @property
     def entry(self) -> FloatArray:
@@ -211,6 +215,8 @@ class Table:
             by_subject=self.by_subject.take(subjects),
             latest=self.latest.take(subjects),
             intervals=self.intervals.take(subjects),
+            sampling_weight=None if self.sampling_weight is None else self.sampling_weight[subjects],
+            cluster=None if self.cluster is None else self.cluster[subjects],
         )
 
     def keep_visits(self, rows: IndexArray) -> Table:

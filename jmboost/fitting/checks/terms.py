@@ -48,7 +48,7 @@ def independent_with_one_marker(model: Encoding) -> Iterator[Finding]:
         yield Finding(
             "re_structure='independent' changes nothing with one marker. It separates the random effects of different "
             "markers; those of one marker always correlate, unlike with lme4's ||.",
-            "Leave re_structure out.",
+            "Leave re_structure out, or write re_structure='diagonal' for no correlations at all.",
         )
 
 

@@ -29,6 +29,8 @@ def _marker_facts(fit: Fit) -> list[Fact]:
 def _counts(fit: Fit) -> list[Fact]:
     counts, schema = fit.counts, fit.encoding.schema
     facts: list[Fact] = [("Subjects", counts.subjects), ("Visits", counts.visits)]
+    if counts.clusters is not None:
+        facts.append(("Clusters", f"{counts.clusters} ({schema.cluster})"))
     if counts.intervals > counts.subjects:
         facts.append(("Intervals at risk", counts.intervals))
     facts += zip([f"Events, {cause}" for cause in schema.causes] or ["Events"], counts.events, strict=True)
@@ -44,7 +46,11 @@ def _model_facts(fit: Fit) -> list[Fact]:
         facts.append(("Strata", f"{len(encoding.strata)} ({', '.join(schema.strata)})"))
     if schema.entry is not None:
         facts.append(("Entry", schema.entry))
-    if len(encoding.markers) > 1:
+    if schema.weights is not None:
+        facts.append(("Weights", schema.weights))
+    if encoding.is_diagonal:
+        facts.append(("Random effects", "diagonal"))
+    elif len(encoding.markers) > 1:
         facts.append(("Random effects", "full" if encoding.correlated else "independent"))
     return facts
 
@@ -61,14 +67,16 @@ def _boosting_facts(boosted: Boosted) -> list[Fact]:
     return [fact for fact in facts if fact[1]]
 
 
-def _maximum_facts(maximum: Inference, subjects: int) -> list[Fact]:
+def _maximum_facts(maximum: Inference, subjects: int, has_likelihood: bool) -> list[Fact]:
+    criteria: list[Fact] = [("AIC", f"{maximum.aic:.2f}"), ("BIC", f"{maximum.bic(subjects):.2f}")]
+    covariance: list[Fact] = [("Covariance", maximum.cov_type)]
     error = maximum.integration_error
     inexact: list[Fact] = [("Its integration error", f"{error:.2g}")] if error else []
     return [
         *inexact,
         ("Parameters", f"{round(maximum.df, 1):g}"),
-        ("AIC", f"{maximum.aic:.2f}"),
-        ("BIC", f"{maximum.bic(subjects):.2f}"),
+        *(criteria if has_likelihood else []),
+        *(covariance if maximum.cov_type == "robust" or not has_likelihood else []),
         ("Converged", "yes" if maximum.converged else "NO"),
     ]
 
@@ -80,7 +88,7 @@ def overview(fit: Fit, llf: float | None) -> Section:
     if llf is not None:
         of_fit.append(("Log-likelihood", f"{llf:.2f}"))
     if fit.maximum:
-        of_fit += _maximum_facts(fit.maximum, fit.counts.subjects)
+        of_fit += _maximum_facts(fit.maximum, fit.counts.subjects, fit.has_likelihood)
     left = [[f"{name}:", str(value)] for name, value in of_data]
     right = [[f"  {name}:", str(value)] for name, value in of_fit]
     rows = [first + second for first, second in zip_longest(left, right, fillvalue=["", ""])]

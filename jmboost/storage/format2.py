@@ -1,0 +1,16 @@
+"""Convert a document of format 2, which release 0.2.0 wrote, to the present format."""
+
+from __future__ import annotations
+
+from typing import Any
+
+
+def converted(document: dict[str, Any]) -> dict[str, Any]:
+    """The same document, changed in place. Its models have no weights, no clusters and no robust errors."""
+    document["model"]["variables"] |= {"weights": None, "cluster": None}
+    document["counts"]["clusters"] = None
+    if document["estimates"]["inference"] is not None:
+        document["estimates"]["inference"]["cov_type"] = "nonrobust"
+    if document["rows"] is not None:
+        document["rows"]["subjects"] |= {"weight": None, "cluster": None}
+    return document
