@@ -100,7 +100,8 @@ class Boosting:
         design, rule = self.design, mstop if isinstance(mstop, str) else ""
         if rule == "cv":
             assert rng is not None
-            mstop, chosen_by = self.tune(None, min(_DEFAULT_FOLDS, design.data.n), None, rng).best, "cross-validation"
+            folds = min(_DEFAULT_FOLDS, int(design.data.clusters.max()) + 1)
+            mstop, chosen_by = self.tune(None, folds, None, rng).best, "cross-validation"
         elif rule == "probing":
             mstop, chosen_by = SEARCH_LIMIT, "probing"
         stops, probing = check_stops(self.settings, mstop), rng if rule == "probing" else None
@@ -142,7 +143,7 @@ class Boosting:
         axes = None if grid is None else check_grid(settings, grid)
         data = design.data if is_gradient else design.standardised
         if validation is None:
-            drawn = balanced_folds(data.event, folds, rng)
+            drawn = balanced_folds(data.event, folds, rng, data.cluster)
             warn_of_rare_markers(design, [fold.training for fold in drawn])
             splits = [Split(data, fold) for fold in drawn]
         else:
@@ -154,16 +155,16 @@ class Boosting:
             )
         else:
             curve = tune_marginal(splits, self.recipe(searches=axes is None), axes[0] if axes else None, self.workers)
-            tuned = Tuned([curve.stops], curve.by_split + np.array([[self._unit_shift(split)] for split in splits]))
+            tuned = Tuned([curve.stops], np.array(list(map(self._in_user_units, curve.by_split, splits))))
         if axes is not None:
             _warn_of_edge(tuned)
         return tuned
 
-    def _unit_shift(self, split: Split) -> float:
-        """What takes a split's criterion to the user's units. That of the event given the markers has none."""
-        if is_wide(split.data.layout):
-            return 0.0
-        return self.plain.scaling.loglike_shift(split.held_out_part())
+    def _in_user_units(self, criterion: FloatArray, split: Split) -> FloatArray:
+        """The criterion of the event given the markers does not depend on the markers' units."""
+        scaling, held_out = self.plain.scaling, split.held_out_part()
+        shift = 0.0 if is_wide(held_out.layout) else scaling.loglike_shift(held_out)
+        return (criterion + shift) * (1.0 if held_out.sampling_weight is None else scaling.mean_weight)
 
 
 def _pace(design: Design) -> Pace:

@@ -5,15 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any
+from dataclasses import replace
+from typing import Any, get_args
 
 import numpy as np
 from joblib import effective_n_jobs
 
+from .._checks import check_choice
 from .._messages import warn
 from .._types import FloatArray, IndexArray
 from ..design.encoding import Design
-from ..likelihood.data import JointData
 from ..likelihood.integral.subjects import Mapper
 from ..likelihood.learners import Learners
 from ..likelihood.maximum.exact import MOST_ROUNDS, Maximum, maximum_likelihood
@@ -29,32 +30,51 @@ def fit_ml(
     design: Design, selection: Selection | None = None, workers: Workers | None = None, cov_type: CovType | None = None
 ) -> tuple[Design, Fit]:
     """Maximum likelihood with every term, or with the learners that a booster selected; and that model's design."""
-    after_selection = selection is not None
+    cov_type = _cov_type_for(design, cov_type)
     if selection is not None:
         design, selection = _restricted(design, selection)
     learners = design.encoding.catalogue.learners
     wanted = np.arange(learners.n_positions) if selection is None else learners.positions(selection.chosen)
-
     with one_thread():
         positions = check_estimable(design, selection)
-        _warn_of_columns_left_out(design, np.setdiff1d(wanted, positions))
-        rounds = 0 if hopeless_markers(design) else 1 if markers_measured_once(design) else MOST_ROUNDS
-        with _batch_mapper(workers or Workers()) as mapper:
-            maximum = _maximise(design.standardised, learners, positions, mapper, rounds)
+    _warn_of_columns_left_out(design, np.setdiff1d(wanted, positions))
+    theta, inference = _estimate(design, positions, workers or Workers(), cov_type)
+    fit = Fit(design.encoding, Counts.of(design), theta, maximum=inference, after_selection=selection is not None)
+    return design, fit
+
+
+def with_cov_type(design: Design, fit: Fit, workers: Workers, cov_type: CovType | None) -> Fit:
+    """A maximum-likelihood fit once more, with another covariance."""
+    theta, inference = _estimate(design, np.sort(fit.reported), workers, _cov_type_for(design, cov_type))
+    return replace(fit, theta=theta, maximum=inference)
+
+
+def _cov_type_for(design: Design, given: CovType | None) -> CovType:
+    """By default robust with weights or clusters. The fit of a fold needs only its estimates."""
+    if given is not None:
+        check_choice("cov_type", given, get_args(CovType))
+        return given
+    is_simple_sample = design.data.sampling_weight is None and design.data.cluster is None
+    return "nonrobust" if is_simple_sample or design.is_fold else "robust"
+
+
+def _estimate(
+    design: Design, positions: IndexArray, workers: Workers, cov_type: CovType
+) -> tuple[FloatArray, Inference]:
+    """The maximum over some positions, in the user's units. A failure warns with its cause."""
+    learners = design.encoding.catalogue.learners
+    rounds = 0 if hopeless_markers(design) else 1 if markers_measured_once(design) else MOST_ROUNDS
+    with one_thread(), _batch_mapper(workers) as mapper:
+        smooth = _smooth_blocks(learners, positions)
+        maximum = maximum_likelihood(design.standardised, positions, smooth, mapper, rounds, cov_type == "robust")
         converged = maximum.converged and (design.is_fold or not empty_pieces(design))
-        inference = _inference(design, maximum, converged)
+        inference = _inference(design, maximum, converged, cov_type)
     if not converged:
         warn(
             "Maximum likelihood did not converge, so the estimates and standard errors cannot be trusted. "
             + reason_for_failure(design, maximum)
         )
-    theta = design.scaling.to_user(maximum.theta[None])[0]
-    return design, Fit(design.encoding, Counts.of(design), theta, maximum=inference, after_selection=after_selection)
-
-
-def with_cov_type(design: Design, fit: Fit, workers: Workers, cov_type: CovType | None) -> Fit:
-    """The same maximum with another covariance."""
-    raise NotImplementedError
+    return design.scaling.to_user(maximum.theta[None])[0], inference
 
 
 def _restricted(design: Design, selection: Selection) -> tuple[Design, Selection]:
@@ -71,7 +91,7 @@ def refit_sample(design: Design, positions: IndexArray, subjects: IndexArray) ->
     positions = positions[positions < data.layout.n_mean]
     if len(aliased(data, unpenalised(data, learners, positions))):
         return None
-    maximum = _maximise(data, learners, positions)
+    maximum = maximum_likelihood(data, positions, _smooth_blocks(learners, positions))
     return design.scaling.to_user(maximum.theta[None])[0] if maximum.converged else None
 
 
@@ -90,26 +110,29 @@ def _warn_of_columns_left_out(design: Design, left_out: IndexArray) -> None:
         )
 
 
-def _maximise(
-    data: JointData, learners: Learners, positions: IndexArray, mapper: Mapper = map, rounds: int = MOST_ROUNDS
-) -> Maximum:
-    blocks = [np.intersect1d(block, positions) for block in learners.smooth_blocks(learners.smooth)]
-    return maximum_likelihood(data, positions, [block for block in blocks if len(block)], mapper, rounds)
+def _smooth_blocks(learners: Learners, positions: IndexArray) -> list[IndexArray]:
+    blocks = (np.intersect1d(block, positions) for block in learners.smooth_blocks(learners.smooth))
+    return [block for block in blocks if len(block)]
 
 
-def _inference(design: Design, maximum: Maximum, converged: bool) -> Inference:
-    """The standardised covariance goes to the user's units by the delta method, through its symmetric root."""
-    values, vectors = np.linalg.eigh(maximum.cov)
+def _inference(design: Design, maximum: Maximum, converged: bool, cov_type: CovType) -> Inference:
+    """The standardised covariance goes to the user's units by the delta method, through its symmetric root.
+
+    The sandwich does not depend on the unit of the weights. The inverse information counts them as frequencies.
+    """
+    mean_weight = design.scaling.mean_weight
+    values, vectors = np.linalg.eigh(maximum.cov if cov_type == "robust" else maximum.cov / mean_weight)
     root = np.zeros((len(maximum.free), len(maximum.theta)))
     root[:, maximum.free] = (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
     return Inference(
-        loglike=maximum.loglike + design.scaling.loglike_shift(design.data),
-        integration_error=maximum.integration_error,
+        loglike=mean_weight * maximum.loglike + design.scaling.loglike_shift(design.data),
+        integration_error=mean_weight * maximum.integration_error,
         converged=converged,
         free=maximum.free,
         cov_root=design.scaling.directions_to_user(maximum.theta, root),
         degrees=maximum.degrees,
         checksums=checksums(design),
+        cov_type=cov_type,
     )
 
 

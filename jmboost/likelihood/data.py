@@ -92,6 +92,11 @@ class _Arrays:
     def n(self) -> int:
         return self.event.shape[1]
 
+    @cached_property
+    def clusters(self) -> IndexArray:
+        """The independent unit of each subject, numbered from 0, (n,): its cluster, or else the subject itself."""
+        return np.arange(self.n) if self.cluster is None else np.unique(self.cluster, return_inverse=True)[1]
+
     def weighted(self, values: FloatArray) -> FloatArray:
         """Values (..., n) times their subjects' sampling weights. Every sum over subjects goes through this."""
         return values if self.sampling_weight is None else values * self.sampling_weight

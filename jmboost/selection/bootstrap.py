@@ -1,4 +1,4 @@
-"""The bootstrap over subjects."""
+"""The bootstrap over subjects, or over whole clusters."""
 
 from collections.abc import Callable
 
@@ -12,12 +12,15 @@ from .parallel import Workers
 Estimator = Callable[[IndexArray], FloatArray | None]
 
 
-def _draw_subjects(seed: int, n: int) -> IndexArray:
-    return np.sort(np.random.default_rng(seed).integers(n, size=n))
+def _draw_subjects(seed: int, cluster: IndexArray) -> IndexArray:
+    """As many clusters as there are, with replacement. ``cluster`` (n,) numbers them from 0."""
+    count = cluster.max() + 1
+    times_drawn = np.bincount(np.random.default_rng(seed).integers(count, size=count), minlength=count)
+    return np.repeat(np.arange(len(cluster)), times_drawn[cluster])
 
 
-def _replicate(estimator: Estimator, seed: int, n: int) -> FloatArray | None:
-    return estimator(_draw_subjects(seed, n))
+def _replicate(estimator: Estimator, seed: int, cluster: IndexArray) -> FloatArray | None:
+    return estimator(_draw_subjects(seed, cluster))
 
 
 def resample(
@@ -31,6 +34,6 @@ def resample(
     has_repeats = [marker.counts >= min(2, marker.counts.max()) for marker in data.markers]
     is_needed = np.vstack([data.event > 0, *has_repeats])  # (C + K, n)
     seeds = rng.integers(2**63, size=count).tolist()
-    usable = [seed for seed in seeds if is_needed[:, _draw_subjects(seed, data.n)].any(axis=1).all()]
-    thetas = workers.map(_replicate, [(estimator, seed, data.n) for seed in usable], "bootstrap")
+    usable = [seed for seed in seeds if is_needed[:, _draw_subjects(seed, data.clusters)].any(axis=1).all()]
+    thetas = workers.map(_replicate, [(estimator, seed, data.clusters) for seed in usable], "bootstrap")
     return [theta for theta in thetas if theta is not None]

@@ -52,19 +52,23 @@ def generator(random_state: RandomState) -> np.random.Generator:
 def balanced_folds(
     event: FloatArray, folds: int, rng: np.random.Generator, cluster: IndexArray | None = None
 ) -> list[Fold]:
-    """Random folds over which the events of each cause are spread evenly; ``event`` is (C, n)."""
-    n_causes, n = event.shape
+    """Random folds of whole clusters, over which the events of each cause are spread evenly; ``event`` is (C, n)."""
+    unit = np.arange(event.shape[1]) if cluster is None else np.unique(cluster, return_inverse=True)[1]
+    events = np.array([np.bincount(unit, of_cause) for of_cause in event])
+    (n_causes, count), units = events.shape, "subjects" if cluster is None else "clusters"
     folds = check_count("folds", folds, 2)
-    if folds > n:
-        raise ValueError(f"There are more folds ({folds}) than subjects ({n}). Use fewer folds.")
-    if event.sum(axis=1).min() < 2:
+    if folds > count:
+        raise ValueError(f"There are more folds ({folds}) than {units} ({count}). Use fewer folds.")
+
+    # Shuffle the units, sort them by outcome, and assign them to the folds in turn.
+    outcome = np.arange(1, n_causes + 1) @ events  # of a subject: 0 if censored, or else the number of the cause
+    shuffled = rng.permutation(count)
+    fold = np.empty(count, dtype=int)
+    fold[shuffled[np.argsort(outcome[shuffled], kind="stable")]] = np.arange(count) % folds
+    if any(len(np.unique(fold[of_cause > 0])) < 2 for of_cause in events):
+        lack = "has a single event" if cluster is None else "has all its events in one fold of clusters"
         raise ValueError(
-            "Splitting the subjects needs at least two events of each cause, but one has a single event. "
+            f"Splitting the {units} needs at least two events of each cause, but one {lack}. "
             "Fit with a fixed mstop or with mstop='probing'."
         )
-    # Shuffle the subjects, sort them by outcome, and deal them out like cards.
-    outcome = np.arange(1, n_causes + 1) @ event  # 0 if censored, or else the number of the cause
-    shuffled = rng.permutation(n)
-    fold = np.empty(n, dtype=int)
-    fold[shuffled[np.argsort(outcome[shuffled], kind="stable")]] = np.arange(n) % folds
-    return [Fold(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(folds)]
+    return [Fold(np.flatnonzero(fold[unit] != k), np.flatnonzero(fold[unit] == k)) for k in range(folds)]

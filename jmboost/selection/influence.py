@@ -37,8 +37,10 @@ def _bound(changes: FloatArray, n_values: IndexArray | int) -> FloatArray:
     return np.maximum(_TIMES_THE_USUAL * usual, np.maximum(_BOUND_PER_VALUE * n_values, _LEAST_BOUND))
 
 
-def bounded_sum(loglike: FloatArray, course: Course, n_values: IndexArray | int) -> tuple[FloatArray, Course]:
-    """The sum over the subjects at each stop, and the course after the last one.
+def bounded_sum(
+    loglike: FloatArray, course: Course, n_values: IndexArray | int, weights: FloatArray | float = 1.0
+) -> tuple[FloatArray, Course]:
+    """The weighted sum over the subjects at each stop, and the course after the last one.
 
     ``loglike`` is (stops, n), or has an axis of sorted stops for each of several predictors.
     """
@@ -48,5 +50,5 @@ def bounded_sum(loglike: FloatArray, course: Course, n_values: IndexArray | int)
     for axis in range(gain.ndim - 1):
         np.maximum.accumulate(best, axis, out=best)
     gain = np.maximum(gain, best - _bound(best - gain, n_values))
-    total = gain.sum(axis=-1) + np.maximum(course.null, _LEAST_LOGLIKE).sum()
+    total = (gain * weights).sum(axis=-1) + (np.maximum(course.null, _LEAST_LOGLIKE) * weights).sum()
     return total, Course(course.null, best[(-1,) * (gain.ndim - 1)])

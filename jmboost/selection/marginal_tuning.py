@@ -66,7 +66,8 @@ def _evaluate(split: Split, recipe: Recipe, before: _Progress | None, stops: Ind
     thetas = np.array([path.theta(stop) for stop in distinct])
     by_subject = held_out_criterion(held_out, thetas, confirm=recipe.pace != "leaps")
     course = before.course if before else Course(by_subject[0])
-    criterion, course = bounded_sum(by_subject, course, values_in_criterion(held_out))
+    weights = held_out.weighted(np.ones(held_out.n))
+    criterion, course = bounded_sum(by_subject, course, values_in_criterion(held_out), weights)
     return _Progress(state, course, criterion[which[-len(stops) :]], _picks(problem, path, stops))
 
 

@@ -84,7 +84,7 @@ def _first_terms(data: JointData, subjects: IndexArray, recipe: Recipe, competin
 
 def draw_halves(data: JointData, pairs: int, rng: np.random.Generator) -> list[IndexArray]:
     """The subjects of both halves of each split."""
-    return [half for _ in range(pairs) for _, half in balanced_folds(data.event, 2, rng)]
+    return [half for _ in range(pairs) for _, half in balanced_folds(data.event, 2, rng, data.cluster)]
 
 
 def count_choices(data: JointData, learners: Learners) -> int:

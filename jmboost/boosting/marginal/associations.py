@@ -20,10 +20,10 @@ from .submodel import Submodel
 
 
 def _subject_information(point: Point, nodes: FloatArray) -> FloatArray:
-    """Each subject's information of the columns (p, C, J, n) of the hazard, (p, p, n)."""
+    """Each subject's weighted information of the columns (p, C, J, n) of the hazard, (p, p, n)."""
     weighted = nodes * point.hazard
     coupling = np.einsum("pcjn,rcjn->prn", weighted, point.spread)
-    return np.einsum("pcjn,qcjn->pqn", weighted, nodes) - stacks.square(coupling)
+    return point.batch.weighted(np.einsum("pcjn,qcjn->pqn", weighted, nodes) - stacks.square(coupling))
 
 
 def _on_rows(point: Point, nodes: FloatArray) -> FloatArray:

@@ -41,9 +41,9 @@ def rough_bias(bound: Bound) -> float:
     for point in bound.points:
         if point.integrand.dimension > _MOST_DIMENSIONS:
             return 0.0
-        weight = point.posterior.curvature
-        gap += ((weight * stacks.column_squares(point.row_spread) ** 1.5).sum(axis=0) ** 2).sum() / 12
-        information += (weight * stacks.transposed_times(point.rows.loading, point.effects) ** 2).sum()
+        curvature, weighted = point.posterior.curvature, point.batch.weighted
+        gap += weighted((curvature * stacks.column_squares(point.row_spread) ** 1.5).sum(axis=0) ** 2).sum() / 12
+        information += weighted(curvature * stacks.transposed_times(point.rows.loading, point.effects) ** 2).sum()
     return float(6 * gap / np.sqrt(max(information, 1.0)))
 
 

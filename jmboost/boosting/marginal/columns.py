@@ -37,15 +37,22 @@ class Weights(NamedTuple):
     @classmethod
     def of_score(cls, point: Point, sign: FloatArray | None = None) -> Weights:
         """The weights that give the score, with each subject's share times its ``sign`` (n,)."""
+        batch = point.batch
         if sign is None:
-            return cls(lambda k: point.working[k].slope[None], point.martingale[None])
-        on_visits = sign[point.batch.visits.subject]
-        return cls(lambda k: point.working[k].slope[None] * on_visits, point.martingale[None] * sign)
+            return cls(
+                lambda k: batch.weighted_visits(point.working[k].slope[None]), batch.weighted(point.martingale[None])
+            )
+        signed = batch.weighted(sign)
+        return cls(
+            lambda k: point.working[k].slope[None] * signed[batch.visits.subject], point.martingale[None] * signed
+        )
 
     @classmethod
     def of_information(cls, linearised: Linearised) -> Weights:
         """The weights that give the information with the parameters of ``linearised``."""
-        return cls(linearised.profiled_on_visits, linearised.profiled_on_nodes())
+        batch = linearised.point.batch
+        on_nodes = batch.weighted(linearised.profiled_on_nodes())
+        return cls(lambda k: batch.weighted_visits(linearised.profiled_on_visits(k)), on_nodes)
 
 
 class Candidates(Protocol):
@@ -148,10 +155,11 @@ class Coefficients:
         marker, places = self.source.markers[k], self.source.layout.places[k]
         if (marker, columns) not in self.kept:
             values = columns.visits * marker.observed[:, None]
-            self.kept[marker, columns] = np.einsum("vp,vp->p", values, values), marker.random.subject_products(values)
+            squares = np.einsum("pv,vp->p", self.source.weighted_visits(values.T), values)
+            self.kept[marker, columns] = squares, marker.random.subject_products(values)
         squares, products = self.kept[marker, columns]
         weight = np.exp(-self.point.theta[self.source.layout.dispersion[k]])
-        absorbed = weight * self.point.covariance[places.block, places.in_block, places.in_block]
+        absorbed = weight * self.source.weighted(self.point.covariance[places.block, places.in_block, places.in_block])
         for i, j in zip(*np.tril_indices(len(products)), strict=True):
             squares = squares - np.einsum("np,np,n->p", products[i], products[j], absorbed[i, j] * (1 + (i != j)))
         return weight * squares

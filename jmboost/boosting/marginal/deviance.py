@@ -93,10 +93,11 @@ class Expansion:
     def rows(self) -> _Rows:
         parts = []
         for point in self.bound.points:
+            weighted = point.batch.weighted
             skew, excess = _skew(point), point.posterior.slope.copy()
             excess[point.integrand.exposure.rows] = point.martingale.reshape(-1, point.batch.n)
             events = point.posterior.curvature + np.maximum(excess * np.sign(skew), 0.0)
-            parts.append(np.array([point.posterior.curvature, skew, events, _source(point)]))
+            parts.append(np.array([weighted(point.posterior.curvature), skew, weighted(events), _source(point)]))
         curvature, skew, events, source = _flat(parts)
         return _Rows(curvature, skew, events, np.bincount(source.astype(int), events)[source.astype(int)])
 

@@ -85,7 +85,7 @@ class Problem:
         """
         if self.takes_single_steps:
             return 0.0
-        careful = min(0.01 * self.data.n, 0.04 * float(self.data.event.sum()))
+        careful = min(0.01 * self.data.n, 0.04 * float(self.data.weighted(self.data.event).sum()))
         return max(careful, statistic - _FAR_FROM_THE_STOP) if self.pace == "leaps" or not has_hazard else careful
 
     def newcomers(self, entered: Mask) -> Mask:

@@ -108,21 +108,25 @@ class Linearised:
         return bool(self.directions.markers) and not self.point.span.is_complete
 
     def system(self) -> System:
-        point, in_hazard = self.point, self.directions.in_hazard
+        point, batch, in_hazard = self.point, self.point.batch, self.directions.in_hazard
+
+        def summed_products(left: FloatArray, right: FloatArray) -> FloatArray:
+            return stacks.inner_products(batch.weighted(left), right)
+
         score = np.zeros(len(self.coupling))
-        information = -stacks.inner_products(self.coupling, self.coupling)
-        score[in_hazard] = stacks.flattened(self.hazard_columns) @ point.martingale.ravel()
-        information[in_hazard[:, None], in_hazard] += stacks.inner_products(self._weighted_hazard, self.hazard_columns)
+        information = -summed_products(self.coupling, self.coupling)
+        score[in_hazard] = stacks.flattened(self.hazard_columns) @ batch.weighted(point.martingale).ravel()
+        information[in_hazard[:, None], in_hazard] += summed_products(self._weighted_hazard, self.hazard_columns)
         for own, weighted in zip(self.directions.markers, self._weighted_visits, strict=True):
-            score[own.place] += point.working[own.marker].slope @ own.visits
-            information[own.place, own.place] += weighted.T @ own.visits
+            score[own.place] += batch.weighted_visits(point.working[own.marker].slope) @ own.visits
+            information[own.place, own.place] += batch.weighted_visits(weighted.T) @ own.visits
         if self._has_rest:
             by_block, lifted = self._rest
             first = 0
-            information[: len(lifted), : len(lifted)] += stacks.inner_products(lifted, lifted)
+            information[: len(lifted), : len(lifted)] += summed_products(lifted, lifted)
             for rooted in by_block.values():
                 place, first = slice(first, first + len(rooted)), first + len(rooted)
-                information[place, place] -= stacks.inner_products(rooted, rooted)
+                information[place, place] -= summed_products(rooted, rooted)
         return System(score, information)
 
     def on_rows(self) -> FloatArray:
@@ -163,7 +167,7 @@ class Linearised:
 
 
 def own_information(point: Point, k: int | None, visits: FloatArray | None, nodes: FloatArray | None) -> FloatArray:
-    """The information of each of p parameters by itself, for each subject, (p, n).
+    """The information of each of p parameters by itself, as each subject's weighted share, (p, n).
 
     ``visits`` (N, p) are the columns c on marker k, and ``nodes`` (p, C, J, n) the columns g. One may be None.
     """
@@ -182,4 +186,4 @@ def own_information(point: Point, k: int | None, visits: FloatArray | None, node
         parts.append((point.batch.visits.sums(weighted) - np.einsum("inp,inp->np", absorbed, products)).T)
         if coupling is not None:
             parts.append(-2 * (coupling * _per_parameter(point.root[places.effects], products)).sum(axis=1))
-    return sum(parts[1:], parts[0])
+    return point.batch.weighted(sum(parts[1:], parts[0]))

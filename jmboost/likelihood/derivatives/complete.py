@@ -32,7 +32,7 @@ class NormalCoefficients(NamedTuple):
 
     marker: int
     place: slice  # among the directions
-    gram: FloatArray  # c'c / sigma2
+    gram: FloatArray  # c'c / sigma2, with the sampling weights
     products: FloatArray  # (p, q, n), Z'c / sigma2
     score: FloatArray  # (1 + R, p, n), c'(r - Z b) / sigma2 as coefficients of 1 and z
 
@@ -91,6 +91,11 @@ class Complete:
         first = len(self.directions.index)
         return slice(first, first + len(self.entries.position))
 
+    @cached_property
+    def mass(self) -> FloatArray:
+        """The points' probabilities times their subjects' sampling weights, (n, G), for sums over the subjects."""
+        return self.point.batch.weighted(self.sample.probability.T).T
+
     def dispersion_place(self, k: int) -> int:
         """Where the dispersion of marker k stands among the parameters."""
         return self.in_factor.stop + int(np.searchsorted(self.point.batch.layout.dispersed, k))
@@ -140,7 +145,8 @@ class Complete:
                 at_mean = batch.visits.sums(own.visits * working.slope[:, None]).T
                 moves = -stacks.times(products, self.b[1:, batch.layout.places[own.marker].effects])
                 score = np.concatenate([at_mean[None], moves])
-                out.append(NormalCoefficients(own.marker, own.place, weighted.T @ own.visits, products, score))
+                gram = batch.weighted_visits(weighted.T) @ own.visits
+                out.append(NormalCoefficients(own.marker, own.place, gram, products, score))
         return out
 
     @cached_property

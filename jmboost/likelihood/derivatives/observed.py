@@ -32,7 +32,7 @@ class Exact(NamedTuple):
     loglike: float
     score: FloatArray
     information: FloatArray
-    score_squares: FloatArray  # the sum over the subjects of score score'
+    subject_scores: FloatArray  # (P, n), without the sampling weights that the sums above have
 
 
 def _sample(point: Point, level: int, replicate: int) -> Sample:
@@ -70,11 +70,11 @@ def exact_system(point: Point, directions: Directions, level: int, entries: Entr
     by_subject = sample.mean(scores)
     scores -= by_subject[:, :, None]
     scores *= np.sqrt(sample.probability)
-    flat = stacks.flattened(scores)
-    information -= flat @ flat.T
     if point.integrand.responses:
         _apply_control_variates(complete, scores, by_subject, information)
-    return Exact(float(sample.loglike.sum()), by_subject.sum(axis=1), information, by_subject @ by_subject.T)
+    weighted, flat = point.batch.weighted, stacks.flattened(scores)
+    information -= stacks.flattened(weighted(scores.swapaxes(1, 2)).swapaxes(1, 2)) @ flat.T
+    return Exact(float(weighted(sample.loglike).sum()), weighted(by_subject).sum(axis=1), information, by_subject)
 
 
 def _apply_control_variates(
@@ -110,7 +110,9 @@ def _apply_control_variates(
     of_x = 1e4 if ladder_of(complete.point.integrand).is_sampled else 1e-4
     ridge = (np.repeat([1e-7, of_x], size) * exact.diagonal(axis1=1, axis2=2) + 1e-14)[:, None] * np.eye(2 * size)
     slopes = np.linalg.solve(by_rule + ridge, variates @ deviations.transpose(1, 2, 0))  # c, (n, 2 R, P)
-    information -= np.tensordot(slopes, (exact - by_rule) @ slopes, axes=([0, 1], [0, 1]))
+    information -= np.tensordot(
+        complete.point.batch.weighted(slopes.T).T, (exact - by_rule) @ slopes, axes=([0, 1], [0, 1])
+    )
     if size > _FINE_RULES:
         by_subject -= (slopes * mean)[:, :size].sum(axis=1).T
 
@@ -122,8 +124,8 @@ def _add_both_ways(information: FloatArray, rows: _Places, columns: _Places, blo
 
 
 def _row_moments(complete: Complete, values: FloatArray, powers: FloatArray) -> FloatArray:
-    """The posterior means of values (rows, n, G) times each of ``powers`` (k, G), (k, rows, n)."""
-    weighted = (values * complete.sample.probability).reshape(-1, powers.shape[1])
+    """The weighted posterior means of values (rows, n, G) times each of ``powers`` (k, G), (k, rows, n)."""
+    weighted = (values * complete.mass).reshape(-1, powers.shape[1])
     return (powers @ weighted.T).reshape(len(powers), *values.shape[:2])
 
 
@@ -158,7 +160,9 @@ def _add_rows(complete: Complete, scores: FloatArray, information: FloatArray) -
         eta = placement.linear(f.offset[own.rows], f.loading[:, own.rows])
         terms = own.family.dispersion_derivatives(own.y[..., None], eta, own.parameter)
         scores[at] = np.einsum("jng,jn->ng", terms.score, own.is_real)
-        information[at, at] += np.vdot(complete.sample.mean(terms.information), own.is_real)
+        information[at, at] += np.vdot(
+            complete.sample.mean(terms.information), complete.point.batch.weighted(own.is_real)
+        )
         cross = _row_moments(complete, terms.cross, placement.powers) * own.is_real
         _add_both_ways(information, at, moving, stacks.flattened(fixed[:, own.rows]) @ cross[0].ravel())
         _add_both_ways(information, at, in_random, stacks.flattened(random[:, :, own.rows]) @ cross.ravel())
@@ -171,7 +175,7 @@ def _add_second_derivatives(complete: Complete, information: FloatArray) -> None
     """
     batch, directions, paths = complete.point.batch, complete.directions, complete.directions.paths
     martingale = complete.sample.mean(complete.rho[complete.point.integrand.exposure.rows])
-    martingale = martingale.reshape(complete.point.fixed.log_hazard.shape)
+    martingale = batch.weighted(martingale).reshape(complete.point.fixed.log_hazard.shape)
     by_marker = {own.marker: own for own in directions.markers if len(own.shared)}
     pairs = zip(directions.alpha_cause, directions.alpha_column, strict=True)
     for at, (cause, column) in enumerate(pairs, directions.in_alpha.start):
@@ -182,13 +186,16 @@ def _add_second_derivatives(complete: Complete, information: FloatArray) -> None
             _add_both_ways(information, at, slice(own.place.stop - len(cross), own.place.stop), -cross)
 
     row, column = complete.entry_effects
-    with_u = stacks.inner_products(complete.row_sums.paths * complete.sample.probability, complete.u_values)
+    with_u = stacks.inner_products(complete.row_sums.paths * complete.mass, complete.u_values)
     cross = paths.summing @ (with_u[:, column] * (paths.effect[:, None] == row))
     _add_both_ways(information, directions.in_alpha, complete.in_factor, -cross)
 
 
 class _NormalMoments(NamedTuple):
-    """The posterior moments that the normal markers' terms need; v is their part of the gradient in b."""
+    """The posterior moments that the normal markers' terms need; v is their part of the gradient in b.
+
+    All but the last are multiplied by the sampling weights.
+    """
 
     powers: FloatArray  # (1 + R, n), E of 1 and z
     u: FloatArray  # (Q, n), E u
@@ -201,7 +208,7 @@ def _normal_moments(complete: Complete) -> _NormalMoments:
     point = complete.point
     placement = complete.sample.placement
     size = len(complete.sample.placement.powers)
-    of_powers = (placement.power_pairs @ complete.sample.probability.T).reshape(size, size, -1)
+    of_powers = (placement.power_pairs @ complete.mass.T).reshape(size, size, -1)
     u, v = (point.in_blocks(own.swapaxes(0, 1)) for own in (complete.u, complete.marker_gradient))
     u_powers = stacks.product(u, of_powers)
     u_u = stacks.product_transposed(u, u_powers)
@@ -211,7 +218,7 @@ def _normal_moments(complete: Complete) -> _NormalMoments:
         rest_u_u = stacks.square(point.given.root) - stacks.square(point.in_blocks(complete.u_lift))
         rest_b_u = stacks.common_product(point.theta[point.batch.layout.factor], rest_u_u)
         rest_v_u = -stacks.product(point.given.precision, rest_b_u)
-        u_u, v_u = u_u + rest_u_u, v_u + rest_v_u
+        u_u, v_u = u_u + point.batch.weighted(rest_u_u), v_u + point.batch.weighted(rest_v_u)
     return _NormalMoments(of_powers[0], u_powers[:, :, 0].reshape(-1, point.batch.n), u_u, v_u, rest_v_u)
 
 
@@ -257,5 +264,5 @@ def _add_normal_noise(complete: Complete, moments: _NormalMoments, scores: Float
             is_own = (effect >= places.effects.start) & (effect < places.effects.stop)
             half_squares = complete.half_squares(k) + 0.5 * rest_traces[places.effects].sum(axis=0)[:, None]
             scores[at] = half_squares - 0.5 * marker.counts[:, None]
-            information[at, at] += np.vdot(half_squares, complete.sample.probability)
+            information[at, at] += np.vdot(half_squares, complete.mass)
             _add_both_ways(information, at, complete.in_factor, by_entry * is_own)

@@ -108,6 +108,7 @@ def rest_information(complete: Complete) -> FloatArray:
     count, covariance, second = _moments(complete)
     left, right = slice(0, count), slice(count, None)
     between_left = second[:, left, left] - _row_precision(complete, count)  # it multiplies C_bd as N_ac does
+    second, between_left = (complete.point.batch.weighted(values.T).T for values in (second, between_left))
     by_pair = np.empty((len(products.left),) * 2)
     for j, (a, b) in enumerate(zip(products.left.tolist(), (count + products.right).tolist(), strict=True)):
         total = between_left[:, a].T @ covariance[:, b, right]

@@ -79,8 +79,9 @@ def variance_sums(point: Point) -> VarianceSums:
         markers_times_root = stacks.product(precision, point.in_blocks(point.root))
         _correct_for_shortfall(point, markers_times_root + hazard_times_root, terms)
 
-    by_covariance = 0.5 * (terms.gradient @ terms.gradient.swapaxes(1, 2) - terms.marginal.sum(axis=-1))
-    pairs = stacks.kronecker_sum(terms.marginal, terms.marginal)
+    gradient, marginal = point.batch.weighted(terms.gradient), point.batch.weighted(terms.marginal)
+    by_covariance = 0.5 * (gradient @ terms.gradient.swapaxes(1, 2) - marginal.sum(axis=-1))
+    pairs = stacks.kronecker_sum(marginal, terms.marginal)
     return VarianceSums(by_covariance, pairs, *_dispersion_sums(point, hat, terms.kept))
 
 
@@ -135,25 +136,26 @@ def _dispersion_sums(point: Point, hat: FloatArray, kept: FloatArray) -> _Disper
     batch, layout = point.batch, point.batch.layout
     count, width = len(batch.markers), layout.blocks[1]
     sums = _DispersionSums(np.zeros(count), np.zeros((count, count)), np.zeros((count, width, width)))
-    traces = np.einsum("biin->bi", hat)
-    hat_products = np.einsum("bijn,bjin->bij", hat, hat)
+    traces = np.einsum("biin->bi", batch.weighted(hat))
+    hat_products = np.einsum("bijn,bjin->bij", batch.weighted(hat), hat)
     normal = [k for k, marker in enumerate(batch.markers) if marker.family.is_normal]
     for k in normal:
         block, own, slope = layout.places[k].block, layout.places[k].in_block, point.working[k].slope
-        n_values, trace = batch.markers[k].counts.sum(), traces[block, own].sum()
-        sums.score[k] = 0.5 * (slope @ slope * np.exp(point.theta[layout.dispersion[k]]) + trace - n_values)
+        n_values, trace = batch.weighted(batch.markers[k].counts.astype(float)).sum(), traces[block, own].sum()
+        squares = batch.weighted_visits(slope) @ slope * np.exp(point.theta[layout.dispersion[k]])
+        sums.score[k] = 0.5 * (squares + trace - n_values)
         sums.information[k, k] = 0.5 * n_values - trace
         for other in normal if layout.correlated else [k]:
             sums.information[k, other] += 0.5 * hat_products[block, own, layout.places[other].in_block].sum()
         weighted = stacks.product(kept[block, :, own], point.given.precision[block, own, own])
-        sums.cross[k] = 0.5 * stacks.inner_products(weighted, kept[block, :, own])
+        sums.cross[k] = 0.5 * stacks.inner_products(batch.weighted(weighted), kept[block, :, own])
 
     for responses in (own for own in point.integrand.responses if own.family.has_dispersion):
         k, rows = responses.marker, responses.rows
         mean, variance = point.posterior.eta[rows], stacks.column_squares(point.row_spread[:, rows])
         terms = responses.family.expected_dispersion(responses.y, mean, variance, responses.parameter)
-        sums.score[k] = np.vdot(terms.score, responses.is_real)
-        sums.information[k, k] = np.vdot(terms.information, responses.is_real)
+        sums.score[k] = np.vdot(terms.score, batch.weighted(responses.is_real))
+        sums.information[k, k] = np.vdot(terms.information, batch.weighted(responses.is_real))
     return sums
 
 

@@ -112,7 +112,7 @@ class Point:
 
     @cached_property
     def bound(self) -> float:
-        return float(self.posterior.bound.sum())
+        return float(self.batch.weighted(self.posterior.bound).sum())
 
     def in_blocks(self, stack: FloatArray) -> FloatArray:
         """(Q, ...) as (blocks, width, ...)."""

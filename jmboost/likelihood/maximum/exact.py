@@ -24,6 +24,7 @@ _STEPS_PER_ROUND = 7
 _ROUGH_TOLERANCE = 0.5  # of the bound
 _FAR_ASSOCIATION = 0.1  # a change after which the rules of binary and count markers are chosen anew
 _RUNAWAY_ASSOCIATION = 10.0  # one after which finer rules would not help
+_VANISHING = 0.05  # of a robust variance, as a share of the plain one
 _FLAT_VARIANCE = 1e6  # of a standardised association that the data say nothing about
 
 # A Newton step of length d leaves an error near d^2, and changes the standard errors by a share near d. In a large
@@ -56,11 +57,17 @@ class _Summit(NamedTuple):
 
 
 def maximum_likelihood(
-    data: JointData, mean: IndexArray, smooth: list[IndexArray], mapper: Mapper = map, rounds: int = MOST_ROUNDS
+    data: JointData,
+    mean: IndexArray,
+    smooth: list[IndexArray],
+    mapper: Mapper = map,
+    rounds: int = MOST_ROUNDS,
+    robust: bool = False,
 ) -> Maximum:
     """Estimate the positions ``mean`` and the variances, on standardised data; the blocks ``smooth`` stay penalised.
 
     ``rounds`` limits the Newton steps. With 0, for a model that is known to have no maximum, it stays at a rough start.
+    With ``robust`` the covariance is the sandwich.
     """
     is_hopeless = not rounds
     start = variational_start(data, mean, smooth, mapper, _ROUGH_TOLERANCE if is_hopeless else START_TOLERANCE)
@@ -82,7 +89,7 @@ def maximum_likelihood(
         if not is_doubted or not objective.refine(summit.theta):
             break
         position = Pivoted(summit.theta, summit.entries)
-    return _with_inference(objective, summit, loglike, penalty)
+    return _with_inference(objective, summit, loglike, penalty, robust)
 
 
 def _doubts_rules(objective: ExactObjective, start: FloatArray, summit: _Summit, loglike: Loglike) -> bool:
@@ -155,8 +162,24 @@ def _summit(data: JointData, newton: Newton, ascent: Ascent, entries: Entries) -
     return _Summit(theta, entries, free, ascent.local.value, information, drifting, ascent.converged)
 
 
-def _with_inference(objective: ExactObjective, summit: _Summit, loglike: Loglike, penalty: FloatArray) -> Maximum:
-    """The covariance is the inverse of the penalised information."""
+def _sandwich(objective: ExactObjective, summit: _Summit, inverse: FloatArray, penalty: FloatArray) -> FloatArray:
+    """I^-1 (sum over the clusters of s s' + the penalty) I^-1, for the inverse of the penalised information I.
+
+    With the penalty it estimates the same as I^-1 does in a right model, the smoothing bias included.
+
+    Where a column of L goes to 0, so do its scores, and the sandwich would claim to know a variance of 0 exactly.
+    Such entries keep the variance that they have in I^-1.
+    """
+    scores = objective.cluster_scores(summit.theta, summit.entries)
+    cov = inverse @ (scores.T @ scores + np.diag(penalty[summit.free])) @ inverse
+    is_vanishing = np.isin(summit.free, summit.entries.position) & (cov.diagonal() < _VANISHING * inverse.diagonal())
+    return cov + inverse * np.outer(is_vanishing, is_vanishing)
+
+
+def _with_inference(
+    objective: ExactObjective, summit: _Summit, loglike: Loglike, penalty: FloatArray, robust: bool
+) -> Maximum:
+    """The covariance is the inverse of the penalised information, or with ``robust`` the sandwich."""
     data, mean, count = objective.data, objective.mean, len(objective.mean)
     cov = safe_inverse(summit.information)
     degrees = 1 - cov.diagonal() * penalty[summit.free]
@@ -168,6 +191,8 @@ def _with_inference(objective: ExactObjective, summit: _Summit, loglike: Loglike
     most = quartic_variance(data, summit.theta)[summit.entries.block, summit.entries.row]
     in_factor, shrink = slice(count, count + len(most)), np.ones(len(cov))
     shrink[in_factor] = np.sqrt(np.minimum(most / cov.diagonal()[in_factor], 1.0))
+    if robust:
+        cov = _sandwich(objective, summit, cov, penalty)
     return Maximum(
         theta=summit.theta,
         loglike=loglike.value,

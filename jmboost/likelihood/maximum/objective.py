@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -133,7 +134,7 @@ class _Task:
         point = Point.at(batch, theta, self._last_posterior, _PLACEMENT_TOLERANCE)
         self._last_posterior = point.posterior
         exact = exact_system(point, Directions.of(batch, mean), self.level, entries, replicate)
-        return Exact(sign * exact.loglike, sign * exact.score, sign * exact.information, sign * exact.score_squares)
+        return Exact(sign * exact.loglike, sign * exact.score, sign * exact.information, sign * exact.subject_scores)
 
 
 class Loglike(NamedTuple):
@@ -151,6 +152,7 @@ class ExactObjective:
         self.data, self.mean, self._mapper = data, mean, mapper
         self._terms = [_Term(data, 1.0)] + ([] if data.before_entry is None else [_Term(data.before_entry, -1.0)])
         self._tasks: list[_Task] = []
+        self._weights = data.weighted(np.ones(data.n))
 
     @property
     def is_sampled(self) -> bool:
@@ -164,6 +166,18 @@ class ExactObjective:
             self._tasks = [task for term in self._terms for task in term.tasks(n_parameters)]
         return any(changes)
 
+    def _pass(self, theta: FloatArray, entries: Entries, replicate: int = 0) -> Iterator[tuple[_Task, Exact]]:
+        results = self._mapper(lambda task: task.system(theta, self.mean, entries, replicate), self._tasks)
+        return zip(self._tasks, results, strict=True)
+
+    def cluster_scores(self, theta: FloatArray, entries: Entries) -> FloatArray:
+        """The weighted score of each cluster, or else of each subject, net of its entry correction, (clusters, P)."""
+        cluster = self.data.clusters
+        out = np.zeros((cluster.max() + 1, len(self.mean) + len(self.data.layout.variances)))
+        for task, exact in self._pass(theta, entries):
+            np.add.at(out, cluster[task.subjects], (exact.subject_scores * self._weights[task.subjects]).T)
+        return out
+
     def evaluate(self, theta: FloatArray, entries: Entries, replicate: int = 0) -> Local:
         """One pass. Each ``replicate`` of a sampled integral has its own points."""
         theta, dispersion = theta.copy(), self.data.layout.dispersion
@@ -171,13 +185,14 @@ class ExactObjective:
         theta[dispersion] = np.maximum(theta[dispersion], least)
         size = len(self.mean) + len(self.data.layout.variances)
         value, score, information = 0.0, np.zeros(size), np.zeros((size, size))
-        score_squares = np.zeros((size, size))
-        for exact in self._mapper(lambda task: task.system(theta, self.mean, entries, replicate), self._tasks):
+        is_steadied, score_squares = self.is_sampled and len(self._terms) == 1, np.zeros((size, size))
+        for task, exact in self._pass(theta, entries, replicate):
             value += exact.loglike
             score += exact.score
             information += exact.information
-            score_squares += exact.score_squares
-        if self.is_sampled and len(self._terms) == 1:
+            if is_steadied:
+                score_squares += exact.subject_scores * self._weights[task.subjects] @ exact.subject_scores.T
+        if is_steadied:
             information = steadied(information, score_squares - np.outer(score, score) / self.data.n, self.data.n)
         return Local(theta, value, score, information)
 
@@ -201,6 +216,6 @@ class ExactObjective:
         value = variance = 0.0
         for term in self._terms:
             loglike = conditional_loglike(term.data, theta, self._mapper)
-            value += term.sign * float(loglike.values.sum())
+            value += term.sign * float(self.data.weighted(loglike.values).sum())
             variance += loglike.integration_error**2
         return Loglike(value, variance**0.5)
