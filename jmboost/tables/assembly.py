@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._types import FloatArray, Mask
-from .ordering import covariate_keys, sort_by, sort_subjects, with_sorted_visits
+from .ordering import covariate_keys, sort_by, with_sorted_subjects, with_sorted_visits
 from .reading import RawTable
 from .spells import Spells
 from .table import Block, Intervals, Table, not_after
@@ -18,6 +18,7 @@ def assemble(raw: RawTable, kept: Mask, used: Mask, landmark: float | None) -> T
     source, covariates, outcome = raw.source, raw.covariates, raw.outcome
     n, n_markers, data = len(kept), len(raw.needs.markers), source.parts[0]
     end = _landmarks(raw, used, landmark) if outcome is None else outcome.end
+    weight, cluster = raw.sampling
     as_given = Table(
         ids=source.ids,
         end=end,
@@ -32,9 +33,11 @@ def assemble(raw: RawTable, kept: Mask, used: Mask, landmark: float | None) -> T
         latest=_latest(raw, kept, end) if outcome is None else Block.empty(n),
         intervals=_intervals(raw.spells, covariates.by_spell, has_outcome=outcome is not None).reaching(end),
         dropped=(int(n - kept.sum()), int(raw.is_visit.sum() - used.sum())),
+        sampling_weight=weight,
+        cluster=None if cluster is None else np.nan_to_num(cluster).astype(np.intp),
     )
     table = with_sorted_visits(as_given, used, n_markers)
-    return table.take(sort_subjects(table, np.flatnonzero(kept), n_markers))
+    return with_sorted_subjects(table, np.flatnonzero(kept), n_markers)
 
 
 def _landmarks(raw: RawTable, used: Mask, landmark: float | None) -> FloatArray:

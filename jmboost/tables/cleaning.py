@@ -10,6 +10,7 @@ from .losses import Losses
 from .needs import Needs
 from .reading import RawTable, read_raw_table
 from .recoding import fill_unused, levels_in_use, recode_factors, refuse_impossible_values
+from .sampling import check_cluster_count
 from .source import Source
 from .table import Schema, Table
 
@@ -23,12 +24,15 @@ def read_table(
     visit or at entry, whichever is later.
     """
     raw = read_raw_table(source, schema, needs, training, landmark)
-    losses = Losses(source.ids, schema.missing)
+    losses = Losses(raw.source.ids, schema.missing)
     kept = complete_subjects(raw, schema, losses)
     used = usable_visits(raw, kept, schema, losses)
     if not kept.any():
         raise ValueError(f"No subject is left after dropping {losses}.")
+    raw.sampling.refuse_missing(raw.source, schema, kept)
     table = assemble(raw, kept, used, landmark)
+    if training and table.cluster is not None:
+        check_cluster_count(table.cluster, schema.cluster)
 
     refuse_impossible_values(table, () if training else schema.booleans, needs.may_be_infinite)
     found = raw.markers.levels | raw.covariates.levels

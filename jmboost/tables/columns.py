@@ -31,10 +31,11 @@ from .frames import as_pandas
 #   number     as numbers, parsing text
 #   marker     the same, but words are pointed to a binary marker
 #   factor     as levels, whatever the values
+#   label      the same, and dates too
 #   outcome    as numbers if all values parse, and else as levels
 #   wrapped    as numbers or as levels, by the dtype
 #   covariate  the same, but levels that look like numbers are questioned
-Kind = Literal["number", "marker", "factor", "outcome", "wrapped", "covariate"]
+Kind = Literal["number", "marker", "factor", "label", "outcome", "wrapped", "covariate"]
 
 
 def as_frames(data: TableLike, survival_data: TableLike | None) -> list[pd.DataFrame]:
@@ -140,14 +141,16 @@ def read_column(series: pd.Series, kind: Kind, describe: Callable[[Mask], str]) 
     """Read one column as ``kind``. ``describe`` names the subjects of some of its rows."""
     name, types = series.name, pd.api.types
     is_category = isinstance(series.dtype, pd.CategoricalDtype)
-    if kind != "factor" and not is_category and types.is_numeric_dtype(series) and not types.is_complex_dtype(series):
+    is_factor = kind in ("factor", "label")
+    if not is_factor and not is_category and types.is_numeric_dtype(series) and not types.is_complex_dtype(series):
         return Column(series.to_numpy(dtype=float, na_value=np.nan), None, types.is_bool_dtype(series))
     codes, found = _in_one_unicode_form(*distinct(series))
-    _refuse_dates(name, found)
+    if kind != "label":
+        _refuse_dates(name, found)
 
     numbers = [parse_number(value) for value in found]
     is_numeric = all(isinstance(value, (Real, Decimal, np.bool_)) for value in found) and not is_category
-    if None not in numbers and (kind in ("number", "marker", "outcome") or (kind != "factor" and is_numeric)):
+    if None not in numbers and (kind in ("number", "marker", "outcome") or (not is_factor and is_numeric)):
         is_boolean = bool(found) and all(isinstance(value, (bool, np.bool_)) for value in found)
         return Column(np.array([*numbers, np.nan], dtype=float)[codes], None, is_boolean)
     if kind == "marker" and not any(character.isdigit() for value in found[:100] for character in str(value)):

@@ -20,7 +20,8 @@ class Needs:
     by_subject: Sequence[str]  # what the hazard sees: constant within a subject, or within a start-stop row
     either: Sequence[str]  # of the longitudinal formulas alone, which may also change between visits
     time: bool = True
-    outcome: bool = True
+    outcome: bool = True  # with the weights and clusters, since subjects are then fitted or scored together
+    weights: bool = False  # the weights even without the outcome, for a mean over the subjects
     factors: Collection[str] = ()  # text is meant as levels: wrapped in C(), or compared with text on a left side
     is_part: bool = False  # the table may be one of several markers, of which only these are needed
     may_be_infinite: Collection[str] = ()  # covariates that only code reads, as switch in I(year > switch)

@@ -1,6 +1,7 @@
 """Sort visits and subjects by their data, so that neither row order nor id labels reach the random draws."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -55,12 +56,30 @@ def covariate_keys(by_visit: Block) -> FloatArray:
     return by_visit.values[:_VISIT_COVARIATES][::-1]
 
 
-def sort_subjects(table: Table, subjects: IndexArray, n_markers: int) -> IndexArray:
-    return sort_by(subjects, _subject_keys(table, n_markers))
+def with_sorted_subjects(table: Table, subjects: IndexArray, n_markers: int) -> Table:
+    """The table of some subjects, sorted. Their clusters are numbered in the order in which they then appear."""
+    table = table.take(sort_by(subjects, _subject_keys(table, n_markers)))
+    if table.cluster is None:
+        return table
+    # Ties keep their order, so the sum of a subject's places from both ends is a rank that tied subjects share.
+    place = np.arange(len(subjects))
+    rank = place + np.argsort(sort_by(place[::-1], _subject_keys(table, n_markers)))
+    cluster = _numbered_by_members(table.cluster, rank)
+    return replace(table, cluster=cluster).take(np.lexsort((cluster, rank)))
+
+
+def _numbered_by_members(cluster: IndexArray, rank: IndexArray) -> IndexArray:
+    """Number the clusters (n,) by the rank of their first subject, ties by that of the second, and so on."""
+    members: dict[int, list[int]] = {}
+    for label, subject_rank in zip(cluster.tolist(), rank.tolist(), strict=True):
+        members.setdefault(label, []).append(subject_rank)
+    number = np.empty(cluster.max() + 1, dtype=np.intp)
+    number[sorted(members, key=members.__getitem__)] = np.arange(len(members))
+    return number[cluster]
 
 
 def _subject_keys(table: Table, n_markers: int) -> Iterator[FloatArray | IndexArray]:
-    """The outcome, the number of visits, the first and the last visit, the covariates, and the entry."""
+    """The outcome, the number of visits, the first and the last visit, the covariates, the entry and the weight."""
     visits = Ragged.of(table.subject, len(table.ids))
     yield from (table.cause, table.end, visits.counts)
     measured = np.flatnonzero(visits.counts)
@@ -71,3 +90,5 @@ def _subject_keys(table: Table, n_markers: int) -> Iterator[FloatArray | IndexAr
             yield key
     yield from table.by_subject.values[:_SUBJECT_COVARIATES][::-1]
     yield table.entry
+    if table.sampling_weight is not None:
+        yield table.sampling_weight

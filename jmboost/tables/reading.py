@@ -14,6 +14,7 @@ from .markers import Markers, padded, read_markers, without_absent_markers
 from .needs import Needs
 from .outcome import Outcome, read_follow_up, read_outcome
 from .recoding import refuse_infinite
+from .sampling import Sampling, read_sampling
 from .source import Reader, Source
 from .spells import Spells
 from .table import Block, Schema, not_after
@@ -32,6 +33,7 @@ class RawTable:
     spells: Spells
     outcome: Outcome | None  # None in a prediction
     covariates: Covariates
+    sampling: Sampling
 
     @cached_property
     def is_visit(self) -> Mask:
@@ -49,6 +51,7 @@ class RawTable:
 
 
 def read_raw_table(source: Source, schema: Schema, needs: Needs, training: bool, landmark: float | None) -> RawTable:
+    source, sampling = read_sampling(source, schema, needs, training)
     is_prediction = not needs.outcome or landmark is not None
     present = without_absent_markers(source, needs) if is_prediction else needs
     present = _without_start_stop_rows(source, schema, present)
@@ -69,7 +72,7 @@ def read_raw_table(source: Source, schema: Schema, needs: Needs, training: bool,
     markers = replace(markers, block=padded(markers.block, needs.marker_columns))
     read = set(present.either)
     covariates = covariates._replace(optional=padded(covariates.optional, [n for n in needs.either if n not in read]))
-    return RawTable(source, needs, clock, time, in_view, markers, spells, outcome, covariates)
+    return RawTable(source, needs, clock, time, in_view, markers, spells, outcome, covariates, sampling)
 
 
 def _without_start_stop_rows(source: Source, schema: Schema, needs: Needs) -> Needs:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -97,6 +98,20 @@ class Source:
     def subjects(self) -> Groups:
         return Groups(self.subject, len(self.ids))
 
+    def only(self, kept: Mask) -> Source:
+        """The rows of the subjects ``kept`` (n,), as if the tables had no others."""
+        if kept.all():
+            return self
+        other, is_kept = copy(self), kept[self.subject]
+        other.ids, other.subject = self.ids[kept], (np.cumsum(kept) - 1)[self.subject[is_kept]]
+        other.subjects = Groups(other.subject, len(other.ids))
+        other.n_visits = int(is_kept[: self.n_visits].sum())
+        spans = slice(0, other.n_visits), slice(other.n_visits, len(other.subject))
+        other.parts = [
+            Part(part.frame, part.rows[is_kept[part.span]], span) for part, span in zip(self.parts, spans, strict=False)
+        ]
+        return other
+
     def holders(self, name: str) -> list[Part]:
         """The tables that have a column."""
         return [part for part in self.parts if name in part]
@@ -154,7 +169,7 @@ class Reader:
         return Block(block.names, block.values[:, : self.source.n_visits])
 
     def _is_numeric(self, name: str, holders: Sequence[Part]) -> bool:
-        return len(holders) == 1 and name in holders[0].numeric and self.kind(name) != "factor"
+        return len(holders) == 1 and name in holders[0].numeric and self.kind(name) not in ("factor", "label")
 
     def _batches(self, n_columns: int) -> Iterator[slice]:
         size = 1 + _CELLS_AT_ONCE // max(len(self.source.subject), 1)

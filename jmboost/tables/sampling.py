@@ -1,0 +1,96 @@
+"""Read how the subjects were sampled: the columns of ``weights=`` and ``cluster=``. There are n subjects.
+
+New data need neither column, and one that they lack is left out.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._messages import ModelWarning, shown, warn
+from .._types import FloatArray, IndexArray, Mask
+from .advice.two_spellings import warn_of_levels_in_two_spellings
+from .constancy import Doubts, per_subject
+from .needs import Needs
+from .source import Reader, Source
+from .table import Schema, describe
+
+FEW_CLUSTERS = 20  # with fewer, the sandwich is too small
+
+
+class Sampling(NamedTuple):
+    """Each is (n,) with NaN for a missing value, or None if the column is not read."""
+
+    weight: FloatArray | None
+    cluster: FloatArray | None  # the position of each subject's label among all labels
+
+    def refuse_missing(self, source: Source, schema: Schema, kept: Mask) -> None:
+        """Among the subjects ``kept``. Dropping one for this would change the sample, whatever ``missing=`` says."""
+        columns = (
+            ("weight", schema.weights, self.weight, "Fill it in; a weight of 0 leaves a subject out."),
+            ("cluster", schema.cluster, self.cluster, "Fill it in; a subject who is in none needs a label of its own."),
+        )
+        for what, name, values, remedy in columns:
+            if values is not None and len(lacking := np.flatnonzero(np.isnan(values) & kept)):
+                where = describe(source.ids, lacking, "subjects")
+                raise ValueError(f"The {what} {shown(name)} is missing for {where}. {remedy}")
+
+
+def read_sampling(source: Source, schema: Schema, needs: Needs, training: bool) -> tuple[Source, Sampling]:
+    """The source without the subjects of weight 0, and the weights and clusters of the others."""
+    weight = cluster = None
+    if schema.weights is not None and (needs.outcome or needs.weights) and (training or source.holders(schema.weights)):
+        source, weight = _with_weights(source, schema.weights)
+    if schema.cluster is not None and needs.outcome and (training or source.holders(schema.cluster)):
+        cluster = _read_cluster(source, schema.cluster, is_questioned=schema.cluster not in (schema.id, *schema.strata))
+    return source, Sampling(weight, cluster)
+
+
+def _with_weights(source: Source, name: str) -> tuple[Source, FloatArray]:
+    reader = Reader(source, "weights=")
+    block = reader.read([name])
+    for problem, is_wrong in (("infinite", np.isinf(block.values[0])), ("negative", block.values[0] < 0)):
+        if is_wrong.any():
+            where = describe(source.ids, np.unique(source.subject[is_wrong]), "subjects")
+            raise ValueError(
+                f"The weight {shown(name)} is {problem} for {where}. Give the inverse of the chance that a subject "
+                "was sampled, or 0 to leave it out."
+            )
+    remedy = "weights= takes one sampling weight for each subject, which cannot change over time."
+    weight = per_subject(reader, block, lambda *_: remedy).values[0]
+    is_sampled = weight != 0
+    if not all(is_sampled[source.subject[part.span]].any() for part in source.parts):
+        raise ValueError(f"The weight {shown(name)} is 0 for every subject, so none is left. Give weights above 0.")
+    return source.only(is_sampled), weight[is_sampled]
+
+
+def _read_cluster(source: Source, name: str, is_questioned: bool) -> FloatArray:
+    reader = Reader(source, "cluster=", lambda _: "label")
+    block = reader.read([name])
+    remedy = "cluster= takes one cluster for each subject. For one who moved, use the first."
+    cluster = per_subject(reader, block, lambda *_: remedy).values[0]
+    if is_questioned:
+        doubts = Doubts()
+        doubts.question_factors(reader, block)
+        doubts.report()
+        warn_of_levels_in_two_spellings(name, reader.levels[name])
+    return cluster
+
+
+def check_cluster_count(cluster: IndexArray, name: str | None) -> None:
+    """Refuse a single cluster, and warn of few."""
+    count = len(np.unique(cluster))
+    if count == 1:
+        raise ValueError(
+            f"The cluster {shown(name)} is the same for all {len(cluster)} subjects, so no standard error can be "
+            "estimated. Leave cluster= out."
+        )
+    if count < FEW_CLUSTERS:
+        warn(
+            f"Column {shown(name)} has only {count} clusters. With fewer than {FEW_CLUSTERS}, standard errors that "
+            "allow for clusters tend to be too small, and limits too narrow. Consider using the column in strata= or "
+            "as a covariate, instead of cluster=.",
+            ModelWarning,
+        )
