@@ -205,7 +205,7 @@ def _run(seed: int) -> list[dict[str, Any]]:
     rng = np.random.default_rng(seed)
     clean = [_pbc, _simulated, _aids, _simulated, _pbc, _simulated][seed % 6](rng)
     clean_strong, rows = _strong_terms(clean), []
-    clean_seconds: dict[str, float] = {}
+    clean_seconds: dict[tuple[str, str], float] = {}
     for flaw in (no_flaw, *FLAWS):
         study = flaw(clean, rng)
         strong = _strong_terms(study) if study.has_other_outcomes else clean_strong
@@ -213,11 +213,14 @@ def _run(seed: int) -> list[dict[str, Any]]:
         null = model.fit(mstop=0, progress=False).loglike(test, per_subject=True)
         for rule in RULES:
             result, seconds = _timed_fit(model, rule, seed)
+            if (key := (rule, study.options["baseline"])) not in clean_seconds:  # the same model on the clean table
+                same_model = replace(clean, options=study.options).model()
+                clean_seconds[key] = seconds if study is clean else _timed_fit(same_model, rule, seed)[1]
             wanted = [(part, term) for part, term in strong if term not in study.flawed]
             lost = [term for part, term in wanted if term not in result.selected[part]]
             row = {"seed": seed, "flaw": flaw.__name__.replace("_", " "), "rule": rule, "lost": lost}
             gains = result.loglike(test, per_subject=True) - null
-            row |= {"strong": len(wanted), "time": seconds / clean_seconds.setdefault(rule, seconds)}
+            row |= {"strong": len(wanted), "time": seconds / clean_seconds[key]}
             rows.append(row | {"gain": gains.sum(), "standard error": gains.sem() * len(gains)})
     return rows
 

@@ -87,10 +87,12 @@ def test_the_sandwich_is_that_of_a_poisson_regression():
     subjects = table.drop_duplicates("id")
     x = np.column_stack([subjects["x"], np.ones(len(subjects))])
     poisson = GLM(1.0 * subjects["event"], x, families.Poisson(), exposure=subjects["end"], var_weights=subjects["w"])
-    expected = poisson.fit(cov_type="cluster", cov_kwds={"groups": subjects["centre"], "use_correction": False})
+    expected = poisson.fit()
+    scores = pd.DataFrame(poisson.score_obs(expected.params)).groupby(subjects["centre"].to_numpy()).sum()
     result = cohort_model(table, association=None, weights="w", cluster="centre").fit_ml()
     np.testing.assert_allclose(result.params.iloc[-2:], expected.params, rtol=1e-4)
-    np.testing.assert_allclose(result.bse.iloc[-2:], expected.bse, rtol=2e-3)
+    errors = np.linalg.norm(scores.to_numpy() @ expected.cov_params(), axis=0)
+    np.testing.assert_allclose(result.bse.iloc[-2:], errors, rtol=2e-3)
     assert "robust" in str(result.summary()) and "AIC" not in str(result.summary())
 
 

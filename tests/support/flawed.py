@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy.stats import norm
 
 from jmboost import JointBoost
 
@@ -9,15 +10,23 @@ WEEK = 7 / 365
 ROLES = {"id": "id", "time": "t", "event_time": "end", "event": "event"}
 
 
-def cohort(seed, n=300, alpha=0.5, rate=0.1, first_week=0.0, noise=0.5, visits=6, effect=0.5):
+def cohort(seed, n=300, alpha=0.5, rate=0.1, first_week=0.0, noise=0.5, visits=6, effect=0.5, centres=0):
     """The marker is b0 + b1 t, and log h = log(rate + first_week in the first week) + effect x + alpha marker.
 
-    The cumulative hazard has a closed form, and is inverted exactly.
+    The cumulative hazard has a closed form, and is inverted exactly. Within each of the `centres`, x, the random
+    effects and the chance behind the event time all correlate at 0.3, which leaves each subject's model as it is.
     """
     rng = np.random.default_rng(seed)
     x, level, slope = rng.normal(size=n), rng.normal(size=n), rng.normal(0.3, 0.3, n)
+    exponential = rng.exponential(size=n)
+    if centres:
+        own = np.array([x, level, (slope - 0.3) / 0.3, norm.isf(np.exp(-exponential))])
+        x, level, slope, chance = (
+            np.sqrt(0.7) * own + np.sqrt(0.3) * rng.normal(size=(4, centres))[:, np.arange(n) % centres]
+        )
+        slope, exponential = 0.3 + 0.3 * slope, -norm.logsf(chance)
     growth = np.where(alpha, alpha * slope, 1e-9)
-    needed = rng.exponential(size=n) / np.exp(effect * x + alpha * level)  # of the integral of rate exp(growth t)
+    needed = exponential / np.exp(effect * x + alpha * level)  # of the integral of rate exp(growth t)
     in_week = np.expm1(growth * WEEK) / growth
     is_early = needed < (rate + first_week) * in_week
     integral = np.where(is_early, needed / (rate + first_week), (needed - first_week * in_week) / rate)
