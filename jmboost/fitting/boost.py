@@ -14,7 +14,7 @@ from ..boosting.gradient.booster import PREDICTORS
 from ..boosting.gradient.runs import run_gradient
 from ..boosting.gradient.standstill import Standstill
 from ..boosting.marginal.booster import MarginalBooster, undetermined
-from ..boosting.marginal.problem import NullModel, Pace, Problem, State
+from ..boosting.marginal.problem import NullModel, Problem, State, TrustRegion
 from ..boosting.marginal.submodel import null_model
 from ..boosting.path import SEARCH_LIMIT, Path
 from ..boosting.shadows import Shadows
@@ -82,7 +82,7 @@ class Boosting:
 
     def _problem(self, shadows: Shadows | None = None) -> Problem:
         data = self.plain.standardised
-        return Problem(data, self.learners, self.settings.step[0], _pace(self.design), shadows)
+        return Problem(data, self.learners, self.settings.step[0], _trust_region(self.design), shadows)
 
     @cached_property
     def null_model(self) -> NullModel:
@@ -92,8 +92,9 @@ class Boosting:
 
     def recipe(self, searches: bool = False) -> Recipe:
         """How to boost subsets of the subjects. A search for the stop needs only the rough course of each path."""
-        pace = "leaps" if searches else _pace(self.design)
-        return Recipe(self.learners, self.settings.step[0], pace, None if pace == "steps" else self.null_model)
+        trust_region = "wide" if searches else _trust_region(self.design)
+        near = None if trust_region == "none" else self.null_model
+        return Recipe(self.learners, self.settings.step[0], trust_region, near)
 
     def fit(self, mstop: Stop, rng: np.random.Generator | None, chosen_by: str = "") -> tuple[Fit, FloatArray | None]:
         """The fit for a count, a triple, "cv" or "probing", and the gradient booster's random effects."""
@@ -167,9 +168,9 @@ class Boosting:
         return (criterion + shift) * (1.0 if held_out.sampling_weight is None else scaling.mean_weight)
 
 
-def _pace(design: Design) -> Pace:
+def _trust_region(design: Design) -> TrustRegion:
     """The path of one marker returns to the data in every iteration; with several, a pass costs too much for that."""
-    return "strides" if len(design.encoding.markers) > 1 else "steps"
+    return "narrow" if len(design.encoding.markers) > 1 else "none"
 
 
 def boost_sample(design: Design, settings: Settings, stops: tuple[int, ...], subjects: IndexArray) -> FloatArray:
@@ -178,7 +179,7 @@ def boost_sample(design: Design, settings: Settings, stops: tuple[int, ...], sub
     if settings.method == "gradient":
         run = run_gradient(design.data.take(subjects), learners, settings.step, settings.gradient_start, stops)
         return run.path.theta(max(stops))
-    problem = Problem(design.standardised.take(subjects), learners, settings.step[0], _pace(design))
+    problem = Problem(design.standardised.take(subjects), learners, settings.step[0], _trust_region(design))
     state = MarginalBooster(problem, State.at(null_model(problem))).run(stops[0])
     return design.scaling.to_user(state.theta[None])[0]
 

@@ -11,7 +11,7 @@ import numpy as np
 from .._messages import warn
 from .._types import FloatArray, IndexArray
 from ..boosting.marginal.booster import MarginalBooster
-from ..boosting.marginal.problem import NullModel, Pace, Problem, State
+from ..boosting.marginal.problem import NullModel, Problem, State, TrustRegion
 from ..boosting.marginal.submodel import null_model
 from ..boosting.path import SEARCH_LIMIT, Path
 from ..likelihood.learners import Learners
@@ -32,7 +32,7 @@ class Recipe:
 
     learners: Learners
     step: float
-    pace: Pace
+    trust_region: TrustRegion
     near: NullModel | None
 
 
@@ -53,18 +53,18 @@ class _Progress(NamedTuple):
 def _evaluate(split: Split, recipe: Recipe, before: _Progress | None, stops: IndexArray) -> _Progress:
     """Boost one split further, up to the last of these stops."""
     training, held_out = split.parts()
-    problem = Problem(training, recipe.learners, recipe.step, recipe.pace)
+    problem = Problem(training, recipe.learners, recipe.step, recipe.trust_region)
     state = before.state if before else State.at(null_model(problem, recipe.near))
     if not state.finished and state.iteration < stops[-1]:
         # With few terms, further iterations cost less than a new start in the next round.
-        runs_ahead = recipe.pace == "leaps" and problem.usable.sum() <= _FEW_TERMS
+        runs_ahead = recipe.trust_region == "wide" and problem.usable.sum() <= _FEW_TERMS
         MarginalBooster(problem, state).run(int(stops[-1]) * 3 // 2 if runs_ahead else int(stops[-1]))
     # Past the end of a converged path all stops are the same fit.
     needed = stops if before else np.append(0, stops)
     distinct, which = np.unique(np.minimum(needed, state.iteration), return_inverse=True)
     path = state.recorder.path()
     thetas = np.array([path.theta(stop) for stop in distinct])
-    by_subject = held_out_criterion(held_out, thetas, confirm=recipe.pace != "leaps")
+    by_subject = held_out_criterion(held_out, thetas, confirm=recipe.trust_region != "wide")
     course = before.course if before else Course(by_subject[0])
     weights = held_out.weighted(np.ones(held_out.n))
     criterion, course = bounded_sum(by_subject, course, values_in_criterion(held_out), weights)

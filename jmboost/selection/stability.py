@@ -72,11 +72,11 @@ def competing_learners(data: JointData, learners: Learners) -> Mask:
 
 
 def _first_terms(data: JointData, subjects: IndexArray, recipe: Recipe, competing: Mask, q: int) -> Mask:
-    problem = Problem(data.take(subjects), recipe.learners, recipe.step, recipe.pace)
+    problem = Problem(data.take(subjects), recipe.learners, recipe.step, recipe.trust_region)
     state = State.at(null_model(problem, recipe.near))
     booster = MarginalBooster(problem, state)
     while (booster.entered & competing).sum() < q:
-        if state.finished or state.only_creeps or state.iteration >= SEARCH_LIMIT:
+        if state.finished or state.is_idle or state.iteration >= SEARCH_LIMIT:
             break
         booster.run(state.iteration + 1)
     return booster.entered & competing

@@ -8,8 +8,8 @@ from jmboost import JointBoost, simulate
 from jmboost.boosting.marginal.associations import Trajectories
 from jmboost.boosting.marginal.booster import MarginalBooster
 from jmboost.boosting.marginal.problem import Problem, State
+from jmboost.boosting.marginal.scores import CandidateScores
 from jmboost.boosting.marginal.submodel import Submodel, null_model
-from jmboost.boosting.marginal.survey import Surveyor
 from jmboost.likelihood.derivatives.bound import Bound
 from jmboost.likelihood.derivatives.directions import Directions
 from jmboost.likelihood.integral.subjects import subject_loglike
@@ -29,10 +29,10 @@ def statistics_at(problem, state):
     outside = Trajectories(problem) if others else None
     for submodel in others:
         outside.update(submodel, Bound.at(submodel.batches, state.theta[submodel.index]))
-    surveyor, bound = Surveyor(joint, outside), Bound.at(joint.batches, state.theta[joint.index])
+    scores, bound = CandidateScores(joint, outside), Bound.at(joint.batches, state.theta[joint.index])
     arguments = bound, np.zeros(len(joint.index)), np.zeros(len(problem.learners), dtype=bool)
-    surveyor.refresh(*arguments)
-    return surveyor.standing(*arguments).statistics
+    scores.refresh(*arguments)
+    return scores.statistics(*arguments).values
 
 
 @pytest.mark.parametrize(
@@ -80,9 +80,9 @@ def test_the_gain_of_an_association_is_that_of_the_exact_likelihood():
 @pytest.mark.parametrize(
     "model", [aids_model, lambda: pbc_model(longitudinal=THREE, re_structure="independent")], ids=["one", "three"]
 )
-def test_strides_follow_the_path_that_returns_to_the_data_in_every_iteration(model):
+def test_inner_iterations_follow_the_path_that_returns_to_the_data_in_every_iteration(model):
     design = model()._design
-    plain, quick = problem_of(design), problem_of(design, pace="strides")
+    plain, quick = problem_of(design), problem_of(design, trust_region="narrow")
     start = null_model(plain)
     paths = [MarginalBooster(problem, State.at(start)).run(100).recorder.path() for problem in (plain, quick)]
     for stop in (30, 60, 100):

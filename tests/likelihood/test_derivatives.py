@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jmboost.likelihood.derivatives.bound import Bound
-from jmboost.likelihood.derivatives.coefficients import Linearised, own_information
+from jmboost.likelihood.derivatives.coefficients import Linearised, diagonal_information
 from jmboost.likelihood.derivatives.directions import Directions
 from jmboost.likelihood.derivatives.observed import Exact, exact_system
 from jmboost.likelihood.integral.point import Point
@@ -104,6 +104,6 @@ def test_the_shortcuts_of_the_booster_agree_with_the_whole_system(name):
     products = np.tensordot(on_nodes, linearised.profiled_on_nodes(), axes=([1, 2, 3], [1, 2, 3]))
     for own in directions.markers:
         products[own.place] += (linearised.profiled_on_visits(own.marker) @ own.visits).T
-        by_subject = own_information(point, own.marker, own.visits, on_nodes[own.place])
+        by_subject = diagonal_information(point, own.marker, own.visits, on_nodes[own.place])
         np.testing.assert_allclose(by_subject.sum(axis=1), information.diagonal()[own.place], atol=1e-9)
     np.testing.assert_allclose(products, information, atol=1e-9)

@@ -15,7 +15,7 @@ from ..._types import FloatArray, IndexArray, Mask
 from ...likelihood.derivatives.bound import Bound
 from ...likelihood.layout import Layout
 from ...likelihood.learners import Learners
-from .quadratic import Quadratic
+from .quadratic import QuadraticModel
 from .submodel import Submodel
 
 _MARGIN = 0.005  # of log-likelihood, by which another predictor must be better
@@ -35,7 +35,7 @@ def barred(learners: Learners, layout: Layout, entered: Mask) -> Mask:
     return is_candidate & (current[learners.candidate] >= 0) & (current[learners.candidate] != predictor)
 
 
-def _cost_of_longitudinal(submodel: Submodel, model: Quadratic, theta: FloatArray) -> float:
+def _cost_of_longitudinal(submodel: Submodel, model: QuadraticModel, theta: FloatArray) -> float:
     """In log-likelihood. There is none if an association is beyond doubt, or if no constant reaches the hazard."""
     data, is_association = submodel.problem.data, model.free >= submodel.layout.first_alpha
     is_clear = (theta[model.free] ** 2 > _CLEAR_ASSOCIATION * model.free_variances)[is_association].any()
@@ -50,7 +50,7 @@ def reallocated(submodel: Submodel, bound: Bound, penalty: FloatArray, chosen: I
     coefficients = bound.theta[submodel.learners.positions(chosen)]
     if not coefficients.any():
         return None
-    model = Quadratic(submodel, bound, penalty, chosen, added={})
+    model = QuadraticModel(submodel, bound, penalty, chosen, added={})
     fitted = model.information @ coefficients
     score_at_zero = model.score + fitted
 

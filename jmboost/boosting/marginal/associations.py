@@ -12,7 +12,7 @@ from ..._types import FloatArray, IndexArray
 from ...likelihood import stacks
 from ...likelihood.data import Association, Batch
 from ...likelihood.derivatives.bound import Bound
-from ...likelihood.derivatives.coefficients import own_information
+from ...likelihood.derivatives.coefficients import diagonal_information
 from ...likelihood.integral.point import Point
 from .columns import Weights
 from .problem import Problem
@@ -44,8 +44,8 @@ class JointAssociations:
     def products(self, weights: Weights) -> FloatArray:
         return stacks.inner_products(weights.on_nodes, self.nodes)
 
-    def own_information(self) -> FloatArray:
-        return own_information(self.point, None, None, self.nodes).sum(axis=1)
+    def diagonal_information(self) -> FloatArray:
+        return diagonal_information(self.point, None, None, self.nodes).sum(axis=1)
 
     def information(self, columns: IndexArray) -> FloatArray:
         return _subject_information(self.point, self.nodes[columns]).sum(axis=2)
@@ -84,7 +84,7 @@ class OutsideAssociations:
             out[:, :, own.columns] = of_basis.reshape(*out.shape[:2], -1) @ stacks.flattened(own.weights).T
         return stacks.flattened(out)
 
-    def own_information(self) -> FloatArray:
+    def diagonal_information(self) -> FloatArray:
         out = np.zeros(self.shape)
         for own in self.curves:
             for cause in range(len(out)):

@@ -11,9 +11,9 @@ from ...likelihood.derivatives.bound import Bound
 from ...likelihood.integral.subjects import Part
 from ...likelihood.maximum.identification import hazard_runs_away, is_lost
 from .associations import Trajectories
-from .climber import Climber
 from .problem import Problem, State
 from .submodel import Submodel
+from .submodel_booster import SubmodelBooster
 
 _SAME_ITERATION = 0.8  # a step of 0.1 leaves this share of a statistic
 _NEGLIGIBLE = 0.01  # a statistic of a tenth of a standard error
@@ -31,15 +31,15 @@ class MarginalBooster:
         self.problem, self.state = problem, state
         joint, *others = problem.parts(state.theta)
         self._outside = Trajectories(problem) if others else None
-        self._others = [climber for part in others for climber in self._outside_climbers(part)]
-        self._joint = Climber(Submodel(problem, joint), state, self._outside)
+        self._others = [booster for part in others for booster in self._outside_boosters(part)]
+        self._joint = SubmodelBooster(Submodel(problem, joint), state, self._outside)
 
-    def _outside_climbers(self, part: Part) -> list[Climber]:
-        """A climber for some markers outside the hazard, or none if they have nothing to select."""
+    def _outside_boosters(self, part: Part) -> list[SubmodelBooster]:
+        """A booster for some markers outside the hazard, or none if they have nothing to select."""
         assert self._outside is not None
         submodel = Submodel(self.problem, part)
         if submodel.usable.any():
-            return [Climber(submodel, self.state, self._outside)]
+            return [SubmodelBooster(submodel, self.state, self._outside)]
         self._outside.update(submodel, Bound.at(submodel.batches, self.state.theta[submodel.index], tolerance=1e-3))
         return []
 
@@ -60,27 +60,27 @@ class MarginalBooster:
 
     def _is_futile(self) -> bool:
         is_probing = self.problem.shadows is not None
-        return hazard_runs_away(self.problem.data.layout, self.state.theta) or (is_probing and self.state.only_creeps)
+        return hazard_runs_away(self.problem.data.layout, self.state.theta) or (is_probing and self.state.is_idle)
 
     def _is_idle(self, best_outside: float) -> bool:
         """Whether nothing is left to gain, or a marker of the hazard is fitted exactly, which makes all steps tiny."""
         submodel = self._joint.submodel
-        is_negligible = max(best_outside, self._joint.standing.statistic) < _NEGLIGIBLE
+        is_negligible = max(best_outside, self._joint.statistics.largest) < _NEGLIGIBLE
         return is_negligible or is_lost(submodel.batches[0], self.state.theta[submodel.index])
 
     def _iterate(self) -> None:
-        rival = max((climber.standing.rival for climber in self._others), default=0.0)
-        best_outside = max((climber.standing.statistic for climber in self._others), default=0.0)
-        level = max(_SAME_ITERATION * best_outside, rival) if best_outside > rival else 0.0
+        best_shadow = max((booster.statistics.best_shadow for booster in self._others), default=0.0)
+        best_outside = max((booster.statistics.largest for booster in self._others), default=0.0)
+        level = max(_SAME_ITERATION * best_outside, best_shadow) if best_outside > best_shadow else 0.0
 
         has_moved = self._joint_moves(level)
         self.state.idle = self.state.idle + 1 if self._is_idle(best_outside) else 0
         if has_moved:
-            level = max(level, rival, _SAME_ITERATION * self._joint.standing.statistic)
+            level = max(level, best_shadow, _SAME_ITERATION * self._joint.statistics.largest)
             self._joint.advance(level)
-        for climber in self._others:
-            if climber.standing.statistic > rival and climber.standing.statistic >= level:
-                climber.advance(level)
+        for booster in self._others:
+            if booster.statistics.largest > best_shadow and booster.statistics.largest >= level:
+                booster.advance(level)
                 has_moved = True
         if has_moved and not self.state.finished:
             self.state.recorder.close_iteration()
@@ -89,21 +89,21 @@ class MarginalBooster:
 
     def _joint_moves(self, level: float) -> bool:
         """Whether the part with the hazard has a pick above this level. A marker joins it for the pick if need be."""
-        while (standing := self._joint.standing).has_pick and standing.statistic > level:
-            if standing.best in self._joint.submodel.numbers:
+        while (statistics := self._joint.statistics).has_pick and statistics.largest > level:
+            if statistics.best in self._joint.submodel.numbers:
                 return True
-            self._admit(standing.best)
+            self._admit(statistics.best)
         return False
 
     def _admit(self, association: int) -> None:
         """Move the marker of an association into the part with the hazard."""
         marker = int(self.problem.marker[association])
-        for climber in [own for own in self._others if marker in own.submodel.part.markers]:
-            self._others.remove(climber)
-            if rest := tuple(k for k in climber.submodel.part.markers if k != marker):
-                self._others += self._outside_climbers(Part(rest, False))
+        for booster in [other for other in self._others if marker in other.submodel.part.markers]:
+            self._others.remove(booster)
+            if rest := tuple(k for k in booster.submodel.part.markers if k != marker):
+                self._others += self._outside_boosters(Part(rest, False))
         joint = Part(tuple(sorted([*self._joint.submodel.part.markers, marker])), True)
-        self._joint = Climber(Submodel(self.problem, joint), self.state, self._outside, entering=association)
+        self._joint = SubmodelBooster(Submodel(self.problem, joint), self.state, self._outside, entering=association)
 
 
 def undetermined(problem: Problem, state: State) -> IndexArray:

@@ -16,7 +16,7 @@ from ..._types import FloatArray, IndexArray, Mask
 from ...likelihood import stacks
 from ...likelihood.columns import Columns
 from ...likelihood.data import Batch, Marker
-from ...likelihood.derivatives.coefficients import Linearised, own_information
+from ...likelihood.derivatives.coefficients import Linearised, diagonal_information
 from ...likelihood.derivatives.directions import Directions
 from ...likelihood.integral.point import Point
 from ...likelihood.predictors import in_log_hazard
@@ -61,7 +61,7 @@ class Candidates(Protocol):
     def products(self, weights: Weights) -> FloatArray:
         """c'v + g'w, (P, m)."""
 
-    def own_information(self) -> FloatArray:
+    def diagonal_information(self) -> FloatArray:
         """The information of each column by itself, (m,)."""
 
     def information(self, columns: IndexArray) -> FloatArray:
@@ -116,7 +116,7 @@ class Coefficients:
             varying += stacks.inner_products(on_forms, shared.nodes)
         return longitudinal, _merged(shared, by_subject @ shared.steady.T, varying)
 
-    def own_information(self) -> FloatArray:
+    def diagonal_information(self) -> FloatArray:
         layout = self.source.layout
         out = np.zeros(layout.first_alpha)
         for k in np.flatnonzero(self.wanted).tolist():
@@ -137,7 +137,7 @@ class Coefficients:
 
         def by_subject(visits: FloatArray, forms: FloatArray) -> FloatArray:
             nodes = in_log_hazard(point.fixed.form_weights[k], forms) if in_hazard else None
-            return own_information(point, k, visits, nodes)
+            return diagonal_information(point, k, visits, nodes)
 
         marker = source.markers[k]
         one = np.broadcast_to(source.forms_of_one(marker), (1, len(marker.forms), *source.times.shape))
@@ -169,7 +169,7 @@ class Coefficients:
         is_cause = np.eye(len(self.source.event))[cause, :, None, None]
 
         def by_subject(nodes: FloatArray) -> FloatArray:
-            return own_information(self.point, None, None, nodes * is_cause)
+            return diagonal_information(self.point, None, None, nodes * is_cause)
 
         steady = _steady_squares(columns, by_subject(np.ones((1, 1, *self.source.times.shape)))[0])
         varying = [by_subject(columns.nodes[at]).sum(axis=1) for at in self._blocks(columns)]

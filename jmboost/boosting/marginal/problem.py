@@ -21,21 +21,21 @@ _TYPICAL_COLUMNS = 4
 _FAR_FROM_THE_STOP = 50.0  # a statistic of seven standard errors
 _MOST_IDLE = 100  # iterations
 
-Pace = Literal["steps", "strides", "leaps"]
+TrustRegion = Literal["none", "narrow", "wide"]
 
 
 @dataclass(frozen=True)
 class Problem:
     """With ``shadows``, boosting ends as soon as one of them would be picked.
 
-    At the pace "steps", every iteration returns to the data. With "strides", several are taken on a local quadratic
-    model in between. "leaps" go further while the statistics are so large that no stopping rule would stop.
+    Within a trust region, several iterations are taken on one quadratic model; with "none", each returns to the data.
+    A "wide" region grows while the statistics are so large that no stopping rule would stop.
     """
 
     data: JointData
     learners: Learners
     step: float
-    pace: Pace = "steps"
+    trust_region: TrustRegion = "none"
     shadows: Shadows | None = None
 
     @cached_property
@@ -74,19 +74,20 @@ class Problem:
 
     @property
     def takes_single_steps(self) -> bool:
-        return self.pace == "steps" or self.allocates
+        return self.trust_region == "none" or self.allocates
 
-    def trust(self, statistic: float, has_hazard: bool) -> float:
+    def trusted_gain(self, statistic: float, has_hazard: bool) -> float:
         """The gain in log-likelihood up to which the quadratic model is trusted, given the best statistic.
 
         A gain of n / 100 changes a variance by about 2%, and one of 0.04 for each event moves the log hazards
-        by a standard deviation of about 0.3. Markers outside the hazard always leap: given their variances, the
-        quadratic model of normal ones is exact.
+        by a standard deviation of about 0.3. Outside the hazard the region is always wide: given their variances,
+        the quadratic model of normal markers is exact.
         """
         if self.takes_single_steps:
             return 0.0
-        careful = min(0.01 * self.data.n, 0.04 * float(self.data.weighted(self.data.event).sum()))
-        return max(careful, statistic - _FAR_FROM_THE_STOP) if self.pace == "leaps" or not has_hazard else careful
+        narrow = min(0.01 * self.data.n, 0.04 * float(self.data.weighted(self.data.event).sum()))
+        is_wide = self.trust_region == "wide" or not has_hazard
+        return max(narrow, statistic - _FAR_FROM_THE_STOP) if is_wide else narrow
 
     def newcomers(self, entered: Mask) -> Mask:
         """The associations of the markers that are not yet in the hazard."""
@@ -102,7 +103,7 @@ class Problem:
 
 
 class NullModel(NamedTuple):
-    """The start of a path. The fields are those of ``State``."""
+    """The start of a path. The sets are those of ``State``."""
 
     theta: FloatArray
     penalty: FloatArray
@@ -133,7 +134,7 @@ class State:
         return self.recorder.theta
 
     @property
-    def only_creeps(self) -> bool:
+    def is_idle(self) -> bool:
         """Whether a search that waits for a shadow, or for a further term, should give up."""
         return self.idle >= _MOST_IDLE
 

@@ -14,7 +14,7 @@ from .ranking import Statistic, redundant_below
 from .submodel import Submodel
 
 
-class Quadratic:
+class QuadraticModel:
     """With the score U and the information I of the learners' coefficients (c) and the unshrunk ones (f):
 
         score       = U_c - I_cf I_ff^-1 U_f
@@ -32,17 +32,17 @@ class Quadratic:
         self.positions = submodel.learners.positions(chosen)
         both = np.union1d(self.positions, self.free)
         score, information = submodel.system(bound, both)
-        own = np.searchsorted(both, self.positions)
+        columns = np.searchsorted(both, self.positions)
         free = np.searchsorted(both, self.free)
 
-        cross, block = information[free][:, own], information[own][:, own]
+        cross, block = information[free][:, columns], information[columns][:, columns]
         inverse = safe_inverse(information[free][:, free] + np.diag(penalty[self.free]))
         self.free_variances = inverse.diagonal()
         self._newton = inverse @ (score[free] - (penalty * bound.theta)[self.free])
         self._projection = inverse @ cross
-        self.score = score[own] - self._newton @ cross
+        self.score = score[columns] - self._newton @ cross
         self.information = block - cross.T @ self._projection
-        self.change = np.zeros(len(own))
+        self.change = np.zeros(len(columns))
 
         sizes = submodel.learners.size[chosen]
         self._edges = np.concatenate([[0], np.cumsum(sizes)]).tolist()
@@ -59,11 +59,11 @@ class Quadratic:
 
     def boost(self, which: int, share: float) -> float:
         """Move the learner ``chosen[which]`` by a share of its Newton step. Returns the gain."""
-        own = slice(self._edges[which], self._edges[which + 1])
-        change = share * self.statistic.newton_step(which, self.score[own])
-        fall = self.information[:, own] @ change
-        gain = float(change @ (self.score[own] - 0.5 * fall[own]))
-        self.change[own] += change
+        columns = slice(self._edges[which], self._edges[which + 1])
+        change = share * self.statistic.newton_step(which, self.score[columns])
+        fall = self.information[:, columns] @ change
+        gain = float(change @ (self.score[columns] - 0.5 * fall[columns]))
+        self.change[columns] += change
         self.score -= fall
         return gain
 

@@ -113,16 +113,16 @@ class Ranking:
         penalty: FloatArray,
         inverse: FloatArray,
         cross: FloatArray,
-        own: FloatArray,
+        diagonal: FloatArray,
         information: Callable[[IndexArray], FloatArray],
     ) -> Ranking:
         """``inverse`` is that of the profiled parameters' information, and ``cross`` (columns, profiled) the
-        information between them and the columns. ``own`` and ``information`` are those of single columns, and of
+        information between them and the columns. ``diagonal`` and ``information`` are those of single columns, and of
         several together, before profiling.
         """
         projection = cross @ inverse
-        left = own - (projection * cross).sum(axis=1)
-        floor = redundant_below(own, projection, penalty[profiled])
+        left = diagonal - (projection * cross).sum(axis=1)
+        floor = redundant_below(diagonal, projection, penalty[profiled])
         statistic = Statistic.of(
             learners, usable, floor, left, lambda at: information(at) - projection[at] @ cross[at].T
         )

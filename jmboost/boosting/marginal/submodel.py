@@ -104,7 +104,7 @@ class Submodel:
             out[self.free] = choose_penalty(bound.theta[self.free], system, penalty[self.free], blocks, least)
         return out
 
-    def climb(self, start: Bound, step: FloatArray, penalty: FloatArray) -> Bound | None:
+    def line_search(self, start: Bound, step: FloatArray, penalty: FloatArray) -> Bound | None:
         """The bound after a step, which is shortened until it loses nothing; None if no share of it will do."""
         least = self.value(start) - 0.5 * penalty @ start.theta**2 - _SLACK
         for attempt in range(_MOST_SHORTENINGS):
@@ -140,7 +140,7 @@ def null_model(problem: Problem, near: NullModel | None = None, each: Callable[[
             with_hazard = _FIRST_TOLERANCE if near is None else _SUBSET_TOLERANCE
             optimum = submodel.optimum(with_hazard if part.hazard else _OUTSIDE_TOLERANCE, near)
             estimate, penalty[submodel.index] = optimum
-            if part.hazard and problem.pace != "leaps":
+            if part.hazard and problem.trust_region != "wide":
                 estimate, _, tolerated_bias = submodel.unbiased(optimum)
             theta[submodel.index[submodel.always_moving]] = estimate[submodel.always_moving]
         each()

@@ -166,7 +166,9 @@ class Linearised:
         return out * point.working[k].weight
 
 
-def own_information(point: Point, k: int | None, visits: FloatArray | None, nodes: FloatArray | None) -> FloatArray:
+def diagonal_information(
+    point: Point, k: int | None, visits: FloatArray | None, nodes: FloatArray | None
+) -> FloatArray:
     """The information of each of p parameters by itself, as each subject's weighted share, (p, n).
 
     ``visits`` (N, p) are the columns c on marker k, and ``nodes`` (p, C, J, n) the columns g. One may be None.

@@ -1,4 +1,4 @@
-"""A look at the data: the statistic of every learner that one part of the model could take up next."""
+"""The score statistic U' I^-1 U of every learner that a submodel could pick next, and that of the best shadow."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ _LARGE_SHADOW = 20.0  # about the largest of 100,000 chi-squared values
 Kind = Literal["coefficients", "shadows", "associations", "outside"]
 
 
-class Field(NamedTuple):
+class LearnerSet(NamedTuple):
     """Learners whose columns are of one kind."""
 
     numbers: IndexArray  # in the whole model
@@ -37,34 +37,34 @@ class Field(NamedTuple):
 
 
 @dataclass
-class Standing:
-    statistics: FloatArray  # of every learner of the whole model; 0 if this part cannot pick it
-    rival: float  # what a pick must beat: the best shadow
+class ScoreStatistics:
+    values: FloatArray  # of every learner of the whole model; 0 if this part cannot pick it
+    best_shadow: float  # the statistic that a pick must exceed
     best: int = 0  # the learner to pick next
     added_information: dict[int, FloatArray] = field(default_factory=dict)  # of sparse learners: see ``deviance``
 
     @property
-    def statistic(self) -> float:
-        return float(self.statistics[self.best])
+    def largest(self) -> float:
+        return float(self.values[self.best])
 
     @property
     def has_pick(self) -> bool:
-        return self.statistic > self.rival
+        return self.largest > self.best_shadow
 
 
 def _products(candidates: Sequence[Candidates], weights: Sequence[Weights]) -> FloatArray:
-    return np.sum([own.products(w) for own, w in zip(candidates, weights, strict=True)], axis=0)
+    return np.sum([batch.products(of_batch) for batch, of_batch in zip(candidates, weights, strict=True)], axis=0)
 
 
 def _scores(
     candidates: dict[Kind, Sequence[Candidates]], weights: Sequence[Weights]
 ) -> tuple[dict[Kind, FloatArray], FloatArray]:
     """The scores of each kind, and those of the submodel's coefficients and associations."""
-    scores = {kind: _products(own, weights)[0] for kind, own in candidates.items()}
+    scores = {kind: _products(columns, weights)[0] for kind, columns in candidates.items()}
     return scores, np.concatenate([scores["coefficients"], scores.get("associations", [])])
 
 
-class Surveyor:
+class CandidateScores:
     """Scores are always fresh. The information changes slowly, and is that of the last ``refresh``.
 
     The unshrunk coefficients are profiled out of every statistic. While a true marker is still shrunk, its
@@ -74,36 +74,38 @@ class Surveyor:
 
     def __init__(self, submodel: Submodel, outside: Trajectories | None) -> None:
         self.submodel, self.problem, self.outside = submodel, submodel.problem, outside
-        self.fields = self._fields()
-        self._selects_associations = bool({"associations", "outside"} & set(self.fields))
+        self.learner_sets = self._learner_sets()
+        self._selects_associations = bool({"associations", "outside"} & set(self.learner_sets))
         is_usable_term = submodel.usable & ~self.problem.is_association[submodel.numbers]
         self._has_usable = np.isin(submodel.part.markers, self.problem.marker[submodel.numbers[is_usable_term]])
         self._rankings: dict[Kind, Ranking] = {}
         self._guards: dict[Kind, Ranking] = {}
         self._deviances = {  # for the learners themselves, and for each of their two shadows with random signs
-            (kind, copy): Deviances(len(own.numbers)) for kind, own in self.fields.items() for copy in range(3)
+            (kind, copy): Deviances(len(learners.numbers))
+            for kind, learners in self.learner_sets.items()
+            for copy in range(3)
         }
-        self._rival = EXHAUSTED  # the best shadow's statistic at the last look
+        self._best_shadow = EXHAUSTED  # the best shadow's statistic at the last look
         self._kept: KeptProducts = {}
         self._guarded = np.empty(0, dtype=int)
 
-    def _fields(self) -> dict[Kind, Field]:
+    def _learner_sets(self) -> dict[Kind, LearnerSet]:
         problem, numbers = self.problem, self.submodel.numbers
 
-        def field_of(chosen: IndexArray, usable: Mask | bool = True) -> Field:
-            return Field(chosen, problem.learners.subset(chosen), problem.usable[chosen] & usable)
+        def learner_set(chosen: IndexArray, usable: Mask | bool = True) -> LearnerSet:
+            return LearnerSet(chosen, problem.learners.subset(chosen), problem.usable[chosen] & usable)
 
         is_association = problem.is_association[numbers]
         associations = np.flatnonzero(problem.is_association)
-        fields: dict[Kind, Field] = {"coefficients": field_of(numbers[~is_association])}
-        if problem.shadows is not None and fields["coefficients"].usable.any():
-            fields["shadows"] = fields["coefficients"]
+        sets: dict[Kind, LearnerSet] = {"coefficients": learner_set(numbers[~is_association])}
+        if problem.shadows is not None and sets["coefficients"].usable.any():
+            sets["shadows"] = sets["coefficients"]
         if self.submodel.part.hazard and problem.usable[associations].any():
             if is_association.any():
-                fields["associations"] = field_of(numbers[is_association])
+                sets["associations"] = learner_set(numbers[is_association])
             if self.outside is not None:
-                fields["outside"] = field_of(associations, ~np.isin(associations, numbers))
-        return fields
+                sets["outside"] = learner_set(associations, ~np.isin(associations, numbers))
+        return sets
 
     def _candidates(self, kind: Kind, bound: Bound, wanted: Mask) -> Sequence[Candidates]:
         """The columns of one kind in each batch; ``wanted`` is that of ``Coefficients``."""
@@ -113,7 +115,7 @@ class Surveyor:
             return self.outside.candidates(bound)
         if kind == "associations":
             pairs = zip(bound.points, submodel.directions(submodel.layout.alpha.ravel()), strict=True)
-            return [JointAssociations(point, Linearised(point, own).hazard_columns) for point, own in pairs]
+            return [JointAssociations(point, Linearised(point, columns).hazard_columns) for point, columns in pairs]
         is_shadow = kind == "shadows"
         sources = (
             [batch.part(*submodel.part) for batch in self.problem.shadow_batches] if is_shadow else submodel.batches
@@ -144,51 +146,46 @@ class Surveyor:
         )
         profiled = np.union1d(free, self._guarded)
         linearised = [Linearised(*pair) for pair in zip(bound.points, submodel.directions(profiled), strict=True)]
-        information = np.diag(penalty[profiled]) + sum(own.system().information for own in linearised)
-        weights = [Weights.of_information(own) for own in linearised]
+        information = np.diag(penalty[profiled]) + sum(batch.system().information for batch in linearised)
+        weights = [Weights.of_information(batch) for batch in linearised]
 
         def rank(kind: Kind) -> None:
             candidates = self._candidates(kind, bound, self._has_usable)
-            _, learners, usable = self.fields[kind]
+            _, learners, usable = self.learner_sets[kind]
             cross = _products(candidates, weights).T
-            own = np.sum([c.own_information() for c in candidates], axis=0)
+            diagonal = np.sum([batch.diagonal_information() for batch in candidates], axis=0)
 
             def together(columns: IndexArray) -> FloatArray:
-                return np.sum([c.information(columns) for c in candidates], axis=0)
+                return np.sum([batch.information(columns) for batch in candidates], axis=0)
 
             def without(positions: IndexArray) -> Ranking:
                 at = np.searchsorted(profiled, positions)
                 inverse = safe_inverse(information[np.ix_(at, at)])
-                return Ranking.of(learners, usable, positions, penalty, inverse, cross[:, at], own, together)
+                return Ranking.of(learners, usable, positions, penalty, inverse, cross[:, at], diagonal, together)
 
             self._rankings[kind] = without(free)
             if len(self._guarded) and kind in ("associations", "outside"):
                 self._guards[kind] = without(profiled)
 
-        for kind in self.fields:
+        for kind in self.learner_sets:
             rank(kind)
         for (kind, _), deviances in self._deviances.items():
             deviances.forget(self._rankings[kind].statistic.groups)
         if self.problem.shadows is not None:
-            self._rival = np.inf  # forces a look at the shadows
+            self._best_shadow = np.inf  # forces a look at the shadows
 
-    def standing(self, bound: Bound, penalty: FloatArray, entered: Mask) -> Standing:
+    def statistics(self, bound: Bound, penalty: FloatArray, entered: Mask) -> ScoreStatistics:
         """The statistics at this point, with the information of the last refresh."""
         every_marker = np.ones_like(self._has_usable)
         candidates: dict[Kind, Sequence[Candidates]] = {
-            kind: self._candidates(kind, bound, every_marker) for kind in self.fields if kind != "shadows"
+            kind: self._candidates(kind, bound, every_marker) for kind in self.learner_sets if kind != "shadows"
         }
-        scores, model_score = _scores(candidates, [Weights.of_score(point) for point in bound.points])
-        bias, first_alpha = self.submodel.bias[: self.submodel.layout.n_mean], self.submodel.layout.first_alpha
-        scores["coefficients"] += bias[:first_alpha]
-        if "associations" in scores:
-            scores["associations"] += bias[first_alpha:]
-        model_score += (self.submodel.bias - penalty * bound.theta)[: len(model_score)]
+        scores, model_score = self._objective_scores(candidates, bound, penalty)
         at = Expansion(bound, lambda: self.submodel.directions(self._rankings["coefficients"].profiled))
 
         statistics, added = np.zeros(len(entered)), dict[int, FloatArray]()
         for kind, score in scores.items():
-            numbers, ranking, deviances = self.fields[kind].numbers, self._rankings[kind], self._deviances[kind, 0]
+            numbers, ranking = self.learner_sets[kind].numbers, self._rankings[kind]
             scored = Scored(ranking, ranking.profiled_score(score, model_score), candidates[kind], entered[numbers])
             values = ranking.statistic.values(scored.score, scored.entered)
             if guard := self._guards.get(kind):
@@ -196,16 +193,28 @@ class Surveyor:
                 values = np.where(self.problem.newcomers(entered)[numbers], np.minimum(values, guarded), values)
             if self.problem.allocates:
                 values[barred(self.problem.learners, self.problem.data.layout, entered)[numbers]] = 0.0
+            deviances = self._deviances[kind, 0]
             leaders = 1 if kind == "outside" or self.problem.takes_single_steps else SHORTLIST
             statistics[numbers] += deviances.corrected(values, at, scored, leaders)
             added |= {int(numbers[learner]): information for learner, information in deviances.information.items()}
 
-        if self.problem.shadows is not None and statistics.max() < _FAR_AHEAD * max(self._rival, _LARGE_SHADOW):
-            self._rival = EXHAUSTED
+        if self.problem.shadows is not None and statistics.max() < _FAR_AHEAD * max(self._best_shadow, _LARGE_SHADOW):
+            self._best_shadow = EXHAUSTED
             for key, shadows in self._shadows(bound, candidates, model_score):
-                values = shadows.ranking.statistic.values(shadows.score)
-                self._rival = max(self._rival, float(self._deviances[key].corrected(values, at, shadows).max()))
-        return Standing(statistics, self._rival, int(statistics.argmax()), added)
+                values = self._deviances[key].corrected(shadows.ranking.statistic.values(shadows.score), at, shadows)
+                self._best_shadow = max(self._best_shadow, float(values.max()))
+        return ScoreStatistics(statistics, self._best_shadow, int(statistics.argmax()), added)
+
+    def _objective_scores(
+        self, candidates: dict[Kind, Sequence[Candidates]], bound: Bound, penalty: FloatArray
+    ) -> tuple[dict[Kind, FloatArray], FloatArray]:
+        """As ``_scores``, with the slopes of the submodel's bias and of its penalty."""
+        layout, bias = self.submodel.layout, self.submodel.bias
+        scores, model_score = _scores(candidates, [Weights.of_score(point) for point in bound.points])
+        scores["coefficients"] += bias[: layout.first_alpha]
+        if "associations" in scores:
+            scores["associations"] += bias[layout.first_alpha : layout.n_mean]
+        return scores, model_score + (bias - penalty * bound.theta)[: len(model_score)]
 
     def _shadows(
         self, bound: Bound, candidates: dict[Kind, Sequence[Candidates]], model_score: FloatArray
@@ -216,7 +225,7 @@ class Surveyor:
         that to 0.6, and costs hardly any true ones.
         """
         assert self.problem.shadows is not None
-        if "shadows" in self.fields:
+        if "shadows" in self.learner_sets:
             permuted = self._candidates("shadows", bound, np.ones_like(self._has_usable))
             score = _products(permuted, [Weights.of_score(point) for point in bound.points])[0]
             ranking = self._rankings["shadows"]
