@@ -1,7 +1,7 @@
 """Find terms that rely on the order of a factor which has none, as ``I(stage >= 3)`` may.
 
-Inside a formula a factor is ordered by its levels. That is meant for an ordered categorical, and is the usual order
-for plain text. But the levels of an unordered categorical are often arranged only to choose the reference.
+Inside a formula a factor is ordered by its levels. That is meant for an ordered categorical. But the levels of an
+unordered one are often arranged only to choose the reference, and those of plain text are in alphabetical order.
 """
 
 from __future__ import annotations
@@ -46,8 +46,7 @@ def check_factor_order(encoding: Encoding, table: Table, source: Source) -> None
 
 def _is_unordered(name: str, source: Source) -> bool:
     dtypes = [frame[name].dtype for frame in source.frames if name in frame.columns]
-    categorical = [dtype for dtype in dtypes if isinstance(dtype, pd.CategoricalDtype)]
-    return bool(categorical) and not any(dtype.ordered for dtype in categorical)
+    return not any(isinstance(dtype, pd.CategoricalDtype) and dtype.ordered for dtype in dtypes)
 
 
 def _check(term: Term, name: str, encoding: Encoding, table: Table, is_running: bool) -> None:
@@ -68,7 +67,7 @@ def _check(term: Term, name: str, encoding: Encoding, table: Table, is_running: 
 
     if columns(lambda factor: factor.cat.as_unordered()).size or not (fitted := columns(lambda factor: factor)).size:
         return
-    fault = f"The term {quote(term.name)} needs an order of {quote(name)}, which is an unordered categorical."
+    fault = f"The term {quote(term.name)} needs an order of {quote(name)}, which is text or an unordered categorical."
     if any(isinstance(level, str) for level in levels):
         warn(
             f"{fault} Its levels are taken to rise as they are listed: {listing(levels, 8)}. Confirm that with "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
@@ -10,7 +11,7 @@ from typing import Literal
 
 import numpy as np
 
-from .._messages import listing, warn
+from .._messages import ModelWarning, listing, warn
 from .._types import FloatArray, IndexArray, Level, Mask
 from ..formulas.expression import Expression
 from ..formulas.materializer import evaluate, learn
@@ -20,9 +21,11 @@ from ..tables.advice.other_values import other_values_message
 from ..tables.advice.two_spellings import composed
 from ..tables.columns import without_decimal_point
 from ..tables.table import Rows, Schema, Table
-from .encoding import Context
+from .encoding import Context, Encoding
 from .markers import MarkerModel
 from .parsing import ParsedModel
+
+_CONDITION = re.compile(r"[=!]=|\.(isin|eq|ne)\(")
 
 _Fault = Literal[
     "without a value",
@@ -100,8 +103,25 @@ def _question_comparison(marker: MarkerModel, table: Table, rows: Rows, values: 
         warn(f"A comparison in the marker {quote(marker.name)} has the same result on all rows.{mismatch}")
     for name in (name for name in marker.response.variables if name != schema.time):
         (codes,) = rows.values([name])
-        if message := other_values_message(name, codes, schema.levels.get(name), values == 1, named, is_event=False):
-            warn(f"The marker {quote(marker.name)} {message}")
+        if message := other_values_message(name, codes, schema.levels.get(name), values == 1, named, "marker"):
+            warn(f"The marker {quote(marker.name)} {message}", ModelWarning)
+
+
+def question_conditions(encoding: Encoding, table: Table) -> None:
+    """The same for the covariates that are a condition on one column, such as ``I(smoker == 'yes')``."""
+    schema, responses = encoding.schema, {id(marker.response) for marker in encoding.markers}
+    for term in encoding.terms:
+        is_candidate = term.code and len(term.variables) == len(term.columns) == 1 and id(term) not in responses
+        if not is_candidate or not _CONDITION.search(term.name) or (name := term.variables[0]) == schema.time:
+            continue
+        rows = table.rows(schema, table.intervals.subject, table.intervals.stop)
+        if name in table.by_visit.position:
+            rows = table.visits(schema).take(np.flatnonzero(table.by_visit.is_complete([name])))
+        (values,), (codes,) = encoding.evaluate([term], rows), rows.values([name])
+        if np.isin(values, (0, 1)).all():
+            levels, named = schema.levels.get(name), _constants(term)
+            if message := other_values_message(name, codes, levels, values == 1, named, "covariate"):
+                warn(f"The term {quote(term.name)} {message}", ModelWarning)
 
 
 def _constants(term: Term) -> list[object]:

@@ -34,6 +34,7 @@ State: TypeAlias = dict[str, Any]  # what a transform learned
 
 _BOOLEANS = "booleans"
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.USub)  # a product is right as it is
+_LOGIC = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert)
 _ARITHMETIC_FUNCTIONS = ("add", "radd", "sub", "rsub", "subtract", "negative")
 
 
@@ -92,6 +93,15 @@ def _as_number(value: Any) -> Any:
     return value * 1 if _is_boolean(value) else value
 
 
+def _as_logical(value: Any) -> Any:
+    """A count of conditions is true unless it is 0. On whole numbers, NumPy's &, | and ~ would work bit by bit."""
+    return value != 0 if getattr(getattr(value, "dtype", None), "kind", "") == "i" else value
+
+
+def _has_sum(node: ast.expr) -> bool:
+    return any(isinstance(part, ast.Add) or getattr(part, "attr", "") in ("add", "radd") for part in ast.walk(node))
+
+
 def _is_arithmetic(function: Any) -> bool:
     """Whether a function is an operator under another spelling, as np.add and a column's add() are."""
     is_of_arrays = isinstance(function, np.ufunc) or isinstance(getattr(function, "__self__", None), pd.Series)
@@ -118,7 +128,7 @@ def _evaluate(
             raise ValueError("a transform that learns from the data cannot stand in a lambda or a comprehension")
         return lambda *args, **kwargs: function(*args, **kwargs, _state=state_of(key), _context=names | columns)
 
-    scope = {**names, "_columns_": columns, "_with_state_": with_state, "_operand_": operand}
+    scope = {**names, "_columns_": columns, "_with_state_": with_state, "_operand_": operand, "_logical_": _as_logical}
     values = {}
     for text, method in term.factors:
         if method == "lookup":
@@ -172,7 +182,7 @@ def _identifiers(variables: tuple[str, ...]) -> dict[str, str]:
 def _compile(text: str, variables: tuple[str, ...]) -> CodeType:
     """The code of a factor, with ``_columns_['x']`` for a column x and ``_with_state_(f, key)(...)`` for f(...).
 
-    Each operand of arithmetic stands in ``_operand_()``.
+    Each operand of arithmetic stands in ``_operand_()``, and each sum under a logical operator in ``_logical_()``.
     """
     expression, identifiers = Expression.parse(text), _identifiers(variables)
     bound = expression.bound_names()
@@ -184,6 +194,8 @@ def _compile(text: str, variables: tuple[str, ...]) -> CodeType:
             columns[node] = name
 
     def operand(node: ast.expr, operator: ast.AST) -> ast.expr:
+        if isinstance(operator, _LOGIC) and _has_sum(node):
+            return ast.Call(ast.Name("_logical_", ast.Load()), [node], [])
         return ast.Call(ast.Name("_operand_", ast.Load()), [node], []) if isinstance(operator, _ARITHMETIC) else node
 
     class Rewriter(ast.NodeTransformer):

@@ -109,7 +109,8 @@ class _Switch:
         never, is_unseen = self._never()
         if not is_unseen.any():
             return self._values
-        if_early = (self.differs(early, self._past) for early in (-never, 0.0, self.table.entry))
+        just_after_entry = np.nextafter(self.table.entry, np.inf)  # 0 itself may stand for "never"
+        if_early = (self.differs(early, self._past) for early in (-never, 0.0, self.table.entry, just_after_entry))
         is_to_come = is_unseen & np.any([own for own in if_early if own is not None], axis=0)
         if self._is_on_the_clock():  # a switch with a delayed effect, as in I(year > switch + 1), has yet to show
             is_to_come &= ~not_after(self._values, self.table.end)

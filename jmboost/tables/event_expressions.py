@@ -8,7 +8,7 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 import pandas as pd
 
-from .._messages import counted, listing, shown, warn
+from .._messages import ModelWarning, counted, listing, shown, warn
 from .._types import FloatArray, IndexArray, Level, Mask
 from ..formulas.expression import QUOTED, alias_for, comparisons, names_in
 from ..formulas.wording import in_formula, needs_backticks
@@ -169,8 +169,8 @@ def causes(status: Status, schema: Schema, values: Block, subject: IndexArray) -
     cause[known] = np.arange(1, len(has_cause) + 1) @ has_cause
     for name, codes in zip(values.names, values.values[:, known], strict=True):
         levels = reader.levels.get(name)
-        if message := other_values_message(name, codes, levels, cause[known] > 0, status.constants, is_event=True):
-            warn(f"event= {message}")
+        if message := other_values_message(name, codes, levels, cause[known] > 0, status.constants, "event"):
+            warn(f"event= {message}", ModelWarning)
     return cause
 
 

@@ -202,3 +202,14 @@ def test_a_switch_that_never_comes_may_be_infinite():
     result, (visits, rows) = fit("switch"), study("switch")
     infinite = rows.assign(switch=rows["switch"].replace(NEVER, np.inf))
     np.testing.assert_allclose(*(result.accuracy(visits, 1.5, 3, survival_data=own) for own in (infinite, rows)))
+
+
+@pytest.mark.parametrize("landmark", [0, 1])
+def test_a_switch_that_never_comes_may_be_zero(landmark, pbc):
+    switch = np.where(pbc["id"] % 2, np.where(pbc["years"] > 3, 3.0, 0.0), 0.5 * (pbc["id"] % 4 == 0))
+    rows = pbc.assign(zero=switch, infinite=np.where(switch > 0, switch, np.inf))
+    scores = [
+        pbc_model(rows, survival=term, shared="year", re_formula="1").fit_ml().accuracy(rows, landmark, 8)
+        for term in ("I((year > zero) & (zero > 0))", "I(year > infinite)")
+    ]
+    np.testing.assert_allclose(*scores, rtol=1e-6)

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..._messages import listing
 from ..._types import FloatArray, Mask
 from ...formulas.term import variables_of
 from ...tables.table import Block
@@ -18,12 +19,13 @@ from .markers import also_in
 _LEAST_SUBJECTS = 10  # with an outcome, and without it
 _MOST_MISMATCHES = 0.1  # as a share of the smaller of those two groups
 _LEAST_LINEAR_CORRELATION = 0.5  # without which a column needs no ranks
+_MOST_COLUMNS = 50  # that are regressed on together
 _MOST_UNEXPLAINED = 0.04  # 1 - rho^2 for the rank correlation rho, which is then 0.98
 
 
 def outcome_as_covariate(facts: Facts) -> Iterator[Finding]:
     """The first such covariate is described in full."""
-    found = dict([*_copies_of_the_time(facts), *_copies_of_the_event(facts)])
+    found = dict([*_copies_of_the_time(facts), *_copies_of_the_event(facts)]) or dict(_sums_to_the_time(facts))
     if found:
         used = variables_of(term for columns in facts.covariates for term in columns.terms if term)
         found = {name: evidence for name, evidence in found.items() if name in used}
@@ -73,6 +75,21 @@ def _copies_of_the_time(facts: Facts) -> Iterator[tuple[str, str]]:
             of_entry = np.nan_to_num(_correlations(_ranks(entry[None]), _ranks(time[None])[0])[0])
             if 1 - correlation**2 < _MOST_UNEXPLAINED * (1 - of_entry**2) and not _is_a_switch(facts, name):
                 yield name, f"among the events its rank correlation with {label} is {correlation:.3f}"
+
+
+def _sums_to_the_time(facts: Facts) -> Iterator[tuple[str, str]]:
+    """Columns of which the event time is a linear function, as it is of the ages at entry and at death."""
+    table, schema = facts.table, facts.encoding.schema
+    covariates, end = table.by_subject.values[:, table.cause > 0], table.end[table.cause > 0]
+    if not 2 <= len(covariates) <= min(len(end) // 5, _MOST_COLUMNS) or not np.isfinite(covariates).all():
+        return
+    covariates, end = covariates - covariates.mean(axis=1, keepdims=True), end - end.mean()
+    coefficients = np.linalg.lstsq(covariates.T, end, rcond=None)[0]
+    if np.var(end - coefficients @ covariates) < _MOST_UNEXPLAINED**2 * np.var(end):
+        shares = np.abs(coefficients) * covariates.std(axis=1) / end.std()
+        names = [table.by_subject.names[j] for j in np.argsort(-shares) if shares[j] > 0.1]
+        if len(names) > 1 and not any(_is_a_switch(facts, name) for name in names):
+            yield names[0], f"with {listing(names[1:], 3)} it gives {schema.event_time!r} for every event"
 
 
 def _is_a_switch(facts: Facts, name: str) -> bool:

@@ -6,6 +6,7 @@ it seems to mean "unknown", or the same as a value on the other side, or is a th
 
 import re
 from collections.abc import Collection, Sequence
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -17,11 +18,11 @@ from .numeric_text import parse_number
 from .two_spellings import plain_spelling
 
 _MEANINGS = {
-    "yes": re.compile(r"y|yes|true|pos|positive|present|detected|reactive|ja|oui|s[ií]|sim"),
-    "no": re.compile(r"n|no|none|false|neg|negative|absent|(not |un|non-?)(detected|reactive)|nein|nee|non|n[aã]o"),
+    "yes": re.compile(r"y|yes|t|true|pos|positive|present|detected|reactive|ja|oui|s[ií]|sim"),
+    "no": re.compile(r"n|no|none|f|false|neg|negative|absent|(not |un|non-?)(detected|reactive)|nein|nee|non|n[aã]o"),
     "dead": re.compile(r"dead|death|died|deceased|expired"),
     "unknown": re.compile(
-        r"unk|unknown|unclear|unsure|uncertain|n[./]?[dk]\.?|(in|un)determin(ed|ate)|inconclusive|equivocal|invalid"
+        r"u|unk|unknown|unclear|unsure|uncertain|n[./]?[dk]\.?|(in|un)determin(ed|ate)|inconclusive|equivocal|invalid"
         r"|pending|refused|declined|unavailable|no (data|answer|result|sample)|(don.?t|do not) know"
         r"|not[ _](done|known|tested|assessed|measured|recorded|reported|available|applicable|evaluable|examined)"
     ),
@@ -45,11 +46,12 @@ def _missing_codes(values: Sequence[Level]) -> list[Level]:
     return [value for value, number in codes.items() if number < 0 or number > 2 * max(others)]
 
 
-def _doubtful_words(is_one: dict[Level, bool]) -> list[Level]:
-    """``is_one`` says how each value counts."""
+def _doubtful_words(is_one: dict[Level, bool], named: Collection[object]) -> list[Level]:
+    """``is_one`` says how each value counts. With ``h != 'negative'``, the further answers are degrees of a yes."""
     meanings = {value: _meaning(value) for value in is_one}
     sides = {(meanings[value], side) for value, side in is_one.items()}
     is_question = "yes" in meanings.values() and len(is_one) > 2
+    is_question &= not any(meanings[value] == "no" for value in is_one if value in named)
     return [
         value
         for value, meaning in meanings.items()
@@ -74,12 +76,13 @@ def other_values_message(
     levels: Sequence[Level] | None,
     is_one: Mask,
     named: Collection[object],
-    is_event: bool,
+    role: Literal["marker", "event", "covariate"],
 ) -> str:
     """The evidence and the remedy if a comparison of column ``name`` decides doubtful values; otherwise "".
 
     ``codes`` are the column's numbers, or positions in its ``levels``, on rows where the comparison gives ``is_one``.
-    The values that the comparison has ``named`` are meant. So is a third code of an event, which is another cause.
+    The values that the comparison has ``named`` are meant. So is a third code, unless of a marker: it is another
+    cause, or another group.
     """
     position, found = pd.factorize(codes, sort=True)
     if levels is None and len(found) > _MOST_CODES:
@@ -87,14 +90,18 @@ def other_values_message(
     values = [levels[int(code)] if levels else int(code) if code.is_integer() else code for code in found.tolist()]
     ones, rows = np.bincount(position, is_one).astype(int), np.bincount(position)
     side = dict(zip(values, (2 * ones > rows).tolist(), strict=True))
-    suspects = {*_missing_codes(values), *_doubtful_words(side), *([] if is_event else _third_codes(side))}
+    suspects = {
+        *_missing_codes(values),
+        *_doubtful_words(side, named),
+        *(_third_codes(side) if role == "marker" else []),
+    }
     suspects -= {*named, *missing_spellings(values)}  # text such as "NA" has a warning of its own
-    doubtful = [value for value in values if value in suspects]
+    doubtful = [value for value in values if value in suspects and list(side.values()).count(side[value]) > 1]
     if not doubtful:
         return ""
     counts = ones if side[doubtful[0]] else rows - ones
     alike = sorted(np.flatnonzero(counts), key=lambda j: values[j] not in suspects)
-    outcome = (("0", "1"), ("censored", "an event"))[is_event][side[doubtful[0]]]
+    outcome = (("0", "1"), ("censored", "an event"))[role == "event"][side[doubtful[0]]]
     return (
         f"counts these values of {shown(name)} as {outcome}, with their numbers of rows: "
         f"{counted([values[j] for j in alike], counts[alike])}. Check {listing(doubtful, 4)}: make a value missing if "
