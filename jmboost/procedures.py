@@ -25,6 +25,7 @@ from .fitting.options import BoosterOptions, Grid, Stop, make_settings
 from .fitting.rare_markers import warn_of_rare_markers
 from .fitting.record import CovType
 from .prediction.accuracy import Scored, percentiles
+from .prediction.sample import Sample
 from .prediction.window import Window
 from .results.joint import JointResults
 from .results.resampling import StabilityResults, TuningResults
@@ -178,8 +179,9 @@ def _held_out_risks(
         except ValueError as error:
             raise ValueError(f"In fold {number} of the cross-validation: {error}") from error
         for risk, rank, (window, at_risk) in zip(risks, ranks, questions, strict=True):
-            risk[at_risk] = window.risk(result._fit, whole.design.table.take(at_risk))
-            rank[at_risk] = percentiles(risk[at_risk])
+            table = whole.design.table.take(at_risk)
+            risk[at_risk] = window.risk(result._fit, table)
+            rank[at_risk] = percentiles(risk[at_risk], Sample.of(table).weight)
     distinct = dict.fromkeys((str(own.message), own.category) for own in caught)
     return _HeldOut(risks[:, fold.held_out], ranks[:, fold.held_out], list(distinct))
 

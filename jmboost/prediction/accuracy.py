@@ -1,14 +1,14 @@
 """Time-dependent AUC, Brier score and calibration, weighted by the inverse probability of censoring.
 
-A subject whose outcome is known has the weight w_i = 1 / G(T_i), and any other has 0. G is the reverse Kaplan-Meier
-estimate among those at risk at the landmark, and T_i is the end of follow-up or the horizon. Controls are all with
-a known outcome who are no cases: event-free, or lost to another cause.
+A subject whose outcome is known has the weight w_i = v_i / G(T_i), and any other has 0. v_i is its sampling weight, G
+the weighted reverse Kaplan-Meier estimate among those at risk at the landmark, and T_i the end of follow-up or the
+horizon. Controls are all with a known outcome who are no cases: event-free, or lost to another cause.
 
     AUC   = sum w_i w_j [risk_i > risk_j] / sum w_i w_j, over cases i and controls j; a tie counts half
-    Brier = mean of w_i (case_i - risk_i)^2
+    Brier = sum w_i (case_i - risk_i)^2 / sum v_i
 
-Standard errors come from influence functions: the derivative of a score in each subject's frequency, which acts
-both directly and through G. They take the risks as fixed.
+Standard errors come from influence functions: the derivative of a score in each subject's log v, which acts
+both directly and through G, summed within each cluster. They take the risks as fixed.
 """
 
 from __future__ import annotations
@@ -23,7 +23,8 @@ from scipy.special import expit, logit, ndtri
 
 from .._messages import ModelWarning, warn
 from .._types import FloatArray, IndexArray, Mask
-from .aalen_johansen import incidence
+from .aalen_johansen import RiskSets, incidence
+from .sample import effective_size
 from .window import Outcomes, Window
 
 _ROUNDING = 1e-9  # the relative distance up to which two risks are tied
@@ -32,7 +33,7 @@ _FEW, _FEW_FOR_LIMITS = 5, 10  # cases or controls; fewer than these warn
 
 class Estimate(NamedTuple):
     value: float
-    influence: FloatArray  # (n,), sums to 0
+    influence: FloatArray  # of each cluster; it sums to 0
 
     @property
     def error(self) -> float:
@@ -77,30 +78,33 @@ class _Censoring:
     place: IndexArray  # (n,), each subject's end among them
     is_lost: Mask
     has_event: Mask
-    lost: FloatArray  # at each end
+    sampling_weight: FloatArray
+    lost: FloatArray  # the sum of those weights at each end
     staying: FloatArray  # followed past each end, or event-free at the horizon
 
     @classmethod
     def of(cls, outcomes: Outcomes) -> _Censoring:
         place = np.unique(outcomes.end, return_inverse=True)[1]
-        lost, events = (np.bincount(place, own).astype(float) for own in (outcomes.is_lost, outcomes.has_event))
-        return cls(place, outcomes.is_lost, outcomes.has_event, lost, len(place) - np.cumsum(lost + events))
+        weight, leaves = outcomes.sample.weight, outcomes.is_lost | outcomes.has_event
+        lost, leaving = (np.bincount(place, weight * own).astype(float) for own in (outcomes.is_lost, leaves))
+        staying = weight[~leaves].sum() + np.append(np.cumsum(leaving[:0:-1])[::-1], 0.0)
+        return cls(place, outcomes.is_lost, outcomes.has_event, weight, lost, staying)
 
     @cached_property
     def weights(self) -> FloatArray:
         """Someone is followed to the horizon, so no factor of G is 0."""
-        return ~self.is_lost * np.cumprod(1 + self.lost / self.staying)[self.place]
+        return ~self.is_lost * self.sampling_weight * np.cumprod(1 + self.lost / self.staying)[self.place]
 
     def influence(self, by_log_weight: FloatArray) -> FloatArray:
         """How each subject moves a score through G, from the score's derivatives in log w, (n,).
 
-        log w_j is the sum of log(staying + lost) - log(staying) over the ends up to its own.
+        log(w_j / v_j) is the sum of log(staying + lost) - log(staying) over the ends up to its own.
         """
         later = np.cumsum(np.bincount(self.place, by_log_weight)[::-1])[::-1]
         if_lost = later / (self.staying + self.lost)
         if_staying = np.append(0.0, np.cumsum(if_lost - later / self.staying))
         leaves = self.is_lost | self.has_event
-        return if_staying[self.place + ~leaves] + self.is_lost * if_lost[self.place]
+        return self.sampling_weight * (if_staying[self.place + ~leaves] + self.is_lost * if_lost[self.place])
 
 
 def _ranks(risk: FloatArray) -> IndexArray:
@@ -115,9 +119,9 @@ def _weight_below(rank: IndexArray, weights: FloatArray) -> FloatArray:
     return (np.cumsum(mass) - mass / 2)[rank]
 
 
-def percentiles(risk: FloatArray) -> FloatArray:
-    """For each subject, the share with a lower risk, and half of those with the same, (n,)."""
-    return _weight_below(_ranks(risk), np.ones(len(risk))) / len(risk)
+def percentiles(risk: FloatArray, weights: FloatArray) -> FloatArray:
+    """For each subject, the weighted share with a lower risk, and half of those with the same, (n,)."""
+    return _weight_below(_ranks(risk), weights) / weights.sum()
 
 
 @dataclass(frozen=True)
@@ -148,12 +152,12 @@ class Scored:
         is_beaten = 1 - _weight_below(self._rank, cases)
         auc = float(cases @ beats)
         direct = cases * (beats - auc) + controls * (is_beaten - auc)
-        return Estimate(auc, direct + self._censoring.influence(direct))
+        return Estimate(auc, self.outcomes.sample.by_cluster(direct + self._censoring.influence(direct)))
 
     def warn_if_few(self, has_limits: bool) -> None:
-        """Unequal weights w are worth (sum w)^2 / sum w^2 subjects, which is fewer than their number."""
+        """Of few cases or controls, who are worth fewer than their number if their weights are unequal."""
         weights = self._case_and_control_weights
-        worth = min(round(own.sum() ** 2 / (own @ own)) for own in weights)
+        worth = min(round(effective_size(own)) for own in weights)
         if worth >= (_FEW_FOR_LIMITS if has_limits else _FEW):
             return
         counts = [int(np.count_nonzero(own)) for own in weights]
@@ -171,8 +175,11 @@ class Scored:
 
     @cached_property
     def brier(self) -> Estimate:
-        terms = self._censoring.weights * (self.outcomes.is_case - self.risk) ** 2 / len(self.risk)
-        return Estimate(float(terms.sum()), terms - terms.mean() + self._censoring.influence(terms))
+        sample = self.outcomes.sample
+        total = sample.weight.sum()
+        terms = self._censoring.weights * (self.outcomes.is_case - self.risk) ** 2 / total
+        direct = terms - terms.sum() * sample.weight / total
+        return Estimate(float(terms.sum()), sample.by_cluster(direct + self._censoring.influence(terms)))
 
     def scores(self, interval: bool = False, against: Scored | None = None, alpha: float = 0.05) -> pd.Series:
         """The AUC and the Brier score; their limits; and their differences from other risks of the same subjects."""
@@ -199,21 +206,26 @@ class Scored:
 
         own = self.outcomes.take(members)
         cause = np.where(own.is_case, 1, 2 * own.has_event)
-        steps = incidence(np.full(len(members), self.window.landmark), own.end, own.end, cause, causes=2)
+        steps = incidence(RiskSets.since(self.window.landmark, own.end, cause, 2, own.sample))
         risk, variance = (steps.risk[1, -1], steps.variance[1, -1]) if len(steps.times) else (0.0, 0.0)
-        size = risk * (1 - risk) / variance if 1e-9 < risk < 1 - 1e-9 else max(int((~own.is_lost).sum()), 1)
+        if 1e-9 < risk < 1 - 1e-9 and variance > 1e-12:
+            size = risk * (1 - risk) / variance
+        else:
+            known = own.sample.by_cluster(own.sample.weight * ~own.is_lost)
+            size = effective_size(known) if known.any() else 1
         lower, upper = proportion_confint(risk * size, size, alpha, method="wilson")
         return risk, float(np.clip(lower, 0.0, risk)), float(np.clip(upper, risk, 1.0))
 
     def calibration(self, groups: int, alpha: float = 0.05) -> Calibration:
-        """Mean predicted and observed risk, in groups of equal size by predicted risk.
+        """Mean predicted and observed risk, in groups of equal weight by predicted risk.
 
         Tied risks all go to the group of the middle one, so there may be fewer groups, of other sizes.
         """
         sizes = [len(own) for own in np.array_split(self.risk, min(groups, len(self.risk)))]
-        ties = np.bincount(self._rank)
-        group = np.repeat(np.arange(len(sizes)), sizes)[np.cumsum(ties) - (ties + 1) // 2][self._rank]
+        weight = self.outcomes.sample.weight
+        place = len(weight) * percentiles(self.risk, weight) * (1 + 1e-12)  # rounding must not cross a border
+        group = np.searchsorted(np.cumsum(sizes)[:-1], place, "right")
         members = [np.flatnonzero(group == number) for number in np.unique(group)]
         observed, lower, upper = np.array([self._observed(own, alpha) for own in members]).T
-        predicted = np.array([self.risk[own].mean() for own in members])
+        predicted = np.array([np.average(self.risk[own], weights=weight[own]) for own in members])
         return Calibration(predicted, observed, lower, upper, np.array([len(own) for own in members]))

@@ -21,6 +21,7 @@ from .follow_up import FollowUp
 from .groups import Groups
 from .means import mean_risks_of
 from .residuals import predictor_variance
+from .sample import Sample
 from .smoothing import Curve, binned_means, group_means, groups_along
 from .submodel import Submodel
 
@@ -67,7 +68,7 @@ def agreement(fit: Fit, table: Table, groups: Groups, markers: Sequence[int]) ->
         if schema.entry or any(has_own_clock(term, schema.time) for term in model.encoding.running_terms):
             risk = _risk_while_observed(model, group, times)
         else:
-            risk = mean_risks_of(fit, group, FollowUp.unknown(group.entry), times, None)[0]
+            risk = mean_risks_of(fit, group, FollowUp.unknown(group), times, None)[0]
         found.append(GroupAgreement(name, means, aalen_johansen(group, len(data.event)), times, risk))
     names = [fit.encoding.markers[k].name for k in markers]
     return Agreement(schema.time, names, [data.markers[k].family.name == "binomial" for k in own], schema.causes, found)
@@ -81,8 +82,9 @@ def _fitted_response(data: JointData, theta: FloatArray, effects: FloatArray, k:
 
 def _means(table: Table, members: IndexArray, values: FloatArray, fitted: FloatArray) -> MarkerMeans:
     rows = np.isin(table.subject, members) & ~np.isnan(values)
-    observed = binned_means(table.time[rows], values[rows], table.subject[rows])
-    return MarkerMeans(observed, group_means(groups_along(table.time[rows]), fitted[rows]))
+    times, sample = table.time[rows], Sample.of(table.take(members)).take(np.searchsorted(members, table.subject[rows]))
+    observed = binned_means(times, values[rows], sample)
+    return MarkerMeans(observed, group_means(groups_along(times, sample.weight), fitted[rows], sample.weight))
 
 
 def _risk_while_observed(model: Submodel, table: Table, times: FloatArray) -> FloatArray:
@@ -94,8 +96,9 @@ def _risk_while_observed(model: Submodel, table: Table, times: FloatArray) -> Fl
     encoding = replace(cut_at(model.encoding, times[1:], size=2, pieces=1), entry_correction=False)
     data = encoding.arrays(table)
     step = np.searchsorted(times, data.times).clip(1, len(times) - 1)
-    exposure = np.bincount(step, data.weights, len(times))
-    expected = np.array([np.bincount(step, own, len(times)) for own in expected_hazards(data, model.theta)])
+    weight = Sample.of(table).weight[data.nodes.subject]
+    exposure = np.bincount(step, weight * data.weights, len(times))
+    expected = np.array([np.bincount(step, weight * own, len(times)) for own in expected_hazards(data, model.theta)])
     hazard = expected / np.maximum(exposure, 1e-300) * np.diff(times, prepend=times[0])
     total = hazard.sum(axis=0)
     risk = -np.expm1(-np.cumsum(total))

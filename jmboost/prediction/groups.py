@@ -17,7 +17,7 @@ from ..tables.table import Table, describe
 
 class Groups(NamedTuple):
     labels: pd.DataFrame  # a row for each group, sorted, and a column for each of ``by``
-    members: list[IndexArray]  # the subjects of each group, in the table
+    members: list[IndexArray]  # the subjects of each group, in the table and in its order
 
 
 def _by_subject(table: Table, frames: Sequence[pd.DataFrame], id: str | None, name: str) -> pd.Series:

@@ -26,12 +26,15 @@ from .aalen_johansen import risk_limits
 from .dynamic import BLOCK_NODES, cut_at
 from .follow_up import FollowUp
 from .marker_columns import MarkerColumns
+from .sample import effective_size
 from .submodel import Submodel
 
 Curve = Callable[[FloatArray], FloatArray]  # of the parameters
+CurveOf = Callable[[IndexArray, FloatArray], Curve]  # the mean over some subjects, each times a sampling weight
 
 _POINTS = 20_000  # values of the random effects, for all subjects together: a risk is then right to about 0.0001
 _POINTS_FOR_ERRORS, _SUBJECTS_FOR_ERRORS = 2_000, 500  # fewer will do for a standard error, to within about 3%
+_MOST_DESIGN_EFFECT = 16  # the factor by which unequal weights may raise those numbers of points
 _FIRST_TO_ENTER = 100  # subjects who are all used for a standard error
 _PIECES = 32  # at least, of two nodes each: many times cut the axis into many pieces anyway
 _STEP = 1e-4  # of a difference, in standard errors
@@ -58,29 +61,35 @@ def read_subjects(encoding: Encoding, frames: list[pd.DataFrame], id: str | None
     if entry and not for_marker and entry not in needs.by_subject and not any(entry in own for own in (data, *frames)):
         data = data.assign(**{entry: 0.0})  # everyone counts from the earliest entry of the fit
     source = Source(data, frames[1] if len(frames) > 1 else None, id)
-    return read_table(source, encoding.schema, replace(needs, outcome=False))[0]
+    return read_table(source, encoding.schema, replace(needs, outcome=False, weights=True))[0]
 
 
-def _averaged(n: int, size: int, curve_of: Callable[[IndexArray], Curve], theta: FloatArray) -> FloatArray:
-    """The mean over all n subjects, in blocks of at most ``size``."""
-    blocks = in_blocks(np.arange(n), size)
-    return np.average([curve_of(block)(theta) for block in blocks], axis=0, weights=list(map(len, blocks)))
+def _averaged(weight: FloatArray, size: int, curve_of: CurveOf, theta: FloatArray) -> FloatArray:
+    """The mean over all subjects with their sampling weights (n,), in blocks of at most ``size``."""
+    blocks, weight = in_blocks(np.arange(len(weight)), size), weight / weight.mean()
+    means = [curve_of(block, weight[block])(theta) for block in blocks]
+    return np.average(means, axis=0, weights=list(map(len, blocks)))
 
 
-def _averaged_over_sample(entry: FloatArray, curve_of: Callable[[IndexArray], Curve]) -> Curve:
+def _averaged_over_sample(entry: FloatArray, weight: FloatArray, curve_of: CurveOf) -> Curve:
     """The mean over a stratified sample of the subjects, for standard errors.
 
     The first to enter are a stratum of their own, since the start of a curve rests on them alone. Within a stratum
-    the subjects are evenly spaced by their entry, and then by their data.
+    the subjects are evenly spaced by their entry, and then by their data, on a scale of their cumulated weights.
     """
     strata = [np.argsort(entry, kind="stable")]
     if len(entry) > _SUBJECTS_FOR_ERRORS and np.ptp(entry):
         strata = np.split(strata[0], [_FIRST_TO_ENTER])
     curves = []
     for subjects in strata:
-        size = min(len(subjects), _SUBJECTS_FOR_ERRORS)
-        curves.append(curve_of(subjects[((np.arange(size) + 0.5) * len(subjects) / size).astype(np.intp)]))
-    return lambda theta: np.average([curve(theta) for curve in curves], axis=0, weights=list(map(len, strata)))
+        if len(subjects) <= _SUBJECTS_FOR_ERRORS:
+            curves.append(curve_of(subjects, weight[subjects] / weight[subjects].mean()))
+        else:
+            cumulated = np.cumsum(weight[subjects])
+            places = (np.arange(_SUBJECTS_FOR_ERRORS) + 0.5) * cumulated[-1] / _SUBJECTS_FOR_ERRORS
+            curves.append(curve_of(subjects[np.searchsorted(cumulated, places, "right")], np.ones(len(places))))
+    totals = [weight[subjects].sum() for subjects in strata]
+    return lambda theta: np.average([curve(theta) for curve in curves], axis=0, weights=totals)
 
 
 def _covariates_at(table: Table, times: FloatArray) -> Block:
@@ -106,7 +115,7 @@ def _marker_weights(follow_up: FollowUp, times: FloatArray) -> FloatArray:
             ModelWarning,
         )
     weights = follow_up.weights(times) * (has_entered | is_early[:, None])
-    return weights / weights.mean(axis=1, keepdims=True)
+    return weights / np.average(weights, axis=1, weights=follow_up.sampling_weight, keepdims=True)
 
 
 def mean_markers(fit: Fit, table: Table, follow_up: FollowUp, times: FloatArray, alpha: float | None) -> FloatArray:
@@ -114,8 +123,8 @@ def mean_markers(fit: Fit, table: Table, follow_up: FollowUp, times: FloatArray,
     encoding, families = fit.encoding, [marker.family for marker in fit.encoding.markers]
     weights = _marker_weights(follow_up, times)
 
-    def curve_of(subjects: IndexArray) -> Curve:
-        block, n, own_weights = table.take(subjects), len(subjects), weights[:, subjects]
+    def curve_of(subjects: IndexArray, sampling_weight: FloatArray) -> Curve:
+        block, n, own_weights = table.take(subjects), len(subjects), weights[:, subjects] * sampling_weight
         covariates = _covariates_at(block, times)
         # A term such as np.log1p(time - entry) has no value before entry.
         at = np.where(own_weights > 0, times[:, None], block.entry).ravel()
@@ -134,10 +143,10 @@ def mean_markers(fit: Fit, table: Table, follow_up: FollowUp, times: FloatArray,
     def linked(means: FloatArray) -> FloatArray:
         return np.array([family.link(mean / means[-1]) for family, mean in zip(families, means[:-1], strict=True)])
 
-    means = _averaged(len(table.ids), 1 + BLOCK_NODES // len(times), curve_of, fit.theta)
+    means = _averaged(follow_up.sampling_weight, 1 + BLOCK_NODES // len(times), curve_of, fit.theta)
     if alpha is None or fit.maximum is None:
         return means[None, :-1]
-    rough = _averaged_over_sample(table.entry, curve_of)
+    rough = _averaged_over_sample(table.entry, follow_up.sampling_weight, curve_of)
     half = -ndtri(alpha / 2) * standard_errors(lambda theta: linked(rough(theta)), fit.theta, fit.maximum.cov_root)
     limits = [linked(means) - half, linked(means) + half]
     lower, upper = ([family.mean(eta) for family, eta in zip(families, limit, strict=True)] for limit in limits)
@@ -212,19 +221,23 @@ def mean_risks_of(
     edges = _life_table_edges(entry, times)
     asked, weights = np.searchsorted(edges, times), follow_up.weights(edges - np.diff(edges, prepend=edges[0]) / 2)
 
-    def curve_of(subjects: IndexArray, nodes_per_piece: int, points: float) -> Curve:
+    def curve_of(subjects: IndexArray, sampling_weight: FloatArray, nodes_per_piece: int, points: float) -> Curve:
         future = _from_entry(cut_at(model.encoding, edges, nodes_per_piece, _PIECES), table.take(subjects), edges[-1])
-        risks = expected_risks(future, edges, model.theta, points, by_cause)
-        return lambda theta: _expected_counts(risks(theta), entry[subjects], edges, weights[:, subjects])
+        design_effect = min(len(subjects) / effective_size(sampling_weight), _MOST_DESIGN_EFFECT)
+        risks = expected_risks(future, edges, model.theta, points * design_effect, by_cause)
+        return lambda theta: _expected_counts(
+            risks(theta), entry[subjects], edges, weights[:, subjects] * sampling_weight
+        )
 
-    def fine_curve_of(subjects: IndexArray) -> Curve:
-        return curve_of(subjects, nodes_per_piece=2, points=_POINTS * len(subjects) / n)
+    def fine_curve_of(subjects: IndexArray, sampling_weight: FloatArray) -> Curve:
+        return curve_of(subjects, sampling_weight, nodes_per_piece=2, points=_POINTS * len(subjects) / n)
 
     block_size = 1 + BLOCK_NODES // (2 * (len(edges) + _PIECES))
-    estimate = _life_table(_averaged(n, block_size, fine_curve_of, model.theta))[:, asked]
+    estimate = _life_table(_averaged(follow_up.sampling_weight, block_size, fine_curve_of, model.theta))[:, asked]
     if alpha is None or fit.maximum is None:
         return estimate[None]
-    rough = _averaged_over_sample(entry, partial(curve_of, nodes_per_piece=1, points=_POINTS_FOR_ERRORS))
+    rough_curve_of = partial(curve_of, nodes_per_piece=1, points=_POINTS_FOR_ERRORS)
+    rough = _averaged_over_sample(entry, follow_up.sampling_weight, rough_curve_of)
     cov_root = fit.maximum.cov_root[:, model.positions]
     errors = standard_errors(lambda theta: _life_table(rough(theta))[:, asked], model.theta, cov_root)
     return np.array([estimate, *risk_limits(estimate, errors, alpha)])

@@ -11,14 +11,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from .._types import FloatArray, IndexArray
+from .._types import FloatArray
 from ..design.encoding import Design
 from ..fitting.record import Fit
 from ..likelihood.data import JointData
 from ..likelihood.integral.point import Point
 from ..likelihood.integral.subjects import PosteriorMeans, batch_groups, parts_at
 from ..likelihood.predictors import predictors
+from .aalen_johansen import RiskSets
 from .fitted import linear_predictor, standardised_residuals
+from .sample import Sample
 from .smoothing import Curve
 
 _FITTED_NAMES = {"gaussian": "fitted value", "binomial": "fitted probability"}
@@ -30,17 +32,19 @@ class MartingaleByMarker(NamedTuple):
 
     marker: FloatArray  # (m,), that value
     residual: FloatArray  # (C, m), observed less expected events from then on
+    sample: Sample  # (m,)
 
 
 class MarkerResiduals(NamedTuple):
     name: str
     fitted_name: str
     residual_name: str
-    subject: IndexArray  # (V,)
+    sample: Sample  # (V,), of each value's subject
     times: FloatArray  # (V,)
     fitted: FloatArray  # (V,)
     residuals: FloatArray  # (V,), about standard normal
     effects: dict[str, FloatArray]  # by random column, for the subjects with a value
+    effect_weights: FloatArray  # the sampling weights of those subjects
     martingale: MartingaleByMarker
 
 
@@ -50,6 +54,7 @@ class Diagnostics(NamedTuple):
     markers: list[MarkerResiduals]
     event: FloatArray  # (C, n)
     cox_snell: FloatArray  # (C, n)
+    sample: Sample  # (n,)
 
 
 def diagnostics(fit: Fit, design: Design, posterior: PosteriorMeans, markers: Sequence[int]) -> Diagnostics:
@@ -57,7 +62,7 @@ def diagnostics(fit: Fit, design: Design, posterior: PosteriorMeans, markers: Se
     shares = _hazard_shares(design.data, fit.theta, posterior.effects)
     found = [_marker_residuals(fit, design, posterior, shares, k) for k in markers]
     cox_snell = posterior.hazard if fit.method == "gradient" else _drawn_hazards(design.data, fit.theta)
-    return Diagnostics(schema.time, schema.causes, found, design.data.event, cox_snell)
+    return Diagnostics(schema.time, schema.causes, found, design.data.event, cox_snell, Sample.of(design.table))
 
 
 def _drawn_hazards(data: JointData, theta: FloatArray) -> FloatArray:
@@ -91,15 +96,17 @@ def _marker_residuals(
         eta += np.sqrt(predictor_variance(data, fit.theta, k)) * np.random.default_rng(0).standard_normal(len(eta))
     residuals = standardised_residuals(marker, eta, fit.theta[fit.layout.dispersion[k]], model.name)
     effects = posterior.effects[fit.layout.places[k].effects][:, marker.counts > 0]
+    sample = Sample.of(design.table)
     return MarkerResiduals(
         name=model.name,
         fitted_name=_FITTED_NAMES.get(marker.family.name, "log of the fitted count"),
         residual_name="standardised residual" if marker.family.is_normal else "quantile residual",
-        subject=design.table.subject[seen],
+        sample=sample.take(design.table.subject[seen]),
         times=design.table.time[seen],
         fitted=marker.family.mean(eta[seen]) if marker.family.name == "binomial" else eta[seen],
         residuals=residuals[seen],
         effects=dict(zip(model.effect_names, effects, strict=True)),
+        effect_weights=sample.weight[marker.counts > 0],
         martingale=_martingale_by_marker(design, k, shares * posterior.hazard[:, data.nodes.subject]),
     )
 
@@ -155,14 +162,20 @@ def _martingale_by_marker(design: Design, k: int, expected: FloatArray) -> Marti
 
     residual = data.event - data.nodes.sums((expected * counted).T).T
     stays = start[subjects] < table.end[subjects]
-    return MartingaleByMarker(data.markers[k].y[seen[first[stays]]], residual[:, subjects[stays]])
+    sample = Sample.of(table).take(subjects[stays])
+    return MartingaleByMarker(data.markers[k].y[seen[first[stays]]], residual[:, subjects[stays]], sample)
 
 
-def nelson_aalen(residuals: FloatArray, event: FloatArray) -> Curve:
+def nelson_aalen(residuals: FloatArray, event: FloatArray, sample: Sample) -> Curve:
     """The cumulative hazard of censored residuals, in steps from (0, 0). The limits are on the log scale."""
-    times, place, ties = np.unique(residuals, return_inverse=True, return_counts=True)
-    events, at_risk = np.bincount(place, event), len(residuals) - np.cumsum(ties) + ties
-    hazard, variance = np.cumsum(events / at_risk), np.cumsum(events / at_risk**2)
+    sets = RiskSets.since(-np.inf, residuals, event.astype(np.intp), 1, sample)
+    if sample.is_simple:
+        variance = np.cumsum(sets.hazard[0] / sets.counts[0])
+    else:
+        variance = sets.robust_variance(np.ones((1, 1, len(sets.times))), np.ones((1, len(sets.times))))
+    times, ties = np.unique(residuals, return_counts=True)
+    step, at_risk = np.searchsorted(sets.times, times, "right"), len(residuals) - np.cumsum(ties) + ties
+    hazard, variance = (np.append(0.0, values)[step] for values in (np.cumsum(sets.hazard[0]), variance))
     factor = np.exp(ndtri(0.975) * np.sqrt(variance) / np.maximum(hazard, 1e-300))
     shown = at_risk >= min(_LEAST_AT_RISK, len(residuals) // 4)
     return Curve(*(np.append(0.0, values[shown]) for values in (times, hazard, hazard / factor, hazard * factor)))

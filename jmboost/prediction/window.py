@@ -16,6 +16,7 @@ from ..fitting.record import Fit
 from ..tables.table import Schema, Table, not_after
 from .dynamic import risks
 from .later_changes import without_later_changes
+from .sample import Sample
 from .submodel import Submodel
 
 
@@ -53,9 +54,15 @@ class Outcomes(NamedTuple):
     has_event: Mask  # of any cause
     is_case: Mask  # has the event that is asked about
     is_lost: Mask  # censored before the horizon; who is censored at the horizon is known to have had no event
+    sample: Sample
 
     def take(self, subjects: IndexArray) -> Outcomes:
-        return Outcomes(self.end[subjects], self.has_event[subjects], self.is_case[subjects], self.is_lost[subjects])
+        has_event, is_case, is_lost = self.has_event[subjects], self.is_case[subjects], self.is_lost[subjects]
+        return Outcomes(self.end[subjects], has_event, is_case, is_lost, self.sample.take(subjects))
+
+    def agrees_with(self, other: Outcomes) -> bool:
+        """Whether the same became of each subject."""
+        return all(map(np.array_equal, self[:4], other[:4]))
 
 
 @dataclass(frozen=True)
@@ -114,7 +121,7 @@ class Window:
                 f"No subject is followed past the horizon {self.horizon:g}, or up to it without an event: the longest "
                 f"follow-up is {end.max():g}. Choose an earlier horizon."
             )
-        return Outcomes(np.where(reaches_horizon, self.horizon, end), has_event, is_case, is_lost)
+        return Outcomes(np.where(reaches_horizon, self.horizon, end), has_event, is_case, is_lost, Sample.of(table))
 
     def risk(self, fit: Fit, table: Table) -> FloatArray:
         """The predicted probability for subjects at risk, from what is known at the landmark."""

@@ -138,6 +138,7 @@ class Averages(Forecasts):
             The subjects' covariates. Each id counts once, and without the id column each row. Start-stop rows
             give the course of a subject's covariates, and warn if they are recorded ones. With ``entry``, a subject
             counts from its entry, for as long as such subjects were followed. Outcomes are used for that alone.
+            The fit's ``weights`` hold if these tables have that column; without it the subjects count equally.
         times : float or sequence of float
             On the model's clock. The curve starts at 0, or with ``entry`` at these subjects' earliest entry.
         by : str or list of str, optional

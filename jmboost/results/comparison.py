@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from .._messages import warn
+from .._messages import shown, warn
 from ..fitting.record import Fit
 from ..fitting.same_data import agree, checksums
 from ..formulas.wording import shorten
@@ -90,10 +90,11 @@ def _warn_unless_nested(restricted: Intervals, full: Intervals) -> None:
         )
 
 
-def _check_result(result: object, name: str) -> None:
+def _check_result(result: object, name: str, what: str) -> None:
     if not isinstance(result, Intervals):
         raise ValueError(f"{name} must be the result of fit_ml() or refit(), not a {type(result).__name__}.")
     result._need_convergence("comparison of likelihoods")
+    result._likelihood(what)
 
 
 class Comparisons(Intervals):
@@ -118,7 +119,7 @@ class Comparisons(Intervals):
         Raises
         ------
         ValueError
-            If the data differ, or if ``restricted`` has no fewer parameters.
+            If the data differ, if ``restricted`` has no fewer parameters, or if a fit has weights or clusters.
 
         Examples
         --------
@@ -126,8 +127,8 @@ class Comparisons(Intervals):
         >>> round(pvalue, 2), df
         (0.53, 1.0)
         """
-        _check_result(self, "This")
-        _check_result(restricted, "restricted")
+        _check_result(self, "This", "likelihood-ratio test")
+        _check_result(restricted, "restricted", "likelihood-ratio test")
         _check_same_data(self, restricted, "The two results")
         own, other = self._maximum(""), restricted._maximum("")
         if len(other.free) >= len(own.free):
@@ -158,7 +159,7 @@ def compare(results: Mapping[str, JointResults]) -> pd.DataFrame:
     Raises
     ------
     ValueError
-        If a fit is boosted, or the subjects, events or marker values differ.
+        If a fit is boosted or has weights or clusters, or if the subjects, events or marker values differ.
 
     Examples
     --------
@@ -168,7 +169,7 @@ def compare(results: Mapping[str, JointResults]) -> pd.DataFrame:
     if not isinstance(results, Mapping) or not results:
         raise ValueError("compare() takes a dict of results by name, such as {'weibull': first, 'spline': second}.")
     for name, result in results.items():
-        _check_result(result, repr(name))
+        _check_result(result, repr(name), f"AIC or BIC for compare() to list under {shown(name)}")
     first, *others = results
     for name in others:
         _check_same_data(results[first], results[name], f"{first!r} and {name!r}")

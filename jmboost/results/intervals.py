@@ -12,6 +12,7 @@ import pandas as pd
 from .._messages import NotAvailableError, shown, warn
 from .._types import FloatArray
 from ..design.catalogue import Label
+from ..fitting.record import Inference
 from ..reporting.coefficients import (
     extreme_ratio_note,
     is_log_hazard_ratio,
@@ -46,6 +47,17 @@ class Intervals(SubjectResults):
         if not self._maximum(what).converged:
             warn(f"The fit did not converge, so its {what} cannot be trusted.")
 
+    def _likelihood(self, what: str) -> Inference:
+        """The maximum, unless it is only that of a pseudo-likelihood."""
+        maximum, schema = self._maximum(what), self._fit.encoding.schema
+        if not self._fit.has_likelihood:
+            given = " and ".join(f"{name}=" for name in ("weights", "cluster") if getattr(schema, name) is not None)
+            raise NotAvailableError(
+                f"A fit with {given} has no {what}, because it maximises only a pseudo-likelihood. Test terms of "
+                "the larger model with wald_test() or wald_test_terms(), or compare predictions with cross_validate()."
+            )
+        return maximum
+
     @property
     def converged(self) -> bool:
         """Whether maximum likelihood reached a finite, unique maximum."""
@@ -58,16 +70,16 @@ class Intervals(SubjectResults):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, ``2 * df_model - 2 * llf``."""
-        return self._maximum("AIC").aic
+        """Akaike's criterion, ``2 * df_model - 2 * llf``. Not with weights or clusters."""
+        return self._likelihood("AIC").aic
 
     @property
     def bic(self) -> float:
-        """The Bayesian criterion, ``log(nobs) * df_model - 2 * llf``."""
-        return self._maximum("BIC").bic(self.nobs)
+        """The Bayesian criterion, ``log(nobs) * df_model - 2 * llf``. Not with weights or clusters."""
+        return self._likelihood("BIC").bic(self.nobs)
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance of :attr:`params`, from the observed information. Maximum likelihood only.
+        """The covariance of :attr:`params`, from the observed information or the sandwich. Maximum likelihood only.
 
         Returns
         -------
@@ -133,7 +145,7 @@ class Intervals(SubjectResults):
             ``"sd"`` alone takes every standard deviation, and leaves factors, indicators, interactions and splines
             at 1. That of a covariate is over the subjects, and that of a normal marker's value over its measured
             values. For a slope, an area, or a binary or count marker it is that of the subjects' fitted curves
-            while at risk. It needs the training data.
+            while at risk. It needs the training data, and uses its sampling weights.
         alpha : float
             0.05 gives 95% limits.
 

@@ -161,7 +161,8 @@ class Figures(Scores, PathResults, Intervals):
 
         Each marker has four panels: its residuals by fitted value, over time and against normal quantiles, and its
         random effects against those. Then come the martingale residuals, which count from each subject's first
-        value of a marker and stand against that value, and last the Cox-Snell residuals.
+        value of a marker and stand against that value, and last the Cox-Snell residuals. Sampling weights
+        hold in all curves and quantiles, and clusters in the limits.
 
         Parameters
         ----------
@@ -252,6 +253,7 @@ class Figures(Scores, PathResults, Intervals):
         Observed means are of those who stayed, so they stand against the same subjects' own fitted values.
         :meth:`mean_survival` stands against Kaplan-Meier, and :meth:`mean_incidence` against Aalen-Johansen.
         With ``entry``, the model's curve follows the mean hazard of those who are at risk at each time.
+        Weights and clusters hold as in :meth:`accuracy`.
 
         Parameters
         ----------
@@ -282,6 +284,7 @@ class Figures(Scores, PathResults, Intervals):
                 "Cut a numeric column into a few, as with pd.qcut()."
             )
         self._warn_if_far(table.end.max())
+        self._warn_of_few_clusters(table, groups.members)
         with one_thread():
             return plot_fit(agreement(fit, table, groups, shown), ax)
 
@@ -303,7 +306,7 @@ class Figures(Scores, PathResults, Intervals):
         data, landmark, horizon, cause, survival_data
             As for :meth:`accuracy`.
         groups : int
-            The number of groups, of equal size, by predicted risk.
+            The number of groups, of equal size or total weight, by predicted risk.
         ax : matplotlib.axes.Axes, optional
 
         Returns

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from .._checks import check_fraction
 from .._messages import warn
-from .._types import TableLike, Times
+from .._types import IndexArray, TableLike, Times
 from ..prediction.accuracy import Scored
+from ..prediction.sample import Sample
 from ..prediction.submodel import Submodel
 from ..prediction.window import Window, by_landmark, window_times
 from ..selection.parallel import one_thread
+from ..tables.sampling import warn_of_few_clusters
 from ..tables.table import Table, describe
 from .predicting import Forecasts
 
@@ -28,6 +33,18 @@ def _in_common(table: Table, other: Table) -> tuple[Table, Table]:
     return table.take(np.flatnonzero(place >= 0)), other.take(place[place >= 0])
 
 
+def _with_common_sampling(table: Table, other: Table) -> tuple[Table, Table]:
+    """Two tables of the same subjects, both with the weights and the clusters that either has."""
+    weight = other.sampling_weight if table.sampling_weight is None else table.sampling_weight
+    cluster = other.cluster if table.cluster is None else table.cluster
+    common = replace(table, sampling_weight=weight, cluster=cluster)
+    if other.sampling_weight is not None and not np.allclose(Sample.of(common).weight, Sample.of(other).weight):
+        raise ValueError("against: the two results read different weights from the data. They need the same weights=.")
+    if other.cluster is not None and (pd.factorize(np.asarray(cluster))[0] != pd.factorize(other.cluster)[0]).any():
+        raise ValueError("against: the two results read different clusters from the data. They need the same cluster=.")
+    return common, replace(other, sampling_weight=weight, cluster=cluster)
+
+
 class Scores(Forecasts):
     """The part of :class:`JointResults` that scores its predictions."""
 
@@ -40,6 +57,12 @@ class Scores(Forecasts):
         table = encoding.read(data, survival_data, outcome=True, landmark=window.landmark)
         return window, table.take(window.at_risk(table))
 
+    def _warn_of_few_clusters(self, table: Table, groups: Sequence[IndexArray] = ()) -> None:
+        if table.cluster is not None:
+            clusters = [table.cluster[members] for members in groups] or [table.cluster]
+            remedy = "For limits that hold for just these clusters, drop that column."
+            warn_of_few_clusters(clusters, self._fit.encoding.schema.cluster, remedy)
+
     def _score(self, window: Window, table: Table) -> Scored:
         outcomes = window.outcomes(table)
         self._warn_if_far(window.horizon)
@@ -50,14 +73,16 @@ class Scores(Forecasts):
         self, data: TableLike, survival_data: TableLike | None, landmark: float, horizon: float, cause: str | None
     ) -> Scored:
         """The risks of the subjects at risk at the landmark, with their outcomes, for a figure with limits."""
-        scored = self._score(*self._at_risk(data, survival_data, landmark, horizon, cause))
+        window, table = self._at_risk(data, survival_data, landmark, horizon, cause)
+        scored = self._score(window, table)
+        self._warn_of_few_clusters(table)
         scored.warn_if_few(has_limits=True)
         return scored
 
     def _paired(self, against: Scores, own: tuple[Window, Table], other: tuple[Window, Table]) -> tuple[Scored, Scored]:
-        table, other_table = _in_common(own[1], other[1])
+        table, other_table = _with_common_sampling(*_in_common(own[1], other[1]))
         scored, rival = self._score(own[0], table), against._score(other[0], other_table)
-        if not all(map(np.array_equal, scored.outcomes, rival.outcomes)):
+        if not scored.outcomes.agrees_with(rival.outcomes):
             raise ValueError(
                 "against: the two results read different outcomes from the data, so their scores answer different "
                 "questions. They need the same event, event_time and entry."
@@ -82,6 +107,8 @@ class Scores(Forecasts):
         ----------
         data, survival_data : data frame
             With outcomes. On the training data the scores are optimistic; see :meth:`JointBoost.cross_validate`.
+            The fit's ``weights`` and ``cluster`` hold if these tables have the columns. Without them, as in an outside
+            cohort, the subjects count equally and as independent.
         landmark, horizon : float or sequence of float
             Times on the model's clock. The subjects who have entered by the landmark and are at risk after it are
             scored, from what was known then. Several landmarks take one horizon, or one each.
@@ -91,7 +118,8 @@ class Scores(Forecasts):
             Add confidence limits. They carry the sampling of these subjects and the estimation of the censoring
             weights, and take the fit as given. Fewer than 10 cases or controls warn; without limits, fewer than 5.
         against : JointResults, optional
-            Another fit. Adds the difference between this fit's scores and its scores, on the same subjects.
+            Another fit. Adds the difference between this fit's scores and its scores, on the same subjects, and
+            with the weights and clusters of whichever fit has them.
         alpha : float
             0.05 gives 95% limits.
 
@@ -117,7 +145,12 @@ class Scores(Forecasts):
             if against is None:
                 scored, rival = self._score(*own), None
             else:
-                scored, rival = self._paired(against, own, against._at_risk(data, survival_data, start, end, cause))
+                other = against._at_risk(data, survival_data, start, end, cause)
+                scored, rival = self._paired(against, own, other)
+                if interval and own[1].cluster is None:
+                    against._warn_of_few_clusters(other[1])
+            if interval:
+                self._warn_of_few_clusters(own[1])
             scored.warn_if_few(has_limits=interval)
             rows.append(scored.scores(interval, rival, alpha))
         return by_landmark(rows, landmark, horizon)

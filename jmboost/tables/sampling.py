@@ -5,6 +5,7 @@ New data need neither column, and one that they lack is left out.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from .needs import Needs
 from .source import Reader, Source
 from .table import Schema, describe
 
-FEW_CLUSTERS = 20  # with fewer, the sandwich is too small
+_FEW_CLUSTERS = 20  # with fewer, the sandwich is too small
 
 
 class Sampling(NamedTuple):
@@ -42,13 +43,14 @@ def read_sampling(source: Source, schema: Schema, needs: Needs, training: bool) 
     """The source without the subjects of weight 0, and the weights and clusters of the others."""
     weight = cluster = None
     if schema.weights is not None and (needs.outcome or needs.weights) and (training or source.holders(schema.weights)):
-        source, weight = _with_weights(source, schema.weights)
+        source, weight = without_zero_weights(source, schema.weights)
     if schema.cluster is not None and needs.outcome and (training or source.holders(schema.cluster)):
         cluster = _read_cluster(source, schema.cluster, is_questioned=schema.cluster not in (schema.id, *schema.strata))
     return source, Sampling(weight, cluster)
 
 
-def _with_weights(source: Source, name: str) -> tuple[Source, FloatArray]:
+def without_zero_weights(source: Source, name: str) -> tuple[Source, FloatArray]:
+    """The source of the subjects whose weight is not 0, and their weights."""
     reader = Reader(source, "weights=")
     block = reader.read([name])
     for problem, is_wrong in (("infinite", np.isinf(block.values[0])), ("negative", block.values[0] < 0)):
@@ -81,16 +83,21 @@ def _read_cluster(source: Source, name: str, is_questioned: bool) -> FloatArray:
 
 def check_cluster_count(cluster: IndexArray, name: str | None) -> None:
     """Refuse a single cluster, and warn of few."""
-    count = len(np.unique(cluster))
-    if count == 1:
+    if not np.ptp(cluster):
         raise ValueError(
             f"The cluster {shown(name)} is the same for all {len(cluster)} subjects, so no standard error can be "
             "estimated. Leave cluster= out."
         )
-    if count < FEW_CLUSTERS:
+    warn_of_few_clusters([cluster], name, "Consider the column in strata= or as a covariate, instead of cluster=.")
+
+
+def warn_of_few_clusters(groups: Sequence[IndexArray], name: str | None, remedy: str) -> None:
+    """``groups`` has the clusters of each group of subjects. Within a single one, they count as independent."""
+    counts = [len(np.unique(cluster)) for cluster in groups]
+    if few := [count for count in counts if 1 < count < _FEW_CLUSTERS]:
+        who = "These subjects are" if len(groups) == 1 else "The subjects of a group are"
         warn(
-            f"Column {shown(name)} has only {count} clusters. With fewer than {FEW_CLUSTERS}, standard errors that "
-            "allow for clusters tend to be too small, and limits too narrow. Consider using the column in strata= or "
-            "as a covariate, instead of cluster=.",
+            f"{who} in only {min(few)} clusters of {shown(name)}. With fewer than {_FEW_CLUSTERS}, standard "
+            f"errors that allow for clusters tend to be too small, and limits too narrow. {remedy}",
             ModelWarning,
         )

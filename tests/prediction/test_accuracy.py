@@ -7,25 +7,27 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from statsmodels.duration.survfunc import CumIncidenceRight, SurvfuncRight
 
-from jmboost.prediction.aalen_johansen import aalen_johansen, incidence
+from jmboost.prediction.aalen_johansen import RiskSets, aalen_johansen, incidence
 from jmboost.prediction.accuracy import Scored
+from jmboost.prediction.sample import Sample
 from jmboost.prediction.window import Outcomes, Window
 
 from ..support.models import aids_model, pbc_model
 from . import studies
 
 
-def random_scored(seed, n=25):
-    """Tied times and tied risks, two causes, and censoring up to the horizon of 6."""
+def random_scored(seed, is_complex, n=25):
+    """Tied times and tied risks, two causes, and censoring up to the horizon of 6; also weights and clusters."""
     rng = np.random.default_rng(seed)
     end, cause = np.append(rng.integers(1, 9, n - 2), [2, 8]), np.append(rng.integers(0, 3, n - 2), [1, 0])
     has_event = (cause > 0) & (end <= 6)
-    outcomes = Outcomes(np.minimum(end, 6.0), has_event, has_event & (cause == 1), (cause == 0) & (end < 6))
+    sample = Sample(rng.uniform(0.3, 4, n), rng.permutation(n) % 8) if is_complex else Sample.simple(n)
+    outcomes = Outcomes(np.minimum(end, 6.0), has_event, has_event & (cause == 1), (cause == 0) & (end < 6), sample)
     return Scored(Window(0, 6, 1), outcomes, rng.integers(1, 10, n) / 10)
 
 
 def literal_scores(outcomes, risk, frequency):
-    end, _, case, lost = outcomes
+    end, _, case, lost = outcomes[:4]
     chance = np.ones(len(end))
     for time in np.unique(end[lost]):
         exposed = (end > time) | (lost & (end == time))
@@ -37,15 +39,17 @@ def literal_scores(outcomes, risk, frequency):
 
 
 @settings(max_examples=30)
-@given(st.integers(0, 10**6))
-def test_scores_and_their_influence_are_the_literal_ones(seed):
-    scored, ones = random_scored(seed), np.ones(25)
+@given(st.integers(0, 10**6), st.booleans())
+def test_scores_and_their_influence_are_the_literal_ones(seed, is_complex):
+    scored, ones = random_scored(seed, is_complex), np.ones(25)
+    sample = scored.outcomes.sample
 
     def at(frequency):
-        return literal_scores(scored.outcomes, scored.risk, frequency)
+        return literal_scores(scored.outcomes, scored.risk, sample.weight * frequency)
 
     np.testing.assert_allclose(scored.scores(), at(ones))
-    slopes = np.array([at(ones + step) - at(ones - step) for step in 1e-5 * np.eye(25)]) / 2e-5
+    steps = 1e-5 * (np.unique(sample.cluster)[:, None] == sample.cluster)
+    slopes = np.array([at(ones + step) - at(ones - step) for step in steps]) / 2e-5
     np.testing.assert_allclose([scored.auc.influence, scored.brier.influence], slopes.T, atol=1e-8)
     x, y = scored.roc()
     assert np.diff(x) @ (y[1:] + y[:-1]) / 2 == pytest.approx(scored.auc.value)
@@ -148,7 +152,8 @@ def test_kaplan_meier_with_entry_matches_statsmodels(pbc):
 def test_aalen_johansen_matches_statsmodels(pbc):
     subjects = pbc.groupby("id").first()
     end, cause = subjects["years"].round(1).to_numpy() + 0.1, subjects["status"].to_numpy()
-    steps, expected = incidence(0 * end, end, end, cause, 2), CumIncidenceRight(end, cause)
+    steps = incidence(RiskSets.since(0.0, end, cause, 2, Sample.simple(len(end))))
+    expected = CumIncidenceRight(end, cause)
     rows = np.searchsorted(expected.times, steps.times)
     np.testing.assert_allclose(steps.risk[1:], np.array(expected.cinc)[:, rows])
     np.testing.assert_allclose(np.sqrt(steps.variance[1:]), np.array(expected.cinc_se)[:, rows], atol=1e-8)
@@ -159,7 +164,9 @@ def test_calibration_without_censoring_is_a_share_with_wilsons_limits():
 
     case = np.arange(31) % 4 == 3
     case[:11] = False
-    outcomes = Outcomes(np.where(case, np.linspace(1, 5, 31), 6.0), case, case, np.zeros(31, dtype=bool))
+    outcomes = Outcomes(
+        np.where(case, np.linspace(1, 5, 31), 6.0), case, case, np.zeros(31, dtype=bool), Sample.simple(31)
+    )
     groups = Scored(Window(0, 6, 0), outcomes, np.linspace(0, 1, 31)).calibration(3)
     assert groups.size.tolist() == [11, 10, 10]
     np.testing.assert_allclose(groups.observed, [0, 0.3, 0.2])

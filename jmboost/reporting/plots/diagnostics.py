@@ -55,29 +55,37 @@ def _draw_smoother(panel: Axes, groups: Curve, number: int = 0, name: str = "") 
 
 def _draw_residuals(panel: Axes, x: FloatArray, marker: MarkerResiduals, x_name: str, how: str) -> None:
     panel.scatter(x, marker.residuals, **_dots(len(x)))
-    _draw_smoother(panel, binned_means(x, marker.residuals, marker.subject))
+    _draw_smoother(panel, binned_means(x, marker.residuals, marker.sample))
     panel.axhline(0, **style.GUIDE_LINE)
     style.label(panel, x_name, marker.residual_name, f"{marker.name}: residuals {how}")
 
 
-def _normal_quantiles(count: int) -> FloatArray:
-    return ndtri((np.arange(count) + 0.5) / count)
+def _against_normal(values: FloatArray, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Normal quantiles, and the sorted values that stand against them."""
+    order = np.argsort(values)
+    return ndtri((np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()), values[order]
+
+
+def _mean_and_deviation(values: FloatArray, weights: FloatArray) -> tuple[float, float]:
+    mean = float(np.average(values, weights=weights))
+    return mean, float(np.sqrt(np.average((values - mean) ** 2, weights=weights)))
 
 
 def _draw_normal_quantiles(panel: Axes, marker: MarkerResiduals) -> None:
-    residuals = np.sort(marker.residuals)
+    mean, deviation = _mean_and_deviation(marker.residuals, marker.sample.weight)
     look: style.Look = _dots(0) | {"color": style.COLOURS[0]}
-    panel.scatter(_normal_quantiles(len(residuals)), residuals, **look)
-    panel.axline((0, residuals.mean()), slope=float(residuals.std()), **style.GUIDE_LINE)
+    panel.scatter(*_against_normal(marker.residuals, marker.sample.weight), **look)
+    panel.axline((0, mean), slope=deviation, **style.GUIDE_LINE)
     style.label(panel, "normal quantile", marker.residual_name, f"{marker.name}: Q-Q of residuals")
 
 
 def _draw_random_effects(panel: Axes, marker: MarkerResiduals) -> None:
     for j, (name, effects) in enumerate(marker.effects.items()):
-        standardised = np.sort(effects - effects.mean()) / (effects.std() or 1.0)
+        mean, deviation = _mean_and_deviation(effects, marker.effect_weights)
+        points = _against_normal((effects - mean) / (deviation or 1.0), marker.effect_weights)
         look = style.symbols(j)
         look.update(markersize=2.8, markeredgewidth=0.6, markerfacecolor="none" if j else None)
-        panel.plot(_normal_quantiles(len(effects)), standardised, linestyle="", **look, label=style.text(name, 24))
+        panel.plot(*points, linestyle="", **look, label=style.text(name, 24))
     panel.axline((0, 0), slope=1, **style.GUIDE_LINE)
     panel.legend(loc="upper left", **style.LEGEND | {"handlelength": 0.8})
     style.label(panel, "normal quantile", "standardised random effect", f"{marker.name}: Q-Q of random effects")
@@ -87,7 +95,7 @@ def _draw_martingale(panel: Axes, marker: MarkerResiduals, causes: tuple[str, ..
     first = marker.martingale.marker
     for c, residuals in enumerate(marker.martingale.residual):
         panel.scatter(first, residuals, **_dots(len(first)))
-        _draw_smoother(panel, binned_means(first, residuals), c, causes[c] if causes else "")
+        _draw_smoother(panel, binned_means(first, residuals, marker.martingale.sample), c, causes[c] if causes else "")
     panel.axhline(0, **style.GUIDE_LINE)
     if len(causes) > 1:
         panel.legend(loc="best", **style.LEGEND)
@@ -97,7 +105,7 @@ def _draw_martingale(panel: Axes, marker: MarkerResiduals, causes: tuple[str, ..
 
 def _draw_cox_snell(panel: Axes, found: Diagnostics) -> None:
     for c, (event, residuals) in enumerate(zip(found.event, found.cox_snell, strict=True)):
-        steps, line = nelson_aalen(residuals, event), style.series(c)
+        steps, line = nelson_aalen(residuals, event, found.sample), style.series(c)
         name = style.text(found.causes[c]) if found.causes else "with 95% limits"
         panel.step(steps.x, steps.mean, where="post", **line, label=name)
         style.band(panel, steps.x, steps.lower, steps.upper, line["color"], step="post")
