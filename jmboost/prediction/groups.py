@@ -11,6 +11,7 @@ import pandas as pd
 from .._messages import shown, warn
 from .._types import IndexArray
 from ..formulas.wording import refuse_unknown
+from ..tables.advice.two_spellings import composed
 from ..tables.columns import refuse_repeated_columns
 from ..tables.table import Table, describe
 
@@ -29,6 +30,8 @@ def _by_subject(table: Table, frames: Sequence[pd.DataFrame], id: str | None, na
     subject = table.ids.get_indexer(pd.RangeIndex(len(frame)) if id is None else frame[id])
     rows = np.flatnonzero((subject >= 0) & frame[name].notna().to_numpy())
     values = frame[name].iloc[rows].set_axis(subject[rows])
+    if any(composed(value) != value for value in values.unique()):  # as in a fit, two Unicode forms are one level
+        values = values.astype(object).map(composed)
     pairs = pd.DataFrame({"subject": subject[rows], "code": pd.factorize(values)[0]})
     distinct = values[~pairs.duplicated().to_numpy()]
     if distinct.index.has_duplicates:

@@ -83,6 +83,11 @@ def _warn_unless_nested(restricted: Intervals, full: Intervals) -> None:
             f"The models do not look nested: only the smaller one has {shorten(', '.join(foreign), 300)}. Unless "
             "that recodes terms of the larger one, the p-value means nothing; use jmboost.compare()."
         )
+    elif small.loglike > large.loglike + slack and _smooth_terms(full._fit):
+        warn(
+            "The smaller model has the higher likelihood, because the larger one's splines are smoothed more, as those "
+            "of strata are. The p-value then means nothing. Test with baseline='piecewise' and ns(), or compare aic."
+        )
     elif small.loglike > large.loglike + slack:
         warn(
             "The models do not look nested: the smaller one has the higher likelihood. The p-value then means "

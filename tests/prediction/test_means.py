@@ -162,3 +162,8 @@ def test_the_total_effect_of_factors_and_transforms_by_cause(pbc):
 def test_an_effect_that_is_no_single_ratio_is_refused(changes, term, message):
     with pytest.raises(ValueError, match=message):
         pbc_model(re_formula="1", **changes).fit_ml().total_effect(term, 1)
+
+
+def test_two_unicode_forms_are_one_group(pbc):
+    table = pbc.assign(city=np.where(pbc["id"] % 2, "z\u00fcrich", "zu\u0308rich"))
+    assert len(pbc_model(table, re_formula="1").fit(mstop=1).mean_survival(table, 5, by="city")) == 1

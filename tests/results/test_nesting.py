@@ -1,6 +1,7 @@
 """compare_lr_test() warns of models that are not nested, and of no others."""
 
 import re
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 import jmboost
 from jmboost import datasets
 
+from ..support.flawed import cohort, cohort_model
 from ..support.kinds import TWO_MARKERS
 from ..support.models import CAUSES, pbc_model
 
@@ -97,3 +99,12 @@ def test_a_term_of_one_cause_is_not_that_of_another():
     with pytest.warns(UserWarning, match="do not look nested|ignores that selection") as seen:
         larger.compare_lr_test(smaller)
     assert "'age' in survival[transplant]" in str(seen[0].message)
+
+
+def test_a_negative_statistic_of_splines_is_laid_to_their_smoothing():
+    """That happens in about one study of ten with a humped hazard, so the likelihood is set by hand."""
+    table = cohort(0, n=150).eval("site = id % 2")
+    pooled, stratified = (cohort_model(table, strata=strata, baseline="spline").fit_ml() for strata in (None, "site"))
+    stratified._fit = replace(stratified._fit, maximum=replace(stratified._fit.maximum, loglike=pooled.llf - 5))
+    with pytest.warns(UserWarning, match="splines are smoothed more.*baseline='piecewise'"):
+        assert stratified.compare_lr_test(pooled)[:2] == pytest.approx((-10, 1))
