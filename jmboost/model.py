@@ -12,7 +12,7 @@ import pandas as pd
 from ._checks import check_choice, check_count
 from ._types import RandomState, TableLike, Times
 from .boosting.gradient.start import Start
-from .design.arguments import Arguments, AssociationLike, ByMarker, FamilyLike, Missing
+from .design.arguments import Arguments, AssociationLike, ByEvent, ByMarker, FamilyLike, Knots, Missing
 from .design.build import build_design
 from .design.encoding import Design, ReStructure
 from .fitting.convergence import warn_of_strata_without_events
@@ -32,6 +32,15 @@ class _Default(str):
 
 
 _CONSTANT = cast(BaselineKind, _Default("constant"))
+
+
+def _confirmed(baseline: ByEvent[BaselineKind], time_effect: bool) -> tuple[str, ...]:
+    """The arguments that the user gave on purpose, of which the model checks do not warn."""
+    if isinstance(baseline, Mapping):
+        named = [f"baseline[{event}]" for event in baseline]
+    else:
+        named = [] if isinstance(baseline, _Default) else ["baseline"]
+    return (*named, *([] if time_effect else ["time_effect"]))
 
 
 class JointBoost:
@@ -62,7 +71,7 @@ class JointBoost:
     def from_formula(
         cls,
         longitudinal: str | Sequence[str] | Mapping[str, str],
-        survival: str = "1",
+        survival: ByEvent[str] = "1",
         shared: ByMarker[str] = "1",
         *,
         data: TableLike,
@@ -79,9 +88,9 @@ class JointBoost:
         family: ByMarker[FamilyLike] = "gaussian",
         re_formula: ByMarker[str | None] = None,
         re_structure: ReStructure | None = None,
-        baseline: BaselineKind = _CONSTANT,
-        knots: int | Sequence[float] | None = None,
-        association: ByMarker[AssociationLike] = "value",
+        baseline: ByEvent[BaselineKind] = _CONSTANT,
+        knots: ByEvent[Knots] = None,
+        association: ByEvent[ByMarker[AssociationLike]] = "value",
         candidates: str | Sequence[str] | None = None,
         time_effect: bool = True,
         missing: Missing = "drop",
@@ -103,7 +112,8 @@ class JointBoost:
         a subject, or within each of its start-stop rows.
 
         With several markers, ``shared``, ``family``, ``re_formula`` and ``association`` take one value for all of
-        them or a dict by marker. A marker that the dict leaves out gets the default.
+        them or a dict by marker. A marker that the dict leaves out gets the default. With several
+        events, ``survival``, ``baseline``, ``knots`` and ``association`` likewise take a dict by event.
 
         Parameters
         ----------
@@ -111,8 +121,8 @@ class JointBoost:
             ``"marker ~ terms"``. The terms act on the marker only, may change between visits, and may include
             ``offset(np.log(days))``. For several markers give a dict of formulas by name, a list of formulas,
             ``"a + b ~ terms"`` or ``'each("protein_*") ~ terms'``.
-        survival : str
-            Terms that act on the hazard only.
+        survival : str or dict
+            Terms that act on the hazard only; with a dict, each event has terms of its own.
         shared : str or dict
             Terms that act on the marker and, through the association, on the hazard. The trend in time belongs here.
         data : data frame
@@ -145,15 +155,17 @@ class JointBoost:
         re_structure : {"full", "independent", "diagonal"}, optional
             Whether all random effects correlate, only those of one marker, or none, as with lme4's ``||``. By default
             all, up to 20 of them.
-        baseline : {"constant", "weibull", "piecewise", "spline"}
+        baseline : {"constant", "weibull", "piecewise", "spline"} or dict
             Start with ``"spline"`` or ``"weibull"``: a constant baseline that does not fit biases the association.
             The default then draws a :class:`ModelWarning`; a named one only if a freer baseline would move an
             association by over one standard error.
-        knots : int or sequence of float, optional
+        knots : int, sequence of float or dict, optional
             The inner knots of the last two, or their number. By default 4, at quantiles of the event times.
         association : str, list of str, None or dict
             How m(t) enters the hazard: ``"value"``, ``"slope"``, ``"area"``, ``"lag(value, 1)"``, or a formula in
-            those, such as ``"value + value:trt"``. None keeps a marker out of the hazard.
+            those, such as ``"value + value:trt"``. None keeps a marker out of the hazard. The keys of a dict name
+            markers or events, and an event's value may be a dict by marker:
+            ``{"transplant": None, "death": {"bili": "value + slope"}}``.
         candidates : str or list of str, optional
             Subject-level terms that the marginal booster allocates to one of the three predictors of one marker.
         time_effect : bool
@@ -186,7 +198,6 @@ class JointBoost:
         """
         caller = sys._getframe(1)
         namespace = ChainMap(dict(caller.f_locals), caller.f_globals) if context is None else context
-        is_default = isinstance(baseline, _Default)
         arguments = Arguments(
             longitudinal=longitudinal,
             survival=survival,
@@ -203,7 +214,7 @@ class JointBoost:
             strata=strata,
             weights=weights,
             cluster=cluster,
-            baseline="constant" if is_default else baseline,
+            baseline="constant" if isinstance(baseline, _Default) else baseline,
             knots=knots,
             re_structure=re_structure,
             entry_correction=entry_correction,
@@ -212,8 +223,7 @@ class JointBoost:
         )
         design = build_design(arguments, data, survival_data, namespace)
         warn_of_strata_without_events(design)
-        confirmed = {"baseline": not is_default, "time_effect": not time_effect}
-        return cls(design, tuple(argument for argument, is_given in confirmed.items() if is_given))
+        return cls(design, _confirmed(baseline, time_effect))
 
     def fit(
         self,

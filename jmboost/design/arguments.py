@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal, Protocol, TypeAlias, TypeVar, get_args
+from typing import Any, Literal, Protocol, TypeAlias, TypeVar, get_args
 
 import numpy as np
 
@@ -27,6 +27,8 @@ class StatsmodelsFamily(Protocol):
 
 _T = TypeVar("_T")
 ByMarker: TypeAlias = _T | Mapping[str, _T]  # one value for all markers, or a dict by marker
+ByEvent: TypeAlias = _T | Mapping[str, _T]  # one value for all events, or a dict by event
+Knots: TypeAlias = int | Sequence[float] | None
 FamilyLike: TypeAlias = FamilyName | StatsmodelsFamily
 AssociationLike: TypeAlias = str | Sequence[str] | None
 Missing: TypeAlias = Literal["drop", "raise"]
@@ -37,10 +39,10 @@ class Arguments:
     """Those of ``JointBoost.from_formula``, which explains them, without the tables."""
 
     longitudinal: str | Sequence[str] | Mapping[str, str]
-    survival: str
+    survival: ByEvent[str]
     shared: ByMarker[str]
     re_formula: ByMarker[str | None]
-    association: ByMarker[AssociationLike]
+    association: ByEvent[ByMarker[AssociationLike]]
     family: ByMarker[FamilyLike]
     candidates: str | Sequence[str] | None
     id: str
@@ -51,8 +53,8 @@ class Arguments:
     strata: str | Sequence[str] | None
     weights: str | None
     cluster: str | None
-    baseline: BaselineKind
-    knots: int | Sequence[float] | None
+    baseline: ByEvent[BaselineKind]
+    knots: ByEvent[Knots]
     re_structure: ReStructure | None
     entry_correction: bool
     time_effect: bool
@@ -60,7 +62,8 @@ class Arguments:
 
     def __post_init__(self) -> None:
         check_choice("missing", self.missing, ("drop", "raise"))
-        check_choice("baseline", self.baseline, BASELINES)
+        for kind in self.baseline.values() if isinstance(self.baseline, Mapping) else [self.baseline]:
+            check_choice("baseline", kind, BASELINES)
         if self.re_structure is not None:
             check_choice("re_structure", self.re_structure, get_args(ReStructure))
         if not isinstance(self.entry_correction, (bool, np.bool_)):
@@ -102,11 +105,71 @@ def for_each_marker(given: object, markers: Sequence[MarkerFormula], argument: s
     by_name = {str(key): value for key, value in given.items()}
     names = dict.fromkeys(marker.name for marker in markers)
     for key in (key for key in by_name if key not in names):
-        by_column = next((marker.name for marker in markers if key in marker.response.variables), None)
-        close = by_column or near_match(key, names)
+        close = _marker_meant(key, markers)
         hint = f"Did you mean {quote(close)}?" if close else f"The markers are {listing(names, 10)}."
         raise ValueError(f"{argument} has the key {quote(key)}, which names no marker. {hint}")
     return [by_name.get(name, default) for name in names]
+
+
+def for_each_event(given: ByEvent[_T], schema: Schema, argument: str, default: _T) -> list[_T]:
+    """An argument's value for each event. An event that a dict leaves out gets the default."""
+    if not isinstance(given, Mapping):
+        return [given] * len(schema.events)
+    if not schema.causes:
+        raise ValueError(
+            f"{argument} is a dict, but the event has no name. Give one value, or name the events, as in "
+            "event={'death': 'status == 2'}."
+        )
+    by_name = {str(key): value for key, value in given.items()}
+    for key in (key for key in by_name if key not in schema.causes):
+        close = near_match(key, schema.causes)
+        hint = f"Did you mean {quote(close)}?" if close else f"The events are {listing(schema.causes, 10)}."
+        raise ValueError(f"{argument} has the key {quote(key)}, which names no event. {hint}")
+    return [by_name.get(cause, default) for cause in schema.causes]
+
+
+def for_each_event_and_marker(given: object, schema: Schema, markers: Sequence[MarkerFormula]) -> list[list[object]]:
+    """The argument ``association`` for each event, and within that for each marker.
+
+    A marker's key holds for all events, except where an event's own dict names that marker too.
+    """
+    by_event, by_marker = _split_keys(given, schema, markers)
+    common = for_each_marker(by_marker, markers, "association", "value")
+    out = [common] * len(schema.events)
+    for cause, value in by_event.items():
+        if isinstance(value, Mapping):
+            value = {**by_marker, **value}
+        elif clashes := [name for name, other in by_marker.items() if other != value]:
+            raise ValueError(
+                f"association gives the event {quote(cause)} and the marker {quote(clashes[0])} different values, so "
+                f"it is unclear which holds for both together. Give {quote(cause)} a dict by marker."
+            )
+        out[schema.causes.index(cause)] = for_each_marker(value, markers, f"association[{quote(cause)}]", "value")
+    return out
+
+
+def _split_keys(given: object, schema: Schema, markers: Sequence[MarkerFormula]) -> tuple[dict[str, Any], Any]:
+    """The entries of ``association`` by event, and the rest. A name of both means the marker, unless it has a dict."""
+    if not isinstance(given, Mapping) or not schema.causes:
+        return {}, given
+    names, by_event, by_marker = dict.fromkeys(marker.name for marker in markers), {}, {}
+    for key, value in zip(map(str, given), given.values(), strict=True):
+        if key in schema.causes and (key not in names or isinstance(value, Mapping)):
+            by_event[key] = value
+        elif key in names:
+            by_marker[key] = value
+        else:
+            close = _marker_meant(key, markers) or near_match(key, schema.causes)
+            known = f"The events are {listing(schema.causes, 5)}, and the markers {listing(names, 5)}."
+            hint = f"Did you mean {quote(close)}?" if close else known
+            raise ValueError(f"association has the key {quote(key)}, which names no marker and no event. {hint}")
+    return by_event, by_marker
+
+
+def _marker_meant(key: str, markers: Sequence[MarkerFormula]) -> str | None:
+    """The marker that has this column on its left side, or else one of a similar name."""
+    by_column = next((marker.name for marker in markers if key in marker.response.variables), None)
+    return by_column or near_match(key, [marker.name for marker in markers])
 
 
 def family_of(given: object) -> Family:

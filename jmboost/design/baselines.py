@@ -1,8 +1,8 @@
-"""Place the baseline hazard's knots, and list the strata that each get a baseline."""
+"""Place the knots of each cause's baseline hazard, and list the strata that each get a baseline."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
 
@@ -11,30 +11,57 @@ import numpy as np
 from .._checks import check_count
 from .._messages import shown
 from .._types import FloatArray, Level
-from ..likelihood.hazard.baseline import WITH_KNOTS, Baseline, BaselineKind, default_knots
+from ..formulas.wording import quote
+from ..likelihood.hazard.baseline import WITH_KNOTS, Baseline, BaselineByCause, BaselineKind, default_knots
 from ..tables.table import Schema, Table
+from .arguments import Arguments, ByEvent, Knots, for_each_event
 
 MAX_KNOTS = 30
 _DEFAULT_KNOTS = 4
 _SHORTEST_PIECE = 1e-4  # of a spline with default knots, as a share of the follow-up
 
 
-def choose_baseline(kind: BaselineKind, knots: int | Sequence[float] | None, table: Table) -> Baseline:
+def choose_baselines(arguments: Arguments, schema: Schema, table: Table) -> BaselineByCause:
+    """Causes with the same kind and the same number of knots share their knots, which are placed by their events."""
+    kinds: list[BaselineKind] = for_each_event(arguments.baseline, schema, "baseline", "constant")
+    knots = _knots_by_cause(arguments.knots, kinds, schema)
+    requests = [(kind, count if isinstance(count, int) else None) for kind, count in zip(kinds, knots, strict=True)]
+    baselines = []
+    for cause, request in enumerate(requests):
+        alike = [other for other, of_other in enumerate(requests) if of_other == request]
+        event_times = [table.end[table.cause == other + 1] for other in alike]
+        baselines.append(_baseline(kinds[cause], knots[cause], event_times, table))
+    return BaselineByCause(baselines)
+
+
+def _knots_by_cause(given: ByEvent[Knots], kinds: list[BaselineKind], schema: Schema) -> list[int | Sequence[float]]:
+    """A count or a list of times. One value for all causes is meant for those whose baselines have knots."""
+    out: list[int | Sequence[float]] = []
+    is_by_event, has_knots = isinstance(given, Mapping), any(kind in WITH_KNOTS for kind in kinds)
+    for cause, knots in enumerate(for_each_event(given, schema, "knots", None)):
+        if knots is not None and kinds[cause] not in WITH_KNOTS and (is_by_event or not has_knots):
+            whose = f", the baseline of {quote(schema.causes[cause])}" if is_by_event else ""
+            raise ValueError(
+                f"knots apply to baseline={' or '.join(map(repr, WITH_KNOTS))}, not to {kinds[cause]!r}{whose}."
+            )
+        if isinstance(knots, Integral):
+            knots = check_count("knots", knots, 0, MAX_KNOTS)
+        out.append(_DEFAULT_KNOTS if knots is None else knots)
+    return out
+
+
+def _baseline(
+    kind: BaselineKind, knots: int | Sequence[float], event_times: list[FloatArray], table: Table
+) -> Baseline:
     """It spans the study, from the earliest entry to the longest follow-up."""
     origin, horizon = float(table.entry.min()), float(table.end.max())
     if kind not in WITH_KNOTS:
-        if knots is not None:
-            raise ValueError(f"knots apply to baseline={' or '.join(map(repr, WITH_KNOTS))}, not to {kind!r}.")
         return Baseline(kind, np.empty(0), horizon, origin)
-    if knots is None or isinstance(knots, Integral):
-        count = _DEFAULT_KNOTS if knots is None else check_count("knots", knots, 0, MAX_KNOTS)
-        event_times = [table.end[table.cause == cause] for cause in range(1, table.cause.max() + 1)]
-        of_all = Baseline(kind, default_knots(event_times, count, horizon), horizon, origin)
-        of_causes = [
-            replace(of_all, knots=default_knots([times], count, horizon)) for times in event_times if len(times)
-        ]
-        return _without_bunches(of_all, [own for own in (of_all, *of_causes) if own.is_bunched])
-    return Baseline(kind, _given_knots(knots, origin, horizon), horizon, origin)
+    if not isinstance(knots, int):
+        return Baseline(kind, _given_knots(knots, origin, horizon), horizon, origin)
+    of_all = Baseline(kind, default_knots(event_times, knots, horizon), horizon, origin)
+    of_causes = [replace(of_all, knots=default_knots([times], knots, horizon)) for times in event_times]
+    return _without_bunches(of_all, [own for own in (of_all, *of_causes) if own.is_bunched])
 
 
 def _without_bunches(baseline: Baseline, bunched: list[Baseline]) -> Baseline:

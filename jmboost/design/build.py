@@ -16,7 +16,7 @@ from ..tables.cleaning import read_table
 from ..tables.source import Source
 from ..tables.table import Schema, Table
 from .arguments import Arguments
-from .baselines import choose_baseline, strata_seen
+from .baselines import choose_baselines, strata_seen
 from .encoding import Context, Design, Encoding
 from .factor_order import check_factor_order
 from .learning import learn_model
@@ -66,12 +66,12 @@ def _check_events(table: Table, schema: Schema) -> None:
 
 def _encoding(arguments: Arguments, model: ParsedModel, table: Table, schema: Schema, context: Context) -> Encoding:
     """The encoding of a learned model, with the simplest time rule: the right one is chosen from its terms."""
-    baseline = choose_baseline(arguments.baseline, arguments.knots, table)
+    baseline = choose_baselines(arguments, schema, table)
     return Encoding(
         schema=schema,
         markers=model.markers,
         by_marker=model.by_marker,
-        survival=model.survival,
+        survival_by_cause=model.survival_by_cause,
         candidates=tuple(term.name for term in model.candidates),
         baseline=baseline,
         strata=strata_seen(table, schema),

@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import groupby
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 Label = tuple[str, str]  # a part such as "shared[bili]", and the name of a term or of a column
 
 OF_THE_HAZARD = -1  # in place of a marker's number
-_REPORT_ORDER = ("longitudinal", "shared", "survival", "association", "baseline")
+_REPORT_ORDER = {"longitudinal": 0, "shared": 0, "survival": 1, "association": 2, "baseline": 3}
 
 
 def labelled(labels: Sequence[Label]) -> pd.MultiIndex:
@@ -54,6 +55,14 @@ class _Entry(NamedTuple):
     unshrunk: bool = True
     smooth: bool = False
     linear: str = ""  # for the smooth part of ps(), the name of the linear part
+    place: int = 0  # in its cause's formula
+    used: bool = True
+
+    def at(self, place: int | None) -> _Entry:
+        """The learner at a place in its cause's formula, or without one, as a learner that the cause does not use."""
+        if place is None:
+            return self._replace(term=None, unshrunk=False, used=False)
+        return self._replace(place=place)
 
 
 def _term_entries(part: str, terms: Sequence[Term], time: str, marker: int = OF_THE_HAZARD) -> Iterator[_Entry]:
@@ -70,35 +79,57 @@ def _marker_entries(encoding: Encoding) -> Iterator[_Entry]:
         yield from _term_entries(f"shared{suffix}", marker.shared, encoding.schema.time, k)
 
 
-def _baseline_entries(encoding: Encoding, part: str) -> Iterator[_Entry]:
-    """The unpenalised parameters of all strata are one learner. Each stratum's spline has a penalty of its own."""
-    baselines, penalised = encoding.baselines, encoding.baseline.n_penalised
-    names = baselines.names
-    yield _Entry(part, encoding.baseline.kind, names[: len(names) - penalised * len(baselines.labels)])
-    for stratum, positions in enumerate(baselines.positions if penalised else []):
-        yield _Entry(
-            part, baselines.name("penalised", stratum), [names[j] for j in positions[-penalised:]], smooth=True
-        )
+def _baseline_entries(encoding: Encoding, cause: int) -> Iterator[_Entry]:
+    """Adjacent unpenalised parameters are one learner. Each stratum's spline has a penalty of its own."""
+    baselines, baseline = encoding.baselines, encoding.baseline[cause]
+    part, names = f"baseline{encoding.cause_suffixes[cause]}", baselines.names(baseline)
+    blocks = baselines.penalised_blocks
+    block_of = {j: block for block, (_, positions) in enumerate(blocks) for j in positions.tolist()}
+    for (block, is_used), run in groupby(range(len(names)), key=lambda j: (block_of.get(j), bool(names[j]))):
+        name = baseline.kind if block is None else baselines.name("penalised", blocks[block][0])
+        entry = _Entry(part, name, [names[j] for j in run], smooth=block is not None)
+        yield entry.at(0 if is_used else None)
 
 
-def _association_entries(encoding: Encoding, part: str) -> Iterator[_Entry]:
+def _survival_entries(encoding: Encoding, cause: int) -> Iterator[_Entry]:
+    places = {id(term): place for place, term in enumerate(encoding.survival_by_cause[cause])}
+    for entry in _term_entries(f"survival{encoding.cause_suffixes[cause]}", encoding.survival, encoding.schema.time):
+        yield entry.at(places.get(id(entry.term)))
+
+
+def _association_entries(encoding: Encoding, cause: int) -> Iterator[_Entry]:
     """Only the plain forms of a model with one marker are not shrunk."""
+    part = f"association{encoding.cause_suffixes[cause]}"
     for k, (marker, suffix) in enumerate(zip(encoding.markers, encoding.marker_suffixes, strict=True)):
+        places = {term.key: place for place, term in enumerate(marker.associations_by_cause[cause])}
         for own in marker.associations:
             is_smooth = bool(own.modifier and own.modifier.linear)
             linear = f"{own.form.name}{suffix}:{own.modifier.linear}" if own.modifier and is_smooth else ""
             unshrunk = len(encoding.markers) == 1 and own.modifier is None
-            yield _Entry(part, own.name(suffix), own.columns(suffix), k, None, unshrunk, is_smooth, linear)
+            entry = _Entry(part, own.name(suffix), own.columns(suffix), k, None, unshrunk, is_smooth, linear)
+            yield entry.at(places.get(own.key))
 
 
 def _entries(encoding: Encoding) -> Iterator[_Entry]:
     """In the order of theta."""
+    causes = range(len(encoding.schema.events))
     yield from _marker_entries(encoding)
-    for suffix in encoding.cause_suffixes:
-        yield from _baseline_entries(encoding, f"baseline{suffix}")
-        yield from _term_entries(f"survival{suffix}", encoding.survival, encoding.schema.time)
-    for suffix in encoding.cause_suffixes:
-        yield from _association_entries(encoding, f"association{suffix}")
+    for cause in causes:
+        yield from _baseline_entries(encoding, cause)
+        yield from _survival_entries(encoding, cause)
+    for cause in causes:
+        yield from _association_entries(encoding, cause)
+
+
+def _listing_order(entries: Sequence[_Entry]) -> IndexArray:
+    """The learners that are used: marker by marker, then the hazard's parts, each in the order of its formula."""
+    formulas = dict.fromkeys((entry.part, entry.marker) for entry in entries)
+    number = {formula: j for j, formula in enumerate(formulas)}
+    places = [entry.place for entry in entries]
+    numbers = [number[entry.part, entry.marker] for entry in entries]
+    kinds = [_REPORT_ORDER[kind_of(entry.part)] for entry in entries]
+    order = np.lexsort((places, numbers, kinds))
+    return order[np.array([entry.used for entry in entries])[order]]
 
 
 def _selectable_parts(encoding: Encoding) -> list[str]:
@@ -109,15 +140,16 @@ def _selectable_parts(encoding: Encoding) -> list[str]:
 
 @dataclass(frozen=True)
 class Catalogue:
-    """Every coefficient and association belongs to one learner. All members but two have an entry per learner."""
+    """Every coefficient and association belongs to one learner. All members but three have an entry per learner."""
 
     learners: Learners
     labels: list[Label]
-    terms: list[Term | None]  # None for the intercepts, the baseline and the associations
+    terms: list[Term | None]  # None for the intercepts, the baseline, the associations and unused learners
     marker: IndexArray  # the marker's number, or OF_THE_HAZARD for the baseline and the survival terms
     linear: list[str]  # for the smooth part of ps(), the name of the linear part
     columns: list[Label]  # of each position
     parts: list[str]  # those that can have selected terms
+    order: IndexArray  # the learners that are used, in the order in which results list them
 
     @classmethod
     def of(cls, encoding: Encoding) -> Catalogue:
@@ -130,6 +162,7 @@ class Catalogue:
             smooth=np.array([entry.smooth for entry in entries]),
             unshrunk=np.array([entry.unshrunk for entry in entries]),
             candidate=np.array([number.get(entry.name, -1) if entry.term else -1 for entry in entries]),
+            used=np.array([entry.used for entry in entries]),
         )
         return cls(
             learners,
@@ -139,6 +172,7 @@ class Catalogue:
             linear=[entry.linear for entry in entries],
             columns=[(entry.part, column) for entry in entries for column in entry.columns],
             parts=_selectable_parts(encoding),
+            order=_listing_order(entries),
         )
 
     @cached_property
@@ -149,14 +183,13 @@ class Catalogue:
     def is_term(self) -> Mask:
         """The learners that ``selected`` can list: the formulas' terms, and the associations if they are a part."""
         has_associations = any(kind_of(part) == "association" for part in self.parts)
-        return np.array([term is not None for term in self.terms]) | (self.is_association & has_associations)
+        has_term = np.array([term is not None for term in self.terms])
+        return has_term | (self.is_association & has_associations & self.learners.used)
 
     @cached_property
     def report_order(self) -> IndexArray:
         """The positions in the order in which results list them: marker by marker, then the hazard."""
-        ranks = np.array([_REPORT_ORDER.index(kind_of(part)) for part, _ in self.labels])
-        ranks = np.maximum(ranks, _REPORT_ORDER.index("shared"))
-        return np.argsort(np.repeat(ranks, self.learners.size), kind="stable")
+        return self.learners.positions(self.order)
 
     def index(self, positions: IndexArray) -> pd.MultiIndex:
         return labelled([self.columns[j] for j in positions])
@@ -164,7 +197,7 @@ class Catalogue:
     def by_part(self, chosen: Mask) -> dict[str, list[str]]:
         """The names of the terms in a mask of learners."""
         out: dict[str, list[str]] = {part: [] for part in self.parts}
-        for j in np.flatnonzero(chosen & self.is_term):
+        for j in self.order[(chosen & self.is_term)[self.order]]:
             out[self.labels[j][0]].append(self.labels[j][1])
         return out
 
@@ -175,7 +208,11 @@ class Catalogue:
     def with_linear_parts(self, chosen: Mask) -> Mask:
         """A mask of learners, with the linear part of each ps() term in it."""
         wanted = {(self.labels[j][0], _factors(self.linear[j])) for j in np.flatnonzero(chosen) if self.linear[j]}
-        return chosen | np.array([(part, _factors(name)) in wanted for part, name in self.labels]) if wanted else chosen
+        if not wanted:
+            return chosen
+        return chosen | (
+            np.array([(part, _factors(name)) in wanted for part, name in self.labels]) & self.learners.used
+        )
 
     def find(self, name: object, argument: str) -> Mask:
         """The learners that a term's name, a column's name or a pair (part, name) stands for."""

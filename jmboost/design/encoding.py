@@ -15,7 +15,7 @@ from .._types import FloatArray, IndexArray, Level, Mask, TableLike
 from ..formulas.materializer import evaluate
 from ..formulas.term import Factor, Term, variables_of
 from ..likelihood.data import JointData
-from ..likelihood.hazard.baseline import Baseline
+from ..likelihood.hazard.baseline import BaselineByCause
 from ..likelihood.hazard.strata import Baselines
 from ..likelihood.hazard.time_rule import TimeRule
 from ..likelihood.layout import Layout, MarkerSizes
@@ -66,20 +66,29 @@ def column_needs(time: str, markers: Sequence[MarkerModel], others: Sequence[Ter
 
 @dataclass(frozen=True)
 class Encoding:
-    """A model without its data and its estimates."""
+    """A model without its data and its estimates.
+
+    The hazards of all causes have one set of columns: those of any cause's baseline, survival terms and
+    associations. ``catalogue.learners.used`` says which of them each cause has.
+    """
 
     schema: Schema
     markers: tuple[MarkerModel, ...]
     by_marker: bool  # whether results are labelled by marker
-    survival: tuple[Term, ...]
+    survival_by_cause: tuple[tuple[Term, ...], ...]  # terms with the same columns are the same object
     candidates: tuple[str, ...]  # the names of the terms that stand in all three predictors
-    baseline: Baseline
+    baseline: BaselineByCause
     strata: tuple[tuple[Level, ...], ...]  # the combinations of the strata's levels that were seen; () for none
     rule: TimeRule
     context: Context
     re_structure: ReStructure | None = None  # as it was asked for
     entry_correction: bool = False
     probes: tuple[Probe, ...] = ()  # of the terms that use the caller's objects; from a file, of all computed terms
+
+    @cached_property
+    def survival(self) -> list[Term]:
+        """The survival terms of any cause."""
+        return distinct(term for terms in self.survival_by_cause for term in terms)
 
     @cached_property
     def n_effects(self) -> int:
@@ -108,7 +117,7 @@ class Encoding:
 
     @cached_property
     def baselines(self) -> Baselines:
-        """The baselines of all strata. Their coefficients are the first of each cause's hazard."""
+        """The baselines of all causes and strata. Their coefficients are the first of each cause's hazard."""
         labels = [
             ", ".join(f"{name}={level}" for name, level in zip(self.schema.strata, levels, strict=True))
             for levels in self.strata
@@ -236,7 +245,7 @@ class Encoding:
         return replace(joint_data(timeline, timeline.nodes_at_risk(origin)), before_entry=before_entry)
 
     def restrict(self, keep: Mask) -> Encoding:
-        """The model of the learners ``keep``. A term of the hazard stays for all causes if it is kept for one.
+        """The model of the learners ``keep``. A term that is kept for one cause stays for all causes that have it.
 
         Of several markers only those with an association stay; if there is none, the first stays outside the hazard.
         """
@@ -247,16 +256,21 @@ class Encoding:
             return tuple(term for term in terms if (part, term.name) in wanted or not term.factors)
 
         def restricted(marker: MarkerModel, suffix: str) -> MarkerModel:
+            associations = tuple(
+                tuple(term for term in terms if ("association", term.name(suffix)) in wanted)
+                for terms in marker.associations_by_cause
+            )
             return replace(
                 marker,
                 longitudinal=kept(f"longitudinal{suffix}", marker.longitudinal),
                 shared=kept(f"shared{suffix}", marker.shared),
-                associations=tuple(own for own in marker.associations if ("association", own.name(suffix)) in wanted),
+                associations_by_cause=associations,
             )
 
         selected = self.catalogue.markers_selected(keep).tolist() or [0]
         markers = tuple(restricted(self.markers[k], self.marker_suffixes[k]) for k in selected)
-        return replace(self, markers=markers, survival=kept("survival", self.survival), candidates=())
+        survival = tuple(kept("survival", terms) for terms in self.survival_by_cause)
+        return replace(self, markers=markers, survival_by_cause=survival, candidates=())
 
 
 @dataclass(frozen=True)
@@ -292,4 +306,5 @@ class Design:
         wanted = {self.encoding.catalogue.labels[j] for j in np.flatnonzero(keep)}
         encoding = self.encoding.restrict(keep)
         design = Design(encoding, self.table, encoding.arrays(self.table), self.is_fold)
-        return design, np.array([label in wanted for label in encoding.catalogue.labels])
+        is_wanted = np.array([label in wanted for label in encoding.catalogue.labels])
+        return design, is_wanted & encoding.catalogue.learners.used

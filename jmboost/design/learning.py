@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from .markers import AssociationTerm, MarkerModel
 from .parsing import ParsedModel
 
 _T = TypeVar("_T")
+_ByCause: TypeAlias = tuple[tuple[_T, ...], ...]
 _FEWEST_NODES = 11  # of a subject, under any rule for the quadrature over time
 
 
@@ -27,8 +28,8 @@ def learn_model(model: ParsedModel, table: Table, schema: Schema, context: Conte
     training = _Training(table, schema, context)
     candidates = training.running(model.candidates, training.hazard_rows, [INTERCEPT])
     markers = tuple(training.marker(marker, candidates) for marker in model.markers)
-    survival = training.survival(model.survival) + candidates
-    return replace(model, markers=markers, survival=survival, candidates=candidates)
+    survival = tuple(terms + candidates for terms in training.survival_by_cause(model.survival_by_cause))
+    return replace(model, markers=markers, survival_by_cause=survival, candidates=candidates)
 
 
 @dataclass(frozen=True)
@@ -47,11 +48,11 @@ class _Training:
             longitudinal=self._once(self._on_visits, marker.longitudinal) + candidates,
             shared=self._once(self._shared, marker.shared) + candidates,
             random=self._once(self._random, marker.random),
-            associations=self._once(self._associations, marker.associations),
+            associations_by_cause=self._once(self._associations_by_cause, marker.associations_by_cause),
         )
 
     def _once(self, method: Callable[[_T], _T], part: _T) -> _T:
-        """Markers that hold the same part get the same learned terms, whose columns are then computed once."""
+        """Markers or causes that hold the same part get the same learned terms, which are then evaluated once."""
         key = method.__name__, id(part)
         if key not in self._learned:
             self._learned[key] = method(part)
@@ -105,13 +106,29 @@ class _Training:
     def _random(self, terms: tuple[Term, ...]) -> tuple[Term, ...]:
         return self.running(terms, self._trajectory_rows(terms))
 
-    def survival(self, terms: tuple[Term, ...]) -> tuple[Term, ...]:
+    def survival_by_cause(self, formulas: _ByCause[Term]) -> _ByCause[Term]:
+        """Each formula is coded by itself. Causes then share the terms whose columns came out the same."""
+        learned = [self._once(self._survival, terms) for terms in formulas]
+        shared = {_columns_key(term): term for terms in learned for term in terms}
+        return tuple(tuple(shared[_columns_key(term)] for term in terms) for terms in learned)
+
+    def _survival(self, terms: tuple[Term, ...]) -> tuple[Term, ...]:
         """The baselines hold the main effects of time and of the strata, so drug:time gets contrasts without them."""
         clocks = [_part_in(term, {self.schema.time}) for term in terms]
         strata = [_part_in(term, set(self.schema.strata)) for term in terms if self.schema.strata]
         written = {(), *(term.factors for term in terms)}
         main_effects = {term.factors: term for term in [*clocks, *strata] if term.factors not in written}.values()
         return self.running(terms, self.hazard_rows, [INTERCEPT, *main_effects])
+
+    def _associations_by_cause(self, formulas: _ByCause[AssociationTerm]) -> _ByCause[AssociationTerm]:
+        """As ``survival_by_cause``."""
+
+        def key(term: AssociationTerm) -> Hashable:
+            return term.form, term.modifier and _columns_key(term.modifier)
+
+        learned = [self._once(self._associations, terms) for terms in formulas]
+        shared = {key(term): term for terms in learned for term in terms}
+        return tuple(tuple(shared[key(term)] for term in terms) for terms in learned)
 
     def _associations(self, terms: tuple[AssociationTerm, ...]) -> tuple[AssociationTerm, ...]:
         """A form by itself is the intercept of its modifiers: value + value:trt gives contrasts, value:trt levels."""
@@ -122,6 +139,11 @@ class _Training:
             implied = [INTERCEPT] if AssociationTerm(form) in plain else []
             modified += [AssociationTerm(form, own) for own in self.running(modifiers, self.hazard_rows, implied)]
         return (*plain, *modified)
+
+
+def _columns_key(term: Term) -> Hashable:
+    """The same for terms with the same columns, if they were learned on the same rows."""
+    return term.factors, term.columns, term.coding
 
 
 def _part_in(term: Term, columns: set[str]) -> Term:

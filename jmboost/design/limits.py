@@ -35,7 +35,7 @@ def check_counts(encoding: Encoding) -> None:
             f"{MAX_CORRELATED_EFFECTS}. Use re_structure='independent'; refit() restores the correlations among a few "
             "selected markers if re_structure is left at its default."
         )
-    coefficients = len(encoding.baselines) * len(encoding.schema.events)
+    coefficients = sum(encoding.baselines.positions(baseline).size for baseline in encoding.baseline)
     if encoding.strata and coefficients > MAX_BASELINE_COEFFICIENTS:
         raise ValueError(
             f"The {len(encoding.strata)} strata of {listing(encoding.schema.strata)} need {coefficients} baseline "
@@ -58,7 +58,8 @@ def check_memory(encoding: Encoding, table: Table) -> None:
         for terms, forms in ((marker.longitudinal, ()), (marker.shared, marker.forms), (marker.random, marker.forms)):
             parts[tuple(map(id, terms)), forms] = terms
     of_markers = len(encoding.markers) * visits + sum(size(terms, len(forms)) for (_, forms), terms in parts.items())
-    of_baselines = len(encoding.baselines) * nodes if len(encoding.baseline.names) > 1 else len(encoding.baselines) * n
+    baselines = encoding.baselines
+    of_baselines = len(baselines) * (nodes if len(baselines) > len(baselines.labels) else n)
     of_hazard = of_baselines + size([*encoding.survival, *encoding.modifiers], 1)
     advice = "Use fewer terms that depend on time, fewer knots or fewer subjects."
     if terms_in_hazard := encoding.running_terms:

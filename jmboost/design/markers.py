@@ -27,10 +27,15 @@ def read_only_by_code(terms: Sequence[Term]) -> set[str]:
 
 @dataclass(frozen=True)
 class AssociationTerm:
-    """A form of the marker times a modifier, such as ``value:trt``. It is one base-learner for each cause."""
+    """A form of the marker times a modifier, such as ``value:trt``. It is a base-learner for each cause."""
 
     form: Form
     modifier: Term | None = None  # may have several columns, or be the smooth part of ps()
+
+    @property
+    def key(self) -> tuple[Form, int]:
+        """The same for two terms of a marker if they have the same columns."""
+        return self.form, id(self.modifier)
 
     def name(self, suffix: str = "") -> str:
         """``suffix`` is the marker's, such as "[bili]"."""
@@ -53,7 +58,12 @@ class MarkerModel:
     longitudinal: tuple[Term, ...]  # the intercept first
     shared: tuple[Term, ...]
     random: tuple[Term, ...]
-    associations: tuple[AssociationTerm, ...]  # empty if the marker is not in the hazard
+    associations_by_cause: tuple[tuple[AssociationTerm, ...], ...]
+
+    @cached_property
+    def associations(self) -> tuple[AssociationTerm, ...]:
+        """Those of any cause; empty if the marker is in no hazard."""
+        return tuple({term.key: term for terms in self.associations_by_cause for term in terms}.values())
 
     @cached_property
     def forms(self) -> tuple[Form, ...]:

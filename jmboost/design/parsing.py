@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from typing import TypeVar
 
 from .._messages import ModelWarning, listing, warn
@@ -17,23 +18,29 @@ from ..formulas.wording import quote
 from ..tables.event_expressions import event_columns
 from ..tables.needs import Needs
 from ..tables.table import Schema
-from .arguments import Arguments, family_of, for_each_marker
+from .arguments import Arguments, family_of, for_each_event, for_each_event_and_marker, for_each_marker
 from .encoding import column_needs, distinct
 from .markers import AssociationTerm, MarkerModel
 
 _T = TypeVar("_T")
+_Given = TypeVar("_Given")
 _MOST_NAMED_MARKERS = 10  # a model with more is wide: its markers were hardly looked at one by one
 
 
 @dataclass(frozen=True)
 class ParsedModel:
-    """A model's terms before their encodings are learned. Markers with the same formulas hold the same tuples."""
+    """A model's terms before their encodings are learned. Equal formulas are held as the same tuple."""
 
     markers: tuple[MarkerModel, ...]
-    survival: tuple[Term, ...]
+    survival_by_cause: tuple[tuple[Term, ...], ...]
     candidates: tuple[Term, ...]
     by_marker: bool
     is_wide: bool
+
+    @cached_property
+    def survival(self) -> list[Term]:
+        """The survival terms of any cause."""
+        return distinct(chain(*self.survival_by_cause))
 
     @cached_property
     def running_terms(self) -> list[Term]:
@@ -62,23 +69,25 @@ def parse_model(arguments: Arguments, schema: Schema, parser: Parser) -> ParsedM
     outcome = [schema.event_time, *event_columns(schema, parser.columns)]
     parser.reserved += [schema.id, schema.time, *outcome, *filter(None, [schema.entry]), *schema.strata]
     longitudinal = parse_longitudinal(arguments.longitudinal, parser)
-    survival = _terms(arguments.survival, "survival", parser)
+    formulas = for_each_event(arguments.survival, schema, "survival", "1")
+    survival = tuple(_parse_each(formulas, lambda text: _terms(text, "survival", parser)))
 
     def each_marker(argument: str, default: object, parse: Callable[[object], _T]) -> list[_T]:
         given = for_each_marker(getattr(arguments, argument), longitudinal.markers, argument, default)
-        parsed = {key: parse(value) for key, value in {repr(value): value for value in given}.items()}
-        return [parsed[repr(value)] for value in given]
+        return _parse_each(given, parse)
 
     shared = each_marker("shared", "1", lambda text: _terms(text, "shared", parser))
     random = each_marker("re_formula", None, lambda text: _random_terms(text, schema.time, parser))
-    associations = each_marker("association", "value", lambda text: _associations(text, parser, survival))
+    by_event = for_each_event_and_marker(arguments.association, schema, longitudinal.markers)
+    by_marker = list(zip(*by_event, strict=True))
+    associations = _parse_each(by_marker, lambda given: _associations_by_cause(given, parser, survival))
     families = each_marker("family", "gaussian", family_of)
     markers = tuple(
         MarkerModel(name, response, families[k], right.offset, right.terms, shared[k], random[k], associations[k])
         for k, (name, response, right) in enumerate(longitudinal.markers)
     )
     if arguments.time_effect:
-        markers = _with_time_effect(markers, survival, schema.time)
+        markers = _with_time_effect(markers, list(chain(*survival)), schema.time)
 
     is_wide = longitudinal.has_each or len(markers) > _MOST_NAMED_MARKERS
     model = ParsedModel(markers, survival, _candidates(arguments.candidates, parser), longitudinal.by_marker, is_wide)
@@ -87,6 +96,12 @@ def parse_model(arguments: Arguments, schema: Schema, parser: Parser) -> ParsedM
     _check_strata(model, schema)
     _warn_of_missing_main_effects(model, schema)
     return model
+
+
+def _parse_each(given: Sequence[_Given], parse: Callable[[_Given], _T]) -> list[_T]:
+    """Equal values are parsed once, and give the same object."""
+    parsed = {key: parse(value) for key, value in {repr(value): value for value in given}.items()}
+    return [parsed[repr(value)] for value in given]
 
 
 def _terms(text: object, role: str, parser: Parser) -> tuple[Term, ...]:
@@ -99,6 +114,18 @@ def _random_terms(text: object, time: str, parser: Parser) -> tuple[Term, ...]:
     if not terms or any(term.linear for term in terms):
         raise ValueError("re_formula needs at least one term, and cannot hold ps(); use ns() for a random curve.")
     return tuple(terms)
+
+
+def _associations_by_cause(
+    given: Sequence[object], parser: Parser, survival: Sequence[tuple[Term, ...]]
+) -> tuple[tuple[AssociationTerm, ...], ...]:
+    """Those of one marker, from its formula and the survival terms of each cause."""
+    parsed: dict[tuple[str, int], tuple[AssociationTerm, ...]] = {}
+    keys = [(repr(formula), id(terms)) for formula, terms in zip(given, survival, strict=True)]
+    for key, formula, terms in zip(keys, given, survival, strict=True):
+        if key not in parsed:
+            parsed[key] = _associations(formula, parser, terms)
+    return tuple(parsed[key] for key in keys)
 
 
 def _associations(given: object, parser: Parser, survival: Sequence[Term]) -> tuple[AssociationTerm, ...]:
@@ -184,19 +211,25 @@ def _check_strata(model: ParsedModel, schema: Schema) -> None:
             )
 
 
-def _warn_of_missing_main_effects(model: ParsedModel, schema: Schema) -> None:
+def _missing_main_effects(model: ParsedModel, schema: Schema, cause: int) -> list[str]:
     """The baselines are the main effects of time and of the strata."""
-    in_baseline = {schema.time, *schema.strata}
-    in_hazard = {frozenset(term.variables) - in_baseline for term in (*model.survival, *model.candidates)}
-    modifiers = distinct(term for marker in model.markers for term in marker.modifiers)
-    lacking = [
+    in_baseline, survival = {schema.time, *schema.strata}, model.survival_by_cause[cause]
+    in_hazard = {frozenset(term.variables) - in_baseline for term in (*survival, *model.candidates)}
+    associations = (term for marker in model.markers for term in marker.associations_by_cause[cause])
+    return [
         term.linear or term.name
-        for term in modifiers
+        for term in distinct(association.modifier for association in associations if association.modifier)
         if (covariates := frozenset(term.variables) - in_baseline) and covariates not in in_hazard
     ]
-    if lacking:
+
+
+def _warn_of_missing_main_effects(model: ParsedModel, schema: Schema) -> None:
+    by_cause = [_missing_main_effects(model, schema, cause) for cause in range(len(schema.events))]
+    if lacking := dict.fromkeys(chain(*by_cause)):
+        causes = [schema.causes[cause] for cause, names in enumerate(by_cause) if names and not all(by_cause)]
+        whose = f" for {listing(causes, 3)}" if causes else ""
         warn(
-            f"The association changes with {listing(dict.fromkeys(lacking), 3)}, but survival lacks that main effect. "
+            f"The association changes with {listing(lacking, 3)}, but survival lacks that main effect{whose}. "
             "The interaction then takes up the covariate's own effect on the hazard. Add the term to survival.",
             ModelWarning,
         )

@@ -39,9 +39,10 @@ def choose_rule(encoding: Encoding, table: Table) -> TimeRule:
         _shape(encoding, term, table, first) for term in encoding.running_terms if _transforms_time(encoding, term)
     ]
     is_curved = any(shape.is_curved for shape in shapes)
-    graded = baseline.kind == "weibull" or is_curved
+    graded = is_curved or any(of_cause.kind == "weibull" for of_cause in baseline)
 
-    breaks = np.sort(np.concatenate([baseline.graded_knots, *(shape.corners for shape in shapes)]))
+    knots = [of_cause.graded_knots for of_cause in baseline.distinct]
+    breaks = np.sort(np.concatenate([*knots, *(shape.corners for shape in shapes)]))
     if not len(breaks) and not is_curved:
         has_area = any(form.kind == "area" for marker in encoding.markers for form in marker.forms)
         return TimeRule(breaks, 14 if has_area else 10, graded, horizon)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._messages import listing, warn
 from .._types import FloatArray, IndexArray
-from ..design.encoding import Design
+from ..design.encoding import Design, Encoding
 from ..formulas.wording import quote
 from ..likelihood.data import Marker
 from ..likelihood.maximum.exact import Maximum
@@ -28,27 +28,33 @@ class EmptyPiece(NamedTuple):
 
 def empty_pieces(design: Design) -> list[EmptyPiece]:
     encoding, table = design.encoding, design.table
-    baseline, baselines = encoding.baseline, encoding.baselines
+    stratum = encoding.stratum_of(table.rows(encoding.schema, np.arange(len(table.ids)), table.end))
+    empty: list[EmptyPiece] = []
+    for cause in range(len(encoding.schema.events)):
+        has_event = table.cause == cause + 1
+        empty += _empty_pieces_of(encoding, cause, table.end[has_event], stratum[has_event])
+    return empty
+
+
+def _empty_pieces_of(encoding: Encoding, cause: int, times: FloatArray, stratum: IndexArray) -> Iterator[EmptyPiece]:
+    """From the time and the stratum of each event of one cause."""
+    baseline, baselines = encoding.baseline[cause], encoding.baselines
     edges = [baseline.origin, baseline.horizon]
-    piece = np.zeros(len(table.ids), dtype=int)
+    piece = np.zeros(len(times), dtype=int)
     if baseline.kind == "piecewise":
         edges[1:1] = baseline.knots
-        piece = (np.arange(1, len(edges) - 1) @ baseline.columns(table.end)).astype(int)
-    stratum = encoding.stratum_of(table.rows(encoding.schema, np.arange(len(table.ids)), table.end))
-    events = np.zeros((1 + len(encoding.schema.events), len(baselines.labels), len(edges) - 1), dtype=int)
-    np.add.at(events, (table.cause, stratum, piece), 1)
+        piece = (np.arange(1, len(edges) - 1) @ baseline.columns(times)).astype(int)
+    events = np.zeros((len(baselines.labels), len(edges) - 1), dtype=int)
+    np.add.at(events, (stratum, piece), 1)
 
-    empty = []
-    for cause, number in np.argwhere((events[1:] == 0).any(axis=2)).tolist():
-        part = f"baseline{encoding.cause_suffixes[cause]}"
-        own = events[1 + cause, number]
-        if encoding.strata and not own.any():
-            empty.append(EmptyPiece(cause, f"{part}: {baselines.labels[number]}", True))
+    part = f"baseline{encoding.cause_suffixes[cause]}"
+    for number, in_stratum in enumerate(events):
+        if encoding.strata and not in_stratum.any():
+            yield EmptyPiece(cause, f"{part}: {baselines.labels[number]}", True)
         elif baseline.kind == "piecewise":
-            for j in np.flatnonzero(own == 0):
+            for j in np.flatnonzero(in_stratum == 0):
                 name = baselines.name(baseline.names[j], number)
-                empty.append(EmptyPiece(cause, f"{part}: {name}, from {edges[j]:.4g} to {edges[j + 1]:.4g}", False))
-    return empty
+                yield EmptyPiece(cause, f"{part}: {name}, from {edges[j]:.4g} to {edges[j + 1]:.4g}", False)
 
 
 def warn_of_strata_without_events(design: Design) -> None:
@@ -88,15 +94,15 @@ def _undetermined_parameters(design: Design, positions: IndexArray) -> Iterator[
     if not len(of_hazard := positions[positions >= layout.first_hazard]):
         return
     yield f"There is no finite or no unique estimate of {describe(of_hazard)}."
-    has_association = (of_hazard >= layout.first_alpha).any()
+    with_association = np.flatnonzero(np.isin(layout.alpha, of_hazard).any(axis=1))  # the causes
     if np.isin(of_hazard, layout.hazard[:, len(encoding.baselines) :]).any():
         yield "The usual cause is a factor level with no events. Merge levels, or remove the term."
-    elif encoding.baseline.kind != "spline" and has_association:
+    elif any(encoding.baseline[cause].kind != "spline" for cause in with_association):
         yield (
             "The marker's trend may stand in for a hazard that changes with time, so try baseline='spline'. "
             "If the marker hardly differs between subjects, remove its association."
         )
-    elif has_association:
+    elif len(with_association):
         yield "The usual cause is a marker that hardly differs between subjects. Remove its association."
     else:
         yield "The events are too few or too close together for this baseline. Try another, or fewer knots."

@@ -43,7 +43,7 @@ def check_estimable(design: Design, selection: Selection | None = None) -> Index
     _check_random_effects(design.encoding)
     _refuse_copies(design)
     if selection is None:
-        return estimable(design, np.ones(len(design.encoding.catalogue.learners), dtype=bool), "The terms")
+        return estimable(design, design.encoding.catalogue.learners.used, "The terms")
     return estimable(design, selection.chosen, "The terms", keep_if_aliased=selection.unshrunk)
 
 

@@ -104,7 +104,8 @@ def _check_papers_model(design: Design, always: list[TermName]) -> None:
     marker, changing = encoding.markers[0], design.table.changing(encoding.schema)
     applies = {
         "several markers": len(encoding.markers) > 1,
-        f"baseline={encoding.baseline.kind!r}": encoding.baseline.kind != "constant",
+        "a model for each event": not encoding.catalogue.learners.used.all(),
+        **{f"baseline={baseline.kind!r}": baseline.kind != "constant" for baseline in encoding.baseline},
         "strata=": bool(encoding.schema.strata),
         "weights=": encoding.schema.weights is not None,
         "cluster=": encoding.schema.cluster is not None,

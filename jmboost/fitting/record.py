@@ -109,11 +109,13 @@ class Fit:
     confirmed: tuple[str, ...] = ()  # the arguments by which the user confirmed a choice that a check would query
 
     def __post_init__(self) -> None:
-        if self.encoding.baseline.kind == "weibull":
-            powers = self.theta[self.layout.hazard[:, self.encoding.baselines.positions[:, 1]]]  # of t, in the hazard
+        for baseline, hazard in zip(self.encoding.baseline, self.layout.hazard, strict=True):
+            if baseline.kind != "weibull":
+                continue
+            powers = self.theta[hazard[self.encoding.baselines.positions(baseline)[:, 1]]]  # of t, in the hazard
             if 1 + powers.min() < _LEAST_SHAPE:
                 late = "With late entry the data say little about it, so"
-                cause = late if self.encoding.baseline.origin > 0 else "Check for event times very close to 0, or"
+                cause = late if baseline.origin > 0 else "Check for event times very close to 0, or"
                 raise ValueError(
                     f"The Weibull shape falls below {_LEAST_SHAPE}, where its hazard cannot be integrated. {cause} "
                     "use another baseline."
@@ -145,7 +147,8 @@ class Fit:
         if self.maximum:
             return catalogue.learners.nonzero(np.isin(np.arange(self.layout.size), self.maximum.free))
         is_fixed_association = catalogue.is_association & catalogue.learners.unshrunk
-        return catalogue.learners.nonzero(self.theta) | ~catalogue.is_term | is_fixed_association
+        is_fixed = (~catalogue.is_term | is_fixed_association) & catalogue.learners.used
+        return catalogue.learners.nonzero(self.theta) | is_fixed
 
     def report(self, theta: FloatArray) -> FloatArray:
         """Parameter vectors (m, size) as the values of ``params``, (m, len(reported))."""

@@ -12,13 +12,18 @@ from .._types import FloatArray, IndexArray, Mask
 
 @dataclass(frozen=True)
 class Learners:
-    """One entry for each learner. Together they cover the coefficients and associations, in order."""
+    """One entry for each learner. Together they cover the coefficients and associations, in order.
+
+    All causes have the same columns. The learners on those that a cause's model lacks are not ``used``: they stay 0,
+    are never unshrunk, and are neither picked nor estimated.
+    """
 
     start: IndexArray
     size: IndexArray
     smooth: Mask  # has an identity penalty, which the spline basis is built for
     unshrunk: Mask  # the marginal booster fits it in full from the start
     candidate: IndexArray  # learners with the same value of 0 or more are one term in several predictors
+    used: Mask
 
     def __len__(self) -> int:
         return len(self.start)
@@ -26,6 +31,11 @@ class Learners:
     @property
     def n_positions(self) -> int:
         return int(self.start[-1] + self.size[-1])
+
+    @property
+    def is_used_position(self) -> Mask:
+        """``used`` for each position."""
+        return np.repeat(self.used, self.size)
 
     def positions(self, which: IndexArray | Mask | Sequence[int]) -> IndexArray:
         """The parameter positions of some learners, given by number or by mask."""
@@ -43,7 +53,7 @@ class Learners:
 
     def shrunk_nonzero(self, theta: FloatArray | Mask) -> Mask:
         """The same, but only among those that a booster has to pick."""
-        return self.nonzero(theta) & ~self.unshrunk
+        return self.nonzero(theta) & ~self.unshrunk & self.used
 
     def smooth_blocks(self, which: Mask) -> list[IndexArray]:
         """The positions of each smooth learner among ``which``."""
@@ -52,7 +62,8 @@ class Learners:
     def subset(self, which: IndexArray) -> Learners:
         """Some learners, with their positions numbered from 0."""
         size = self.size[which]
-        return Learners(np.cumsum(size) - size, size, self.smooth[which], self.unshrunk[which], self.candidate[which])
+        start = np.cumsum(size) - size
+        return Learners(start, size, self.smooth[which], self.unshrunk[which], self.candidate[which], self.used[which])
 
     def within(self, positions: IndexArray) -> tuple[Learners, IndexArray]:
         """The learners of a part of the model that has these sorted positions, and their numbers here."""

@@ -109,18 +109,18 @@ class _SplineBasis(NamedTuple):
     matrix: FloatArray  # (k, k)
 
     @classmethod
-    def of(cls, baselines: Baselines) -> _SplineBasis | None:
-        baseline = baselines.baseline
-        if not baseline.is_bunched:
-            return None
-        return cls(baselines.positions[:, 1:], baseline.basis_for_bunched_knots)
+    def of(cls, baselines: Baselines) -> list[_SplineBasis]:
+        bunched = [baseline for baseline in baselines.by_cause.distinct if baseline.is_bunched]
+        return [cls(baselines.positions(baseline)[:, 1:], baseline.basis_for_bunched_knots) for baseline in bunched]
 
 
-def _in_basis(hazard: Columns, basis: _SplineBasis | None) -> Columns:
-    if basis is None:
+def _in_bases(hazard: Columns, bases: list[_SplineBasis]) -> Columns:
+    if not bases:
         return hazard
-    varying, nodes = np.cumsum(~hazard.is_steady)[basis.columns] - 1, hazard.nodes.copy()
-    nodes[varying] = np.einsum("sk...,kl->sl...", nodes[varying], basis.matrix)
+    nodes = hazard.nodes.copy()
+    for basis in bases:
+        varying = np.cumsum(~hazard.is_steady)[basis.columns] - 1
+        nodes[varying] = np.einsum("sk...,kl->sl...", nodes[varying], basis.matrix)
     return replace(hazard, nodes=nodes)
 
 
@@ -136,7 +136,7 @@ class Scaling:
     mean_weight: float
     markers: list[_MarkerScaling]
     hazard: _Standard
-    spline_basis: _SplineBasis | None
+    spline_bases: list[_SplineBasis]
     modifiers: _Standard  # not centred: that would change the model unless the plain association is in it
     association_scales: FloatArray  # (A,)
     is_level: FloatArray  # (A,), 1 where the column holds the centre of the marker's shared predictor
@@ -147,8 +147,8 @@ class Scaling:
         smooth = np.repeat(np.where(learners.smooth, np.cumsum(learners.smooth), -1), learners.size)
         markers, time_scale = _marker_scalings(data, smooth), float(data.end.mean())
 
-        spline_basis = None if baselines is None else _SplineBasis.of(baselines)
-        mean, variance = _moments(_in_basis(data.hazard, spline_basis), data.weights)
+        spline_bases = [] if baselines is None else _SplineBasis.of(baselines)
+        mean, variance = _moments(_in_bases(data.hazard, spline_bases), data.weights)
         hazard = _Standard(np.append(0.0, mean[1:]), _scales(variance, smooth[layout.hazard[0]]))
 
         modifier = np.array([association.modifier for _, association in data.associations], dtype=int)
@@ -163,7 +163,7 @@ class Scaling:
         units *= np.append(modifiers.scale, 1.0)[modifier]  # NO_MODIFIER picks the last
         mean_weight = float(data.weighted(np.ones(data.n)).mean())
         is_level = np.array([form == "value" for form in forms], dtype=float)
-        return cls(layout, time_scale, mean_weight, markers, hazard, spline_basis, modifiers, units, is_level)
+        return cls(layout, time_scale, mean_weight, markers, hazard, spline_bases, modifiers, units, is_level)
 
     def apply(self, data: JointData) -> JointData:
         """Any data of the same model, standardised."""
@@ -187,7 +187,7 @@ class Scaling:
             markers=tuple(markers),
             times=data.times / self.time_scale,
             sampling_weight=None if data.sampling_weight is None else data.sampling_weight / self.mean_weight,
-            hazard=standardised(_in_basis(data.hazard, self.spline_basis), self.hazard, ("value",)),
+            hazard=standardised(_in_bases(data.hazard, self.spline_bases), self.hazard, ("value",)),
             modifiers=standardised(data.modifiers, self.modifiers, ("value",)),
             before_entry=None if data.before_entry is None else self.apply(data.before_entry),
         )
@@ -252,9 +252,9 @@ class Scaling:
         levels = shared[:, layout.association_marker] * self.is_level
         through_markers = (out[:, layout.alpha] * levels[:, None]).sum(axis=2)
         out[:, layout.hazard[:, 0]] -= centres[:, 2 * len(self.markers) :] + through_markers
-        if self.spline_basis is not None:
-            of_splines = layout.hazard[:, self.spline_basis.columns]
-            out[:, of_splines] = out[:, of_splines] @ self.spline_basis.matrix.T
+        for basis in self.spline_bases:
+            of_splines = layout.hazard[:, basis.columns]
+            out[:, of_splines] = out[:, of_splines] @ basis.matrix.T
         out[:, layout.factor] = of_factor @ theta[:, layout.factor]
         return out
 

@@ -56,7 +56,10 @@ def learners_of_term(fit: Fit, name: str, part: str | None) -> IndexArray:
     """The learners that a term's name stands for; of those, the ones in the model if there are any."""
     catalogue = fit.encoding.catalogue
     # A variable's name also stands for a transform of it, such as bs(age, df=3).
-    own = [term.name for term in catalogue.terms if term and term.variables == (name,)]
+    in_part = [
+        term for (of, _), term in zip(catalogue.labels, catalogue.terms, strict=True) if part in (of, kind_of(of))
+    ]
+    own = [term.name for term in in_part or catalogue.terms if term and term.variables == (name,)]
     name = own[0] if own and name not in own else name
     found = catalogue.find(name if part is None else (part, name), "term")
     return np.flatnonzero(found & fit.in_model if (found & fit.in_model).any() else found)
@@ -79,7 +82,8 @@ def _neighbours(fit: Fit, learner: int) -> list[_Member]:
         _Member(j, own.modifier or INTERCEPT, own.form.name + encoding.marker_suffixes[k])
         for j, own in zip(learners, encoding.markers[k].associations, strict=True)
     ]
-    return [member for member in members if member.form == members[learners.index(learner)].form]
+    form = members[learners.index(learner)].form
+    return [member for member in members if member.form == form and catalogue.learners.used[member.learner]]
 
 
 def _levels(fit: Fit, term: Term, variable: str) -> Sequence[object] | None:

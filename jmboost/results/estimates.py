@@ -124,7 +124,7 @@ class Estimates:
     def alpha(self) -> float:
         """The association, if the model has just one."""
         fit = self._fit
-        positions = fit.layout.alpha.ravel()
+        positions = fit.layout.alpha[fit.encoding.catalogue.learners.is_used_position[fit.layout.alpha]]
         if not len(positions):
             raise NotAvailableError("The model has no association: no marker is in the hazard.")
         if len(positions) > 1:
@@ -183,10 +183,9 @@ class Estimates:
         """
         fit, times = self._fit, finite_numbers(times, "times", least=0)
         baselines, causes = fit.encoding.baselines, fit.encoding.schema.causes
-        coefficients = baselines.by_stratum(fit.theta[fit.layout.hazard[:, : len(baselines)]])  # (C, S, p)
+        coefficients = fit.theta[fit.layout.hazard[:, : len(baselines)]]
         with np.errstate(divide="ignore", over="ignore"):
-            log_hazard = coefficients[..., :1] + coefficients[..., 1:] @ baselines.baseline.columns(times)
-            hazard = np.exp(log_hazard).reshape(-1, len(times))
+            hazard = np.exp(baselines.log_hazard(coefficients, times)).reshape(-1, len(times))
         index = pd.Index(times, name="time")
         if fit.encoding.strata and causes:
             columns = labelled([(cause, stratum) for cause in causes for stratum in baselines.labels])
@@ -217,7 +216,7 @@ class Estimates:
         if self._stored_llf is None:
             data = self._design("llf").uncorrected.data
             values = self._paper_terms().loglike if fit.method == "gradient" else subject_loglike(data, fit.theta)
-            self._stored_llf = float(values.sum())
+            self._stored_llf = float(data.weighted(values).sum())
         return self._stored_llf
 
     def loglike(
@@ -226,7 +225,8 @@ class Estimates:
         """The log-likelihood of held-out subjects.
 
         The random effects are integrated out. For ``method="gradient"`` they are 0, as in the paper, so its
-        values cannot be compared with those of the other methods.
+        values cannot be compared with those of the other methods. In a model with ``weights``, each subject's
+        share is multiplied by its weight.
 
         Parameters
         ----------
@@ -251,4 +251,5 @@ class Estimates:
             values = paper_loglike(arrays, fit.theta).loglike
         else:
             values = subject_loglike(arrays, fit.theta)
+        values = arrays.weighted(values)
         return by_subject(table, values, "loglike") if per_subject else float(values.sum())

@@ -34,7 +34,7 @@ class _Predictor(NamedTuple):
 
 
 def _estimated_terms(fit: Fit) -> dict[_Predictor, list[Term]]:
-    """The terms of each predictor. After a selection they may differ between the causes."""
+    """The terms of each predictor that were estimated."""
     encoding, terms = fit.encoding, defaultdict(list)
     estimated = {encoding.catalogue.labels[j] for j in np.flatnonzero(fit.in_model)}
     for k, (marker, suffix) in enumerate(zip(encoding.markers, encoding.marker_suffixes, strict=True)):
@@ -42,10 +42,10 @@ def _estimated_terms(fit: Fit) -> dict[_Predictor, list[Term]]:
         for kind, given in (("longitudinal", marker.longitudinal), ("shared", marker.shared)):
             terms[_Predictor(kind, k)] = [term for term in given if (kind + suffix, term.name) in estimated]
     for c, cause in enumerate(encoding.cause_suffixes):
-        kept = [term for term in encoding.survival if (f"survival{cause}", term.name) in estimated]
+        kept = [term for term in encoding.survival_by_cause[c] if (f"survival{cause}", term.name) in estimated]
         terms[_Predictor("survival", cause=c)] = kept
         for k, (marker, suffix) in enumerate(zip(encoding.markers, encoding.marker_suffixes, strict=True)):
-            for own in marker.associations:
+            for own in marker.associations_by_cause[c]:
                 if (f"association{cause}", own.name(suffix)) in estimated:
                     terms[_Predictor("association", k, c, own.form)].append(own.modifier or _CONSTANT)
     return dict(terms)
@@ -132,11 +132,11 @@ class Nesting:
             return False
         return _lies_in_span(columns, large.evaluate(basis, rows))
 
-    def _is_in_baseline(self, term: Term) -> bool:
+    def _is_in_baseline(self, term: Term, cause: int) -> bool:
         """Whether the larger model's strata, or its freer baseline, can take over a survival term."""
         small, large = self._encodings
         if term.variables == (small.schema.time,):
-            return small.baseline.kind != large.baseline.kind
+            return small.baseline[cause].kind != large.baseline[self._causes[cause]].kind
         return set(term.variables) <= set(large.schema.strata)
 
     def _can_change_part(self, term: Term, marker: int) -> bool:
@@ -146,7 +146,7 @@ class Nesting:
         """
         return all(
             (predictor.form, modifiers) == (VALUE, [_CONSTANT])
-            and (self._is_in_baseline(term) or self._spans(term, _Predictor("survival", cause=predictor.cause)))
+            and self._holds(term, _Predictor("survival", cause=predictor.cause))
             for predictor, modifiers in self._small_terms.items()
             if predictor.kind == "association" and predictor.marker == marker
         )
@@ -157,7 +157,7 @@ class Nesting:
         if predictor.kind in ("longitudinal", "shared"):
             is_in_marker = self._spans(term, predictor, "longitudinal", "shared")
             return is_in_marker and self._can_change_part(term, predictor.marker)
-        return predictor.kind == "survival" and self._is_in_baseline(term)
+        return predictor.kind == "survival" and self._is_in_baseline(term, predictor.cause)
 
     def _foreign_terms(self) -> Iterator[str]:
         small = self.restricted.encoding
@@ -175,6 +175,8 @@ class Nesting:
         small, large = self._encodings
         if small.correlated and not large.correlated:
             yield "correlations between the markers"
+        if large.is_diagonal and not small.is_diagonal and any(marker.n_effects > 1 for marker in small.markers):
+            yield "correlations between the random effects of a marker"
         for k, marker in enumerate(small.markers):
             other = large.markers[self._markers[k]]
             if not isinstance(other.family, type(marker.family)):  # the negative binomial extends the Poisson
@@ -186,17 +188,32 @@ class Nesting:
 
     def _foreign_baseline(self) -> Iterator[str]:
         small, large = self._encodings
-        is_constant = small.baseline.kind == "constant"
-        has_knots = all(np.isclose(knot, large.baseline.knots, atol=0).any() for knot in small.baseline.knots)
-        if not is_constant and not (small.baseline.kind == large.baseline.kind and has_knots):
-            yield f"its {small.baseline.kind} baseline"
+        yield from self._foreign_baseline_shapes()
         if small.entry_correction != large.entry_correction:
             yield f"entry_correction={small.entry_correction}"
-        # Constant baselines by stratum are a factor in the hazard.
-        factors = {term.variables for term in large.survival if term.levels} if is_constant else set()
         for name in small.schema.strata:
-            if name not in large.schema.strata and (name,) not in factors:
+            is_factor = all(self._is_factor(name, cause) for cause in range(len(small.baseline)))
+            if name not in large.schema.strata and not is_factor:
                 yield f"strata by {name!r}"
+
+    def _foreign_baseline_shapes(self) -> list[str]:
+        small, large = self._encodings
+        foreign = {}
+        for cause, baseline in enumerate(small.baseline):
+            other = large.baseline[self._causes[cause]]
+            has_knots = all(np.isclose(knot, other.knots, atol=0).any() for knot in baseline.knots)
+            if baseline.kind != "constant" and not (baseline.kind == other.kind and has_knots):
+                foreign[cause] = f"its {baseline.kind} baseline"
+        if len(foreign) == len(small.baseline):
+            return list(dict.fromkeys(foreign.values()))
+        return [f"{words} of {small.schema.causes[cause]!r}" for cause, words in foreign.items()]
+
+    def _is_factor(self, stratum: str, cause: int) -> bool:
+        """Constant baselines by stratum are a factor in the hazard. Whether the larger model has that factor."""
+        small, large = self._encodings
+        terms = large.survival_by_cause[self._causes[cause]]
+        has_factor = any(term.levels and term.variables == (stratum,) for term in terms)
+        return has_factor and small.baseline[cause].kind == "constant"
 
     def foreign(self) -> list[str]:
         """What only the smaller model has, in words."""

@@ -13,4 +13,13 @@ def converted(document: dict[str, Any]) -> dict[str, Any]:
         document["estimates"]["inference"]["cov_type"] = "nonrobust"
     if document["rows"] is not None:
         document["rows"]["subjects"] |= {"weight": None, "cluster": None}
+    _repeat_for_each_event(document["model"])
     return document
+
+
+def _repeat_for_each_event(model: dict[str, Any]) -> None:
+    """All events had the same survival formula, baseline and associations."""
+    count, hazard = len(model["variables"]["events"]), model["hazard"]
+    hazard |= {"survival": [hazard["survival"]] * count, "baseline": [hazard["baseline"]] * count}
+    for marker in model["markers"]:
+        marker["associations"] = [marker["associations"]] * count

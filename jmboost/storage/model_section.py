@@ -16,7 +16,7 @@ from ..design.encoding import Context, Encoding
 from ..design.markers import AssociationTerm, MarkerModel
 from ..formulas.description import describe_term, term_from_description
 from ..formulas.term import Term
-from ..likelihood.hazard.baseline import BASELINES, Baseline
+from ..likelihood.hazard.baseline import BASELINES, Baseline, BaselineByCause
 from ..likelihood.hazard.forms import FORMS, Form
 from ..likelihood.hazard.time_rule import TimeRule
 from ..likelihood.markers.families import FAMILIES
@@ -67,9 +67,9 @@ def read_model(section: Mapping[str, Any], context: Mapping[str, Any]) -> tuple[
         schema=_read_variables(section["variables"]),
         markers=tuple(_read_marker(marker, terms, formulas) for marker in section["markers"]),
         by_marker=section["labelled_by_marker"],
-        survival=formulas[hazard["survival"]],
+        survival_by_cause=tuple(formulas[number] for number in hazard["survival"]),
         candidates=tuple(section["candidates"]),
-        baseline=_read_baseline(hazard["baseline"]),
+        baseline=BaselineByCause(map(_read_baseline, hazard["baseline"])),
         strata=tuple(map(tuple, hazard["strata"])),
         rule=TimeRule(breaks, quadrature["nodes"], quadrature["graded"], quadrature["horizon"]),
         context=Context(context),
@@ -127,8 +127,8 @@ def _describe_marker(marker: MarkerModel, numbering: _Numbering) -> dict[str, An
         "shared": numbering.formula(marker.shared),
         "random": numbering.formula(marker.random),
         "associations": [
-            {"form": own.form.kind, "lag": own.form.lag, "modifier": numbering.term(own.modifier)}
-            for own in marker.associations
+            [{"form": own.form.kind, "lag": own.form.lag, "modifier": numbering.term(own.modifier)} for own in terms]
+            for terms in marker.associations_by_cause
         ],
     }
 
@@ -136,6 +136,9 @@ def _describe_marker(marker: MarkerModel, numbering: _Numbering) -> dict[str, An
 def _read_marker(marker: Mapping[str, Any], terms: list[Term], formulas: list[tuple[Term, ...]]) -> MarkerModel:
     def optional(number: int | None) -> Term | None:
         return None if number is None else terms[number]
+
+    def association(term: Mapping[str, Any]) -> AssociationTerm:
+        return AssociationTerm(Form(_known(term["form"], FORMS), term["lag"]), optional(term["modifier"]))
 
     return MarkerModel(
         name=marker["name"],
@@ -145,23 +148,15 @@ def _read_marker(marker: Mapping[str, Any], terms: list[Term], formulas: list[tu
         longitudinal=formulas[marker["longitudinal"]],
         shared=formulas[marker["shared"]],
         random=formulas[marker["random"]],
-        associations=tuple(
-            AssociationTerm(Form(_known(own["form"], FORMS), own["lag"]), optional(own["modifier"]))
-            for own in marker["associations"]
-        ),
+        associations_by_cause=tuple(tuple(map(association, of_cause)) for of_cause in marker["associations"]),
     )
 
 
 def _describe_hazard(encoding: Encoding, numbering: _Numbering) -> dict[str, Any]:
-    baseline, rule = encoding.baseline, encoding.rule
+    rule = encoding.rule
     return {
-        "survival": numbering.formula(encoding.survival),
-        "baseline": {
-            "kind": baseline.kind,
-            "knots": baseline.knots.tolist(),
-            "origin": baseline.origin,
-            "horizon": baseline.horizon,
-        },
+        "survival": [numbering.formula(terms) for terms in encoding.survival_by_cause],
+        "baseline": [_describe_baseline(baseline) for baseline in encoding.baseline],
         "strata": [list(levels) for levels in encoding.strata],
         "entry_correction": encoding.entry_correction,
         "quadrature": {
@@ -171,6 +166,11 @@ def _describe_hazard(encoding: Encoding, numbering: _Numbering) -> dict[str, Any
             "horizon": rule.horizon,
         },
     }
+
+
+def _describe_baseline(baseline: Baseline) -> dict[str, Any]:
+    knots = baseline.knots.tolist()
+    return {"kind": baseline.kind, "knots": knots, "origin": baseline.origin, "horizon": baseline.horizon}
 
 
 def _read_baseline(baseline: Mapping[str, Any]) -> Baseline:

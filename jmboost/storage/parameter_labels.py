@@ -18,7 +18,7 @@ NOT_LISTED = -1
 
 @dataclass(frozen=True)
 class Listing:
-    """The m parameters of a file, in its order. The padding of theta, which is always 0, is not among them."""
+    """The m parameters of a file, in its order. Padding and unused learners, always 0, are not among them."""
 
     labels: list[Label]
     positions: IndexArray  # (m,), in theta
@@ -57,7 +57,9 @@ class Listing:
 
 def _coefficients(encoding: Encoding) -> Iterator[tuple[int, Label]]:
     """As in ``params``. But the baseline's are those of the log hazard's columns, which ``params`` transforms."""
-    for position, (part, column) in enumerate(encoding.catalogue.columns):
+    catalogue = encoding.catalogue
+    for position in np.flatnonzero(catalogue.learners.is_used_position).tolist():
+        part, column = catalogue.columns[position]
         yield position, (f"log_{part}" if kind_of(part) == "baseline" else part, column)
 
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.special import hyp1f1
 
 from jmboost.design.corners import find_corners
-from jmboost.likelihood.hazard.baseline import Baseline
+from jmboost.likelihood.hazard.baseline import Baseline, BaselineByCause
 from jmboost.likelihood.hazard.forms import Form, apply_forms
 from jmboost.likelihood.hazard.pieces import Edges, Pieces, Spans
 from jmboost.likelihood.hazard.strata import Baselines
@@ -92,14 +92,19 @@ def test_each_subjects_own_corners_are_found(name):
 
 
 @pytest.mark.parametrize("kind", ["constant", "weibull", "piecewise", "spline"])
-def test_each_stratum_has_a_baseline_of_its_own(kind):
+def test_each_cause_and_stratum_has_a_baseline_of_its_own(kind):
     baseline = Baseline(kind, np.array([1.0, 2.0] if kind in ("piecewise", "spline") else []), 3.0)
-    baselines, rng = Baselines(baseline, ("c=a", "c=b", "c=c")), np.random.default_rng(0)
+    by_cause = BaselineByCause([Baseline("spline", np.array([1.5]), 3.0), baseline])
+    baselines, rng = Baselines(by_cause, ("c=a", "c=b", "c=c")), np.random.default_rng(0)
     times, stratum = rng.uniform(0, 3, 40), rng.integers(3, size=40)
-    coefficients = 0.2 * rng.normal(size=len(baselines))
+    by_stratum = 0.2 * rng.normal(size=(3, len(baseline.names)))
+    expected = by_stratum[stratum, 0] + (by_stratum[stratum, 1:].T * baseline.columns(times)).sum(axis=0)
+
+    coefficients = np.zeros((2, len(baselines)))
+    coefficients[1, baselines.positions(baseline)] = by_stratum
+    coefficients[1, 1:3] -= by_stratum[0, 0]
     columns = np.vstack([np.ones(40), baselines.contrasts(stratum), baselines.columns(times, stratum)])
-    own = baselines.by_stratum(coefficients)
-    expected = own[stratum, 0] + (own[stratum, 1:].T * baseline.columns(times)).sum(axis=0)
-    np.testing.assert_allclose(coefficients @ columns, expected)
-    reported = dict(zip(baselines.names, baselines.report(coefficients), strict=True))
-    assert [reported[f"{name}[c=b]"] for name in baseline.names] == baseline.report(own[1]).tolist()
+    np.testing.assert_allclose(coefficients[1] @ columns, expected)
+    np.testing.assert_allclose(baselines.log_hazard(coefficients, times)[1, stratum, np.arange(40)], expected)
+    reported = dict(zip(baselines.names(baseline), baselines.report(coefficients[None])[0, 1], strict=True))
+    np.testing.assert_allclose([reported[f"{name}[c=b]"] for name in baseline.names], baseline.report(by_stratum[1]))

@@ -17,7 +17,9 @@ from .toy import TOYS
 def test_standardised_data_have_the_same_likelihood(name):
     toy = TOYS[name]
     count, no = toy.data.layout.n_mean, np.zeros(toy.data.layout.n_mean, dtype=bool)
-    scaling = Scaling.of(toy.data, Learners(np.arange(count), np.ones(count, dtype=int), no, no, np.full(count, -1)))
+    scaling = Scaling.of(
+        toy.data, Learners(np.arange(count), np.ones(count, dtype=int), no, no, np.full(count, -1), ~no)
+    )
     standardised = subject_loglike(scaling.apply(toy.data), toy.theta).sum() + scaling.loglike_shift(toy.data)
     assert subject_loglike(toy.data, scaling.to_user(toy.theta[None])[0]).sum() == pytest.approx(standardised, abs=1e-4)
 

@@ -65,15 +65,15 @@ def rigid_baselines(facts: Facts) -> Iterator[Finding]:
     for hazard in facts.hazards:
         if len(hazard.event_times) >= _LEAST_EVENTS:
             regression = Regression.of(hazard)
-            if finding := _rests_on_baseline(facts, hazard, regression) or _misfit(facts, hazard, regression):
+            if finding := _rests_on_baseline(hazard, regression) or _misfit(facts, hazard, regression):
                 yield finding
 
 
-def _baseline_name(facts: Facts, hazard: Hazard) -> str:
-    return f"{facts.encoding.baseline.kind} baseline" + (f" of {hazard.cause!r}" if hazard.cause else "")
+def _baseline_name(hazard: Hazard) -> str:
+    return f"{hazard.baseline} baseline" + (f" of {hazard.cause!r}" if hazard.cause else "")
 
 
-def _rests_on_baseline(facts: Facts, hazard: Hazard, regression: Regression) -> Finding | None:
+def _rests_on_baseline(hazard: Hazard, regression: Regression) -> Finding | None:
     """If all subjects have the same course m(t), then alpha m(t) is only one more term of the baseline."""
     shares = regression.variances(with_shapes=False) / regression.variances(with_shapes=True)
     found = [
@@ -85,7 +85,7 @@ def _rests_on_baseline(facts: Facts, hazard: Hazard, regression: Regression) -> 
     if not found:
         return None
     return Finding(
-        f"The association {found[0].name!r} rests on the shape of the {_baseline_name(facts, hazard)}: its marker "
+        f"The association {found[0].name!r} rests on the shape of the {_baseline_name(hazard)}: its marker "
         f"hardly differs between subjects, and {min(1 - shares[found[0].column], 0.99):.0%} or more of the information "
         "on it comes from the trend that all have in common. Any change of the hazard with time then passes for an "
         "association." + also_in([other.name for other in found[1:]]),
@@ -102,10 +102,10 @@ def _misfit(facts: Facts, hazard: Hazard, regression: Regression) -> Finding | N
     p = f"p = {test.pvalue:.1g}" if test.pvalue > 1e-10 else "p < 1e-10"
     shift = max(_shifts(hazard, regression), key=lambda shift: shift.standard_errors, default=None)
     matters = shift is not None and shift.standard_errors > _MOST_SHIFT
-    if not matters and facts.encoding.baseline.kind == "piecewise":
+    if not matters and hazard.baseline == "piecewise":
         return None
     evidence = (
-        f"The {_baseline_name(facts, hazard)} does not fit: the hazard changes with time in a way that the model "
+        f"The {_baseline_name(hazard)} does not fit: the hazard changes with time in a way that the model "
         f"lacks (score test, {p}). {shift.describe() if shift and matters else 'That can bias the association.'}"
     )
     if facts.is_selection:
@@ -113,7 +113,7 @@ def _misfit(facts: Facts, hazard: Hazard, regression: Regression) -> Finding | N
     remedy = "Use baseline='spline', and compare aic."
     if matters:
         return Finding(evidence, remedy)
-    if "baseline" in facts.confirmed:
+    if "baseline" in facts.confirmed or f"baseline[{hazard.cause}]" in facts.confirmed:
         return Finding(evidence, remedy, warns=False)
     return Finding(evidence, f"{remedy} To keep it, write baseline='constant'.")
 

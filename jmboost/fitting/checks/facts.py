@@ -12,6 +12,7 @@ from ..._types import FloatArray, IndexArray
 from ...design.encoding import Encoding
 from ...design.markers import MarkerModel
 from ...formulas.term import Term
+from ...likelihood.hazard.baseline import BaselineKind
 from ...tables.table import Table
 
 
@@ -68,6 +69,7 @@ class TimeModifier:
     """A term in time that multiplies an association, on a sample of m time nodes."""
 
     term: Term
+    baseline: BaselineKind  # of the hazard that has this association
     values: FloatArray  # (columns, m)
     main_effects: FloatArray  # (p, m), the baseline's columns, and those of survival in the term's variables
     weights: FloatArray  # (m,), the time at risk
@@ -98,6 +100,7 @@ class Hazard:
     """The fitted hazard of one cause, and P of its coefficients: the constant, the baseline's, and the strongest."""
 
     cause: str  # empty unless the causes have names
+    baseline: BaselineKind
     times: FloatArray  # (M,), since the earliest entry
     expected: FloatArray  # (M,), the expected number of events on each node
     columns: FloatArray  # (P, M), the log hazard's derivatives by the coefficients
@@ -114,7 +117,7 @@ class Facts:
     time_modifiers: list[TimeModifier]
     measured: list[Measured]  # of all markers
     markers: list[NormalMarker]
-    confirmed: tuple[str, ...]  # the arguments by which the user has confirmed a choice: "baseline", "time_effect"
+    confirmed: tuple[str, ...]  # the choices made on purpose: "baseline", "baseline[death]", "time_effect"
     residuals: Sequence[WorkingResiduals] = ()  # of the Poisson markers, and of those without a random slope
-    hazards: Sequence[Hazard] = ()  # empty if there is no baseline to test
+    hazards: Sequence[Hazard] = ()  # those with a baseline to test
     is_selection: bool = False  # whether boosting chose the terms

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._types import FloatArray, IndexArray
+from ..._types import FloatArray, IndexArray, Mask
 from ...design.encoding import Design
 from ...formulas.term import Term, variables_of
 from ...likelihood.columns import Columns
@@ -27,7 +27,10 @@ _TOLERANCE = 0.01  # of each subject's last gain in log-likelihood; the checks n
 
 
 def gather(design: Design, fit: Fit | None, confirmed: tuple[str, ...]) -> Facts:
-    """The paper's booster has no distribution of the random effects, so its fit adds nothing to the data."""
+    """The paper's booster has no distribution of the random effects, so its fit adds nothing to the data.
+
+    The score tests hold only at a maximum, and not with weights or clusters. Otherwise they get no facts.
+    """
     design = design.uncorrected
     measured = [_measured(design, k) for k in range(len(design.data.markers))]
     normal = {k: measured[k] for k, marker in enumerate(design.data.markers) if marker.family.is_normal}
@@ -35,12 +38,15 @@ def gather(design: Design, fit: Fit | None, confirmed: tuple[str, ...]) -> Facts
     if fit is None or fit.method == "gradient":
         return replace(facts, markers=[_normal(marker, marker.values, marker.values) for marker in normal.values()])
 
-    converged = not fit.maximum or fit.maximum.converged
-    is_tested = converged and design.encoding.baseline.kind in _RIGID_BASELINES
+    has_tests = fit.has_likelihood and (not fit.maximum or fit.maximum.converged)
     is_selection = fit.boosted is not None or fit.after_selection
-    restricted = _with_restricted_variance(design) if converged else []
-    fitted = _fitted(design, fit.theta, {*normal, *restricted}, is_tested)
-    hazards = _hazards(design, fit, fitted.points) if is_tested else []
+    tested = [
+        cause
+        for cause, baseline in enumerate(design.encoding.baseline)
+        if has_tests and baseline.kind in _RIGID_BASELINES and not _may_overfit(fit, cause, is_selection)
+    ]
+    restricted = _with_restricted_variance(design) if has_tests else []
+    fitted = _fitted(design, fit.theta, {*normal, *restricted}, bool(tested))
     markers = []
     for k, marker in normal.items():
         at_visits, sigma2 = fitted.at_visits[k], np.exp(fit.theta[fit.layout.dispersion[k]])
@@ -50,7 +56,7 @@ def gather(design: Design, fit: Fit | None, confirmed: tuple[str, ...]) -> Facts
         facts,
         markers=markers,
         residuals=[_working_residuals(design, k, measured[k].visit, fitted.at_visits[k]) for k in restricted],
-        hazards=[hazard for cause, hazard in enumerate(hazards) if not _may_overfit(fit, cause, is_selection)],
+        hazards=[_hazard(design, fit, fitted.points, cause) for cause in tested],
         is_selection=is_selection,
     )
 
@@ -112,7 +118,7 @@ def _time_modifiers(design: Design) -> list[TimeModifier]:
         return []
     nodes = np.random.default_rng(0).integers(len(data.times), size=_MODIFIER_NODES)  # a stride could skip a piece
 
-    def on_nodes(columns: Columns, is_wanted: list[bool]) -> FloatArray:
+    def on_nodes(columns: Columns, is_wanted: Mask) -> FloatArray:
         wanted = columns.select(np.flatnonzero(is_wanted))
         return np.vstack([wanted.steady[:, data.nodes.subject[nodes]], wanted.nodes[:, 0, nodes]])
 
@@ -120,12 +126,15 @@ def _time_modifiers(design: Design) -> list[TimeModifier]:
         _term_of_each(data.modifiers, encoding.modifiers),
         _term_of_each(data.hazard, encoding.survival),
     )
-    found = []
-    for term in timed:
-        variables = {*term.variables, *encoding.schema.strata}
-        values = on_nodes(data.modifiers, [other is term for other in modifiers])
-        main_effects = on_nodes(data.hazard, [not other or variables.issuperset(other.variables) for other in survival])
-        found.append(TimeModifier(term, values, main_effects, data.weights[nodes]))
+    is_used, found = encoding.catalogue.learners.is_used_position, []
+    for cause, baseline in enumerate(encoding.baseline):
+        of_cause = {id(term.modifier) for marker in encoding.markers for term in marker.associations_by_cause[cause]}
+        for term in (term for term in timed if id(term) in of_cause):
+            variables = {*term.variables, *encoding.schema.strata}
+            is_main_effect = [not other or variables.issuperset(other.variables) for other in survival]
+            values = on_nodes(data.modifiers, np.array([other is term for other in modifiers]))
+            main_effects = on_nodes(data.hazard, is_used[data.layout.hazard[cause]] & is_main_effect)
+            found.append(TimeModifier(term, baseline.kind, values, main_effects, data.weights[nodes]))
     return found
 
 
@@ -190,20 +199,26 @@ def _working_residuals(design: Design, k: int, visit: IndexArray, fitted: _AtVis
     return WorkingResiduals(design.encoding.markers[k], visit, *arrays, design.data.markers[k].random.visits[visit].T)
 
 
-def _hazards(design: Design, fit: Fit, points: list[Point]) -> list[Hazard]:
-    encoding, hazards = design.encoding, []
-    times = np.concatenate([point.batch.times.ravel() for point in points]) - encoding.baseline.origin
-    ends = np.concatenate([point.batch.times[-1] for point in points]) - encoding.baseline.origin
+def _hazard(design: Design, fit: Fit, points: list[Point], cause: int) -> Hazard:
+    encoding, baseline = design.encoding, design.encoding.baseline[cause]
+    times = np.concatenate([point.batch.times.ravel() for point in points]) - baseline.origin
+    ends = np.concatenate([point.batch.times[-1] for point in points]) - baseline.origin
     in_theta = fit.layout.part(*parts_at(design.data, fit.theta)[0])
-    for cause, name in enumerate(encoding.schema.causes or ("",)):
-        positions = np.concatenate([_main_coefficients(design, points, cause), _main_associations(points, cause)])
-        on_nodes, at_ends = zip(*(_columns(point, positions, cause) for point in points), strict=True)
-        has_event = np.concatenate([point.batch.event[cause] for point in points]) > 0
-        expected = np.concatenate([point.hazard[cause].ravel() for point in points])
-        at_events = np.hstack(at_ends)[:, has_event]
-        associations = _associations(fit, points, positions, in_theta[positions])
-        hazards.append(Hazard(name, times, expected, np.hstack(on_nodes), ends[has_event], at_events, associations))
-    return hazards
+    is_used = encoding.catalogue.learners.is_used_position[in_theta[: points[0].batch.layout.n_mean]]
+    coefficients = _main_coefficients(design, points, cause, is_used)
+    positions = np.concatenate([coefficients, _main_associations(points, cause, is_used)])
+    on_nodes, at_ends = zip(*(_columns(point, positions, cause) for point in points), strict=True)
+    has_event = np.concatenate([point.batch.event[cause] for point in points]) > 0
+    return Hazard(
+        cause=encoding.schema.causes[cause] if encoding.schema.causes else "",
+        baseline=baseline.kind,
+        times=times,
+        expected=np.concatenate([point.hazard[cause].ravel() for point in points]),
+        columns=np.hstack(on_nodes),
+        event_times=ends[has_event],
+        at_events=np.hstack(at_ends)[:, has_event],
+        associations=_associations(fit, points, positions, in_theta[positions]),
+    )
 
 
 def _associations(fit: Fit, points: list[Point], positions: IndexArray, in_theta: IndexArray) -> list[Association]:
@@ -244,12 +259,13 @@ def _columns(point: Point, positions: IndexArray, cause: int) -> tuple[FloatArra
     return columns.reshape(len(columns), -1), at_ends
 
 
-def _main_coefficients(design: Design, points: list[Point], cause: int) -> IndexArray:
+def _main_coefficients(design: Design, points: list[Point], cause: int, is_used: Mask) -> IndexArray:
     """The positions of the baseline and of the survival columns; of many, those that clearly act, picked or not."""
     positions = points[0].batch.layout.hazard[cause]
-    n_baseline = len(design.encoding.baselines)
-    if len(positions) <= n_baseline + _MOST_COLUMNS:
-        return positions
+    used = np.flatnonzero(is_used[positions])  # among the hazard's columns
+    n_baseline = int((used < len(design.encoding.baselines)).sum())
+    if len(used) <= n_baseline + _MOST_COLUMNS:
+        return positions[used]
     standard, scores = design.scaling.hazard, np.zeros(len(positions))
     for point in points:
         martingale, columns = point.martingale[cause], point.batch.hazard
@@ -258,19 +274,20 @@ def _main_coefficients(design: Design, points: list[Point], cause: int) -> Index
         scores -= standard.centre * martingale.sum()
     # For a standardised column, one Newton step adds about the score over the number of events.
     events = max(sum(point.batch.event[cause].sum() for point in points), 1)
-    strength = np.abs(points[0].theta[positions] * standard.scale + scores / standard.scale / events)
+    strength = np.abs(points[0].theta[positions] * standard.scale + scores / standard.scale / events)[used]
     strength[:n_baseline] = np.inf
     strongest = np.argsort(-strength)[: n_baseline + _MOST_COLUMNS]
-    is_clear = events * strength[strongest] ** 2 > 2 * np.log(len(positions))  # above what noise columns reach
-    return np.sort(positions[strongest[is_clear]])
+    is_clear = events * strength[strongest] ** 2 > 2 * np.log(len(used))  # above what noise columns reach
+    return np.sort(positions[used[strongest[is_clear]]])
 
 
-def _main_associations(points: list[Point], cause: int) -> IndexArray:
+def _main_associations(points: list[Point], cause: int, is_used: Mask) -> IndexArray:
     """The positions of the associations; of many, those that are largest for the spread of their marker."""
     batch = points[0].batch
     positions = batch.layout.alpha[cause]
+    positions = positions[is_used[positions]]
     if len(positions) <= _MOST_COLUMNS:
         return positions
     spread = np.array([np.nanstd(marker.y) if marker.family.is_normal else 1.0 for marker in batch.markers])
-    strength = np.abs(points[0].theta[positions]) * spread[batch.layout.association_marker]
+    strength = np.abs(points[0].theta[positions]) * spread[batch.layout.marker_of(positions)]
     return np.sort(positions[np.argsort(-strength)[:_MOST_COLUMNS]])

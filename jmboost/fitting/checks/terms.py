@@ -54,18 +54,18 @@ def independent_with_one_marker(model: Encoding) -> Iterator[Finding]:
 
 def time_lacks_main_effect(facts: Facts) -> Iterator[Finding]:
     """In alpha w(t) m(t), a shift of m by c adds alpha c w(t) to the log hazard, which another term must take up."""
-    is_spline = facts.encoding.baseline.kind == "spline"
     lacking = [
-        modifier.term
+        modifier
         for modifier in facts.time_modifiers
-        if not (is_spline and modifier.term.linear) and _unexplained(modifier) > _MOST_UNEXPLAINED
+        if not (modifier.baseline == "spline" and modifier.term.linear) and _unexplained(modifier) > _MOST_UNEXPLAINED
     ]
     if lacking:
-        names = shorten(listing([term.name for term in lacking], 3), 120)
-        spline_helps = not is_spline and all(len(term.variables) == 1 for term in lacking)
+        names = shorten(listing(dict.fromkeys(modifier.term.name for modifier in lacking), 3), 120)
+        kinds = dict.fromkeys(modifier.baseline for modifier in lacking)
+        spline_helps = "spline" not in kinds and all(len(modifier.term.variables) == 1 for modifier in lacking)
         yield Finding(
             f"The association changes with time ({names}), but neither survival nor the "
-            f"{facts.encoding.baseline.kind} baseline has that main effect. The interaction then takes up the "
+            f"{' or '.join(kinds)} baseline has that main effect. The interaction then takes up the "
             "hazard's own course, and its estimate and p-value depend on how the shared covariates are centred.",
             "Add the term to survival" + (", or for a smooth one use baseline='spline'." if spline_helps else "."),
         )
@@ -115,7 +115,8 @@ def lone_interactions(selection: Fit | None) -> Iterator[Finding]:
     if not interactions:
         return
     factors = _factors_of_learners(selection.encoding)
-    left_out = {(labels[j][0], factors[j]) for j in np.flatnonzero(~is_selected)}
+    is_left_out = ~is_selected & selection.encoding.catalogue.learners.used
+    left_out = {(labels[j][0], factors[j]) for j in np.flatnonzero(is_left_out)}
     lone = [
         ": ".join(labels[j])
         for j in interactions

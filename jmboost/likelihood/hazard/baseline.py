@@ -34,6 +34,11 @@ class Baseline:
     origin: float = 0.0  # the earliest entry
 
     @property
+    def key(self) -> tuple[object, ...]:
+        """The same for two baselines of a model if they have the same columns."""
+        return self.kind, *self.knots.tolist()
+
+    @property
     def names(self) -> list[str]:
         """The names of the reported parameters, one per column and one for the constant."""
         match self.kind:
@@ -115,6 +120,23 @@ class Baseline:
         elif self.kind == "piecewise":
             out[..., 1:] += coefficients[..., :1]
         return out
+
+
+class BaselineByCause(tuple[Baseline, ...]):
+    """The baseline of each cause. All of them span the same times."""
+
+    @property
+    def origin(self) -> float:
+        return self[0].origin
+
+    @property
+    def horizon(self) -> float:
+        return self[0].horizon
+
+    @property
+    def distinct(self) -> list[Baseline]:
+        """Those with different columns, in the order of their first use."""
+        return list({baseline.key: baseline for baseline in self}.values())
 
 
 def default_knots(event_times: list[FloatArray], count: int, horizon: float) -> FloatArray:

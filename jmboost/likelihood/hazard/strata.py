@@ -1,4 +1,4 @@
-"""A baseline for each stratum, as columns of one hazard."""
+"""A baseline for each cause and stratum, as one set of columns for all hazards."""
 
 from __future__ import annotations
 
@@ -8,39 +8,60 @@ from functools import cached_property
 import numpy as np
 
 from ..._types import FloatArray, IndexArray
-from .baseline import Baseline
+from .baseline import Baseline, BaselineByCause
 
 
 @dataclass(frozen=True)
 class Baselines:
-    """log h0_s(t) = constant + contrast_s + sum_j coefficient_sj column_j(t), for S strata.
+    """log h0_cs(t) = constant_c + contrast_cs + sum_j coefficient_csj column_cj(t), for cause c and S strata.
 
-    The first stratum has no contrast. The coefficients stand in this order: the constant, the contrasts, each
-    unpenalised column for all strata, and then the penalised columns of one stratum after another.
+    The first stratum has no contrast. The columns stand in this order: the constant, the contrasts, and then for
+    each distinct baseline its unpenalised columns, each for all strata, and the penalised ones of one stratum after
+    another. A cause has the coefficient 0 on the columns of the other baselines.
     """
 
-    baseline: Baseline
+    by_cause: BaselineByCause
     labels: tuple[str, ...]  # such as "centre=a"; a model without strata has the one label ""
 
     def __len__(self) -> int:
-        """The number of coefficients."""
-        return self.positions.size
+        """The number of columns."""
+        return len(self.labels) + sum(positions[:, 1:].size for positions in self._positions.values())
 
     @cached_property
-    def positions(self) -> IndexArray:
-        """Where each stratum's parameters stand among the coefficients, (S, len(baseline.names))."""
-        strata, penalised = len(self.labels), self.baseline.n_penalised
-        free = np.arange((len(self.baseline.names) - penalised) * strata).reshape(-1, strata).T
-        return np.hstack([free, free.size + np.arange(strata * penalised).reshape(strata, penalised)])
+    def _positions(self) -> dict[tuple[object, ...], IndexArray]:
+        strata, out = len(self.labels), {}
+        first = strata
+        for baseline in self.by_cause.distinct:
+            penalised = baseline.n_penalised
+            free = np.arange((len(baseline.names) - 1 - penalised) * strata).reshape(-1, strata).T
+            smooth = free.size + np.arange(strata * penalised).reshape(strata, penalised)
+            out[baseline.key] = np.hstack([np.arange(strata)[:, None], first + free, first + smooth])
+            first += free.size + smooth.size
+        return out
+
+    def positions(self, baseline: Baseline) -> IndexArray:
+        """Where each stratum's parameters of a baseline stand among the columns, (S, len(baseline.names))."""
+        return self._positions[baseline.key]
+
+    @cached_property
+    def penalised_blocks(self) -> list[tuple[int, IndexArray]]:
+        """The columns that have one penalty, with the number of their stratum."""
+        return [
+            (stratum, positions[-baseline.n_penalised :])
+            for baseline in self.by_cause.distinct
+            if baseline.n_penalised
+            for stratum, positions in enumerate(self.positions(baseline))
+        ]
 
     def name(self, name: str, stratum: int) -> str:
         return f"{name}[{self.labels[stratum]}]" if self.labels[stratum] else name
 
-    @property
-    def names(self) -> list[str]:
-        """The names of the reported parameters, in the order of the coefficients."""
-        names = [self.name(name, stratum) for stratum in range(len(self.labels)) for name in self.baseline.names]
-        return [names[j] for j in np.argsort(self.positions, axis=None)]
+    def names(self, baseline: Baseline) -> list[str]:
+        """The name of the parameter that a baseline reports for each column; empty for the columns of others."""
+        names = [""] * len(self)
+        for (stratum, j), position in np.ndenumerate(self.positions(baseline)):
+            names[position] = self.name(baseline.names[j], stratum)
+        return names
 
     def contrasts(self, stratum: IndexArray) -> FloatArray:
         """The columns of the contrasts, (S - 1, m)."""
@@ -48,21 +69,32 @@ class Baselines:
 
     def columns(self, times: FloatArray, stratum: IndexArray) -> FloatArray:
         """The columns that follow the contrasts, at m times that each have a stratum, (len(self) - S, m)."""
-        columns, strata = self.baseline.columns(times), len(self.labels)
+        distinct, strata = self.by_cause.distinct, len(self.labels)
         if strata == 1:
-            return columns
+            return np.vstack([baseline.columns(times) for baseline in distinct])
         out = np.zeros((len(self) - strata, len(times)))
-        out[self.positions[stratum, 1:].T - strata, np.arange(len(times))] = columns
+        for baseline in distinct:
+            out[self.positions(baseline)[stratum, 1:].T - strata, np.arange(len(times))] = baseline.columns(times)
         return out
 
-    def by_stratum(self, coefficients: FloatArray) -> FloatArray:
+    def _by_stratum(self, baseline: Baseline, coefficients: FloatArray) -> FloatArray:
         """From (..., len(self)), each stratum's coefficients of 1 and of ``baseline.columns``, (..., S, p)."""
-        out = coefficients[..., self.positions]
+        out = coefficients[..., self.positions(baseline)]
         out[..., 1:, 0] += out[..., :1, 0]
         return out
 
+    def log_hazard(self, coefficients: FloatArray, times: FloatArray) -> FloatArray:
+        """log h0 at T times, (C, S, T), from the coefficients (C, len(self))."""
+        out = np.empty((len(self.by_cause), len(self.labels), len(times)))
+        for cause, baseline in enumerate(self.by_cause):
+            by_stratum = self._by_stratum(baseline, coefficients[cause])
+            out[cause] = by_stratum[:, :1] + by_stratum[:, 1:] @ baseline.columns(times)
+        return out
+
     def report(self, coefficients: FloatArray) -> FloatArray:
-        """The reported parameters, (..., len(self))."""
-        out = np.empty_like(coefficients)
-        out[..., self.positions] = self.baseline.report(self.by_stratum(coefficients))
+        """The reported parameters from the coefficients, both (m, C, len(self))."""
+        out = np.zeros_like(coefficients)
+        for cause, baseline in enumerate(self.by_cause):
+            by_stratum = self._by_stratum(baseline, coefficients[:, cause])
+            out[:, cause, self.positions(baseline)] = baseline.report(by_stratum)
         return out

@@ -106,7 +106,8 @@ class CoefficientTables:
         for j in part.learners:
             positions = [position for position in learners.positions([j]).tolist() if position in self.row_of]
             rows += [self._smooth_row(j)] if learners.smooth[j] else [self._row(at, bool(ratio)) for at in positions]
-        if kind_of(part.name) == "baseline" and encoding.baseline.kind == "constant" and not encoding.strata:
+        is_constant = kind_of(part.name) == "baseline" and self.catalogue.labels[part.learners[0]][1] == "constant"
+        if is_constant and not encoding.strata:
             rows.append(["lambda0", _exponential(self.fit.theta[learners.start[part.learners[0]]])])
         header = self._header(part, ratio)
         return Section([row + [""] * (len(header) - len(row)) for row in rows or [["none selected"]]], header)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -64,8 +65,10 @@ def _hazard_notes(fit: Fit) -> Iterator[str]:
     encoding = fit.encoding
     if fit.maximum and (note := extreme_ratio_note(fit)):
         yield note
-    if len(encoding.baseline.knots):
-        yield f"Knots of the baseline: {listing((float(f'{knot:.4g}') for knot in encoding.baseline.knots), 30)}."
+    for baseline in (baseline for baseline in encoding.baseline.distinct if len(baseline.knots)):
+        has_it = [other.key == baseline.key for other in encoding.baseline]
+        whose = "" if all(has_it) else f" of {_names(compress(encoding.schema.causes, has_it))}"
+        yield f"Knots of the baseline{whose}: {listing((float(f'{knot:.4g}') for knot in baseline.knots), 30)}."
     if encoding.entry_correction and fit.boosted:
         yield "Boosting ignored the entry correction. The log-likelihood applies it, and so does refit()."
     elif encoding.entry_correction:

@@ -41,7 +41,10 @@ def _counts(fit: Fit) -> list[Fact]:
 
 def _model_facts(fit: Fit) -> list[Fact]:
     encoding, schema = fit.encoding, fit.encoding.schema
-    facts: list[Fact] = [("Baseline", encoding.baseline.kind)]
+    kinds = [baseline.kind for baseline in encoding.baseline]
+    facts: list[Fact] = [("Baseline", kinds[0])]
+    if len(set(kinds)) > 1:
+        facts = [(f"Baseline, {cause}", kind) for cause, kind in zip(schema.causes, kinds, strict=True)]
     if encoding.strata:
         facts.append(("Strata", f"{len(encoding.strata)} ({', '.join(schema.strata)})"))
     if schema.entry is not None:
