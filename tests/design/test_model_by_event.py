@@ -234,6 +234,18 @@ def test_the_checks_judge_each_event_by_its_own_model():
     assert not any("neither survival" in str(warning.message) for warning in caught)
 
 
+def test_a_dict_confirms_only_the_baselines_that_it_names():
+    early = PBC.assign(years=PBC["years"] ** 2, year=PBC["year"] ** 2)
+    common = {"association": None, "re_formula": None}
+    with pytest.warns(ModelWarning, match="constant baseline of 'death' does not fit"):
+        model(early, baseline={"transplant": "spline"}, **common).fit_ml()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = model(early, baseline={"transplant": "spline", "death": "constant"}, **common).fit_ml()
+    assert "constant baseline of 'death' does not fit" in " ".join(str(result.summary()).split())
+    assert not any("does not fit" in str(warning.message) for warning in caught)
+
+
 @pytest.mark.parametrize("name", ["fitted", "boosted"])
 def test_a_saved_model_is_the_same(name, request, tmp_path):
     result = request.getfixturevalue(name)
