@@ -24,7 +24,7 @@ from .limits import check_counts, check_identified, check_memory
 from .parsing import ParsedModel, parse_model
 from .time_checks import check_times
 from .time_quadrature import choose_rule
-from .usable_markers import usable_markers
+from .usable_markers import question_conditions, usable_markers
 
 
 def build_design(
@@ -48,6 +48,7 @@ def build_design(
     encoding = _encoding(arguments, model, table, schema, context)
     check_counts(encoding)
     check_factor_order(encoding, table, source)
+    question_conditions(encoding, table)
     check_times(encoding, table)
     encoding = replace(encoding, rule=choose_rule(encoding, table))
     check_memory(encoding, table)

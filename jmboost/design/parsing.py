@@ -67,7 +67,8 @@ class ParsedModel:
 
 def parse_model(arguments: Arguments, schema: Schema, parser: Parser) -> ParsedModel:
     outcome = [schema.event_time, *event_columns(schema, parser.columns)]
-    parser.reserved += [schema.id, schema.time, *outcome, *filter(None, [schema.entry]), *schema.strata]
+    optional = filter(None, [schema.entry, schema.weights, schema.cluster])
+    parser.reserved += [schema.id, schema.time, *outcome, *optional, *schema.strata]
     longitudinal = parse_longitudinal(arguments.longitudinal, parser)
     formulas = for_each_event(arguments.survival, schema, "survival", "1")
     survival = tuple(_parse_each(formulas, lambda text: _terms(text, "survival", parser)))

@@ -66,7 +66,7 @@ def estimable(
             )
     redundant = partial(_redundant, design, subject=subject, keep=keep_if_aliased)
     for group in _groups_to_compare(design, free):
-        positions = np.setdiff1d(positions, redundant(group, aliased))
+        positions = np.setdiff1d(positions, redundant(group, partial(aliased, is_used=learners.is_used_position)))
     plain_associations = positions[~learners.smooth[learners.owner(positions)] & (positions >= layout.first_alpha)]
     return np.setdiff1d(positions, redundant(plain_associations, _aliased_associations))
 

@@ -34,7 +34,7 @@ def fit_ml(
     if selection is not None:
         design, selection = _restricted(design, selection)
     learners = design.encoding.catalogue.learners
-    wanted = np.arange(learners.n_positions) if selection is None else learners.positions(selection.chosen)
+    wanted = learners.positions(learners.used if selection is None else selection.chosen)
     with one_thread():
         positions = check_estimable(design, selection)
     _warn_of_columns_left_out(design, np.setdiff1d(wanted, positions))
@@ -89,7 +89,7 @@ def refit_sample(design: Design, positions: IndexArray, subjects: IndexArray) ->
     """The estimate of these positions from a resample of the subjects, in the user's units; None if it has none."""
     data, learners = design.standardised.take(subjects), design.encoding.catalogue.learners
     positions = positions[positions < data.layout.n_mean]
-    if len(aliased(data, unpenalised(data, learners, positions))):
+    if len(aliased(data, unpenalised(data, learners, positions), learners.is_used_position)):
         return None
     maximum = maximum_likelihood(data, positions, _smooth_blocks(learners, positions))
     return design.scaling.to_user(maximum.theta[None])[0] if maximum.converged else None

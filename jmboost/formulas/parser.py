@@ -127,8 +127,8 @@ class Parser:
             raise ValueError(f"{shorten(text)} matches no column. The columns are {columns}.")
         if caught := [column for column in dict.fromkeys(self.reserved) if matches(column)]:
             raise ValueError(
-                f"{shorten(text)} catches the marker, id, time or outcome columns {listing(caught)}. "
-                "Narrow the pattern."
+                f"{shorten(text)} catches {listing(caught)}, which the model uses as a marker, an outcome, "
+                "the id, a time, strata, weights or clusters. Narrow the pattern."
             )
         return found
 

@@ -12,12 +12,17 @@ from ..fitting.record import Fit
 from ..likelihood.data import NO_MODIFIER, JointData
 
 
-def _deviation_at_risk(data: JointData, values: FloatArray) -> float:
-    """The standard deviation of values on the time nodes. Each subject counts once, spread over its time at risk."""
-    at_risk = data.nodes.sums(data.weights)
-    weights = data.weights / np.where(at_risk > 0, at_risk, 1.0)[data.nodes.subject]
+def _deviation(values: FloatArray, weights: FloatArray, count: int) -> float:
+    """The weighted standard deviation, with Bessel's correction for so many observations."""
     variance = np.average((values - np.average(values, weights=weights)) ** 2, weights=weights)
-    return float(np.sqrt(variance * data.n / (data.n - 1)))
+    return float(np.sqrt(variance * count / (count - 1)))
+
+
+def _deviation_at_risk(data: JointData, values: FloatArray) -> float:
+    """The standard deviation of values on the time nodes. A subject's weight is spread over its time at risk."""
+    at_risk = data.nodes.sums(data.weights)
+    per_time = data.weighted(1 / np.where(at_risk > 0, at_risk, 1.0))
+    return _deviation(values, data.weights * per_time[data.nodes.subject], data.n)
 
 
 def _of_survival_column(fit: Fit, data: JointData, position: int) -> float:
@@ -29,7 +34,9 @@ def _of_survival_column(fit: Fit, data: JointData, position: int) -> float:
     values = column.steady[0] if column.is_steady[0] else column.nodes[0, 0]
     if np.isin(values, [values.min(), values.min() + 1]).all():  # an indicator, however it is coded
         return np.nan
-    return float(values.std(ddof=1)) if column.is_steady[0] else _deviation_at_risk(data, values)
+    if column.is_steady[0]:
+        return _deviation(values, data.weighted(np.ones(data.n)), data.n)
+    return _deviation_at_risk(data, values)
 
 
 def _fitted_form(data: JointData, theta: FloatArray, effects: FloatArray, k: int, form: int) -> FloatArray:
@@ -51,7 +58,8 @@ def _of_association(fit: Fit, data: JointData, effects: Callable[[], FloatArray]
         return np.nan
     if marker.family.is_normal and marker.forms[association.form] == "value":
         values = marker.y if marker.offset is None else marker.y - marker.offset
-        return float(values[marker.observed].std(ddof=1))
+        seen = marker.observed
+        return _deviation(values[seen], data.weighted_visits(np.ones(len(values)))[seen], int(seen.sum()))
     return _deviation_at_risk(data, _fitted_form(data, fit.theta, effects(), k, association.form))
 
 

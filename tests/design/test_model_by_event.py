@@ -170,6 +170,12 @@ def test_faulty_dicts_are_refused(changes, message):
         model(**changes)
 
 
+def test_an_event_without_association_does_not_identify_a_shared_term():
+    everywhere = {"longitudinal": "np.log(bili) ~ age", "shared": "year + age", "survival": {"death": "age"}}
+    with pytest.raises(ValueError, match=r"collinear: 'longitudinal: age', 'shared: age', 'survival\[death\]: age'"):
+        model(**everywhere, association={"transplant": None}).fit_ml()
+
+
 def test_the_papers_booster_refuses_a_model_for_each_event():
     with pytest.raises(ValueError, match="a model for each event"):
         model(survival={"death": "age"}).fit(method="gradient", mstop=1)
@@ -257,3 +263,26 @@ def test_a_saved_model_is_the_same(name, request, tmp_path):
     before, after = (own.predict_incidence(PBC[PBC["id"] == 2], [5.0], landmark=0) for own in (result, loaded))
     pd.testing.assert_frame_equal(before, after)
     assert before.notna().all(axis=None)
+
+
+def test_whole_weights_are_copied_subjects_and_leave_out_the_score_tests():
+    weighted = PBC.assign(weight=1 + PBC["id"] % 2)
+    copied = pd.concat([PBC, PBC[PBC["id"] % 2 == 1].assign(id=lambda rows: -rows["id"])], ignore_index=True)
+    by_event = {**BY_EVENT, "knots": {"death": [3.0, 6.0]}}
+    with_weights = model(weighted, weights="weight", **by_event)
+    result, expected = with_weights.fit_ml(), model(copied, **by_event).fit_ml()
+    assert_same(result.params, expected.params, 1e-3)
+    assert "random slope" in " ".join(str(expected.summary()).split())
+    assert "random slope" not in " ".join(str(result.summary()).split())
+
+    boosted = with_weights.fit(mstop=3)
+    shares = boosted.loglike(weighted.assign(weight=1), per_subject=True)
+    np.testing.assert_allclose(boosted.loglike(weighted, per_subject=True), shares * (1 + shares.index % 2))
+    assert boosted.llf == pytest.approx(boosted.loglike(weighted))
+
+
+def test_correlated_random_effects_are_not_nested_in_diagonal_ones():
+    larger = model(re_formula=None, re_structure="diagonal", **BY_EVENT).fit_ml()
+    smaller = model(re_formula=None, **{**BY_EVENT, "survival": "1"}).fit_ml()
+    with pytest.warns(UserWarning, match="correlations between the random effects of a marker"):
+        larger.compare_lr_test(smaller)

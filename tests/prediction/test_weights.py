@@ -147,6 +147,14 @@ def test_the_diagnostics_describe_the_cohort():
     assert np.interp(0.5, *steps.T) == pytest.approx(0.5, abs=0.1)
 
 
+def test_the_units_of_hazard_ratios_are_the_cohorts_standard_deviations():
+    """Apart from Bessel's correction, which counts the subjects of the sample."""
+    rows, options = weighted(), {"event": "status == 2", "association": "value + area"}
+    models = model(**options), model(copied(rows, rows["w"]), weights=None, **options)
+    units, expected = (own.fit_ml().hazard_ratios(per="sd")["per"] for own in models)
+    pd.testing.assert_series_equal(units, expected, rtol=1 / (2 * 312))
+
+
 def test_cross_validation_scores_the_cohort():
     scores = model().cross_validate(2, 7, folds=3, method="ml")
     np.testing.assert_allclose(scores, fit().accuracy(weighted(), 2, 7), atol=0.015)

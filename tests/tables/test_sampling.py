@@ -128,6 +128,12 @@ def test_an_unknown_column_is_refused(argument, visits):
         build(visits, **{argument: "nothing"})
 
 
+def test_each_does_not_catch_them(visits):
+    for pattern, caught in (("w*", "w"), ("*e", "site")):
+        with pytest.raises(ValueError, match=f"catches .*'{caught}'"):
+            build(visits, survival=f"each('{pattern}')")
+
+
 def test_few_or_doubtful_clusters_warn(visits):
     build(visits.assign(site=visits["id"] % 20))
     with pytest.warns(ModelWarning, match="only 19 clusters of 'site'"):

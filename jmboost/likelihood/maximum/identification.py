@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._types import FloatArray, IndexArray
+from ..._types import FloatArray, IndexArray, Mask
 from .. import stacks
 from ..columns import Columns
 from ..data import Batch, JointData
@@ -24,18 +24,22 @@ def _evenly_spread(data: JointData) -> IndexArray:
     return np.arange(0, data.n, -(-data.n // _SUBJECTS_TO_LOOK_AT))
 
 
-def aliased(data: JointData, positions: IndexArray) -> IndexArray:
-    """The coefficients among ``positions`` that take part in an exact linear dependence."""
+def aliased(data: JointData, positions: IndexArray, is_used: Mask) -> IndexArray:
+    """The coefficients among ``positions`` that take part in an exact linear dependence.
+
+    ``is_used`` (n_mean,) has the positions of the model: a shared term reaches a hazard only by its associations.
+    """
     markers = np.setdiff1d(data.layout.marker_of(positions), [-1]).tolist() or [0]
     if len(markers) < len(data.markers) and not data.correlated:  # the others would only cost time
         index = data.layout.part(markers, hazard=True)
         part = data.part(markers)
-        return index[aliased(part, np.searchsorted(index[: part.layout.n_mean], positions))]
-    if data.n > _SUBJECTS_TO_LOOK_AT and not len(aliased(data.take(_evenly_spread(data)), positions)):
+        index = index[: part.layout.n_mean]
+        return index[aliased(part, np.searchsorted(index, positions), is_used[index])]
+    if data.n > _SUBJECTS_TO_LOOK_AT and not len(aliased(data.take(_evenly_spread(data)), positions, is_used)):
         return positions[:0]
     layout = data.layout
     theta = np.zeros(layout.size)
-    theta[layout.alpha] = 0.3  # at 0 a shared term would look like a longitudinal one
+    theta[layout.alpha] = 0.3 * is_used[layout.alpha]  # at 0 a shared term would look like a longitudinal one
     gram = np.zeros((len(positions), len(positions)))
     for subjects in batch_groups(data, range(len(data.markers)), len(positions)):
         batch = data.batch(subjects)
