@@ -55,8 +55,8 @@ def study(
     )
     if missing:
         names = [name(k) for k in range(markers)]
-        is_lost = np.random.default_rng([seed, 1]).random((len(sim.data), markers)) < missing
-        sim.data[names] = sim.data[names].mask(is_lost)
+        has_diverged = np.random.default_rng([seed, 1]).random((len(sim.data), markers)) < missing
+        sim.data[names] = sim.data[names].mask(has_diverged)
     return {"data": sim.data, **sim.formulas}
 
 

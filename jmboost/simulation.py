@@ -291,9 +291,9 @@ def _event_times(rng: np.random.Generator, first_hazard: FloatArray, growth: Flo
 
     A falling hazard may never add up to E. The time is then infinite.
     """
-    steady_time = rng.exponential(size=len(growth)) / first_hazard
+    invariant_time = rng.exponential(size=len(growth)) / first_hazard
     with np.errstate(divide="ignore", invalid="ignore"):
-        times = np.where(growth == 0, steady_time, np.log1p(growth * steady_time) / growth)
+        times = np.where(growth == 0, invariant_time, np.log1p(growth * invariant_time) / growth)
     return np.where(np.isnan(times), np.inf, times)
 
 

@@ -26,7 +26,7 @@ def one_degree(
 ) -> tuple[FloatArray, FloatArray]:
     """Shrink a term of several columns to one degree of freedom.
 
-    Returns a basis (k, k) that whitens ``gram``, and the shrinkage of each of its columns. Directions with
+    Returns a basis (k, k) that whitens ``gram``, and the shrinkage of each of its columns. ParameterColumns with
     eigenvalues up to ``floor`` are left out. A spline has a ridge penalty. Any other term is shrunk evenly,
     so that the fit does not depend on its coding, such as a factor's reference level.
     """

@@ -30,13 +30,13 @@ class Shadows(NamedTuple):
 
         @cache  # markers that have columns in common keep them in common
         def permuted(columns: Columns) -> Columns:
-            return replace(columns, steady=columns.steady.take(subjects, 1), visits=columns.visits[visits])
+            return replace(columns, invariant=columns.invariant.take(subjects, 1), visits=columns.visits[visits])
 
         @cache
         def flipped(columns: Columns) -> Columns:
             on_visits = columns.visits * sign[data.visits.subject, None] if len(columns.visits) else columns.visits
             on_nodes = columns.nodes * sign[data.nodes.subject]
-            return replace(columns, steady=columns.steady.take(subjects, 1), visits=on_visits, nodes=on_nodes)
+            return replace(columns, invariant=columns.invariant.take(subjects, 1), visits=on_visits, nodes=on_nodes)
 
         markers = [
             replace(own, longitudinal=permuted(own.longitudinal), shared=flipped(own.shared)) for own in data.markers

@@ -4,7 +4,7 @@
 
 1. ``arguments`` checks what needs no data, and ``parsing`` turns the formulas into ``markers`` and terms.
 2. Once the table is read, ``usable_markers`` learns the left sides, and ``learning`` the right sides.
-3. ``baselines`` places the knots, and ``time_quadrature`` chooses the rule over time from the terms' ``corners``.
+3. ``baselines`` places the knots, and ``time_quadrature`` chooses the rule over time from the terms' ``breakpoints``.
 4. ``arrays`` evaluates the terms on the visits and on the nodes of each subject's ``timeline``.
 
 ``limits`` refuses what is too large or not identified, ``factor_order`` and ``time_checks`` question the terms,

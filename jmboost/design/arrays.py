@@ -91,7 +91,7 @@ class _Places:
             offset=self._on_visits([model.offset])[0] if model.offset else None,
             longitudinal=self.columns(model.longitudinal, ()),
             shared=self.columns(model.shared, model.forms),
-            random=self.columns(model.random, model.forms, may_be_steady=False),
+            random=self.columns(model.random, model.forms, may_be_invariant=False),
             forms=tuple(form.kind for form in model.forms),
             associations=tuple(self._associations(model)),
             is_diagonal=self.timeline.encoding.is_diagonal,
@@ -145,18 +145,18 @@ class _Places:
                 yield from (Association(form, first + j) for j in range(len(term.modifier.columns)))
 
     def columns(
-        self, terms: Sequence[Term], forms: tuple[Form, ...], on_visits: bool = True, may_be_steady: bool = True
+        self, terms: Sequence[Term], forms: tuple[Form, ...], on_visits: bool = True, may_be_invariant: bool = True
     ) -> Columns:
         """The same terms with the same forms give the same object."""
-        key = tuple(map(id, terms)), forms, on_visits, may_be_steady
+        key = tuple(map(id, terms)), forms, on_visits, may_be_invariant
         if key not in self._known:
-            is_steady = [may_be_steady and self._changing.isdisjoint(term.variables) for term in terms]
-            steady = [term for term, flag in zip(terms, is_steady, strict=True) if flag]
-            varying = [term for term, flag in zip(terms, is_steady, strict=True) if not flag]
+            is_invariant = [may_be_invariant and self._changing.isdisjoint(term.variables) for term in terms]
+            invariant = [term for term, flag in zip(terms, is_invariant, strict=True) if flag]
+            varying = [term for term, flag in zip(terms, is_invariant, strict=True) if not flag]
             visits = self._on_visits(varying).T if on_visits else np.empty((0, n_columns(varying)))
             self._known[key] = Columns(
-                is_steady=np.repeat(np.array(is_steady, dtype=bool), [len(term.columns) for term in terms]),
-                steady=self.timeline.encoding.evaluate(steady, self._subjects),
+                is_invariant=np.repeat(np.array(is_invariant, dtype=bool), [len(term.columns) for term in terms]),
+                invariant=self.timeline.encoding.evaluate(invariant, self._subjects),
                 visits=np.ascontiguousarray(visits),
                 nodes=self._forms(varying, forms),
                 rows=self.visit_rows,
@@ -187,7 +187,7 @@ class _Places:
         baselines = encoding.baselines
         survival = self.columns(encoding.survival, (VALUE,), on_visits=False)
         strata_change = bool(encoding.strata) and not self._changing.isdisjoint(encoding.schema.strata_columns)
-        n_steady = 1 if strata_change else len(baselines.labels)
+        n_invariant = 1 if strata_change else len(baselines.labels)
 
         def baseline_columns(subject: IndexArray, times: FloatArray) -> FloatArray:
             stratum = encoding.stratum_of(self.timeline.rows(subject, times, times))
@@ -195,11 +195,11 @@ class _Places:
             return (np.vstack([baselines.contrasts(stratum), columns]) if strata_change else columns)[:, None]
 
         contrasts = [] if strata_change else [baselines.contrasts(encoding.stratum_of(self._subjects))]
-        on_nodes = np.concatenate([self._on_nodes((len(baselines) - n_steady, 1), baseline_columns), survival.nodes])
+        on_nodes = np.concatenate([self._on_nodes((len(baselines) - n_invariant, 1), baseline_columns), survival.nodes])
         return replace(
             survival,
-            is_steady=np.append(np.arange(len(baselines)) < n_steady, survival.is_steady),
-            steady=np.vstack([np.ones(self.n), *contrasts, survival.steady]),
+            is_invariant=np.append(np.arange(len(baselines)) < n_invariant, survival.is_invariant),
+            invariant=np.vstack([np.ones(self.n), *contrasts, survival.invariant]),
             visits=np.empty((0, len(on_nodes))),
             nodes=on_nodes,
         )

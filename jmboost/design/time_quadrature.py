@@ -14,12 +14,12 @@ from ..likelihood.hazard.forms import Curves
 from ..likelihood.hazard.pieces import Spans
 from ..likelihood.hazard.time_rule import TimeRule
 from ..tables.table import Table
-from .corners import find_corners, has_own_clock
+from .breakpoints import find_breakpoints, has_own_clock
 from .encoding import Encoding
 from .timeline import Timeline
 
-MAX_CORNERS = 500  # of one term
-_GRID_STEPS = 4099  # a prime, as ``find_corners`` needs
+MAX_BREAKPOINTS = 500  # of one term
+_GRID_STEPS = 4099  # a prime, as ``find_breakpoints`` needs
 _CURVED_PIECES = 6  # per horizon, where a term is not a straight line in time
 _NODES_PER_PIECE = 6
 
@@ -28,7 +28,7 @@ class _Shape(NamedTuple):
     """How a term depends on time."""
 
     is_curved: bool
-    corners: FloatArray  # those that all subjects have; ``Timeline`` finds each subject's own
+    breakpoints: FloatArray  # those that all subjects have; ``Timeline`` finds each subject's own
 
 
 def choose_rule(encoding: Encoding, table: Table) -> TimeRule:
@@ -42,7 +42,7 @@ def choose_rule(encoding: Encoding, table: Table) -> TimeRule:
     graded = is_curved or any(of_cause.kind == "weibull" for of_cause in baseline)
 
     knots = [of_cause.graded_knots for of_cause in baseline.distinct]
-    breaks = np.sort(np.concatenate([*knots, *(shape.corners for shape in shapes)]))
+    breaks = np.sort(np.concatenate([*knots, *(shape.breakpoints for shape in shapes)]))
     if not len(breaks) and not is_curved:
         has_area = any(form.kind == "area" for marker in encoding.markers for form in marker.forms)
         return TimeRule(breaks, 14 if has_area else 10, graded, horizon)
@@ -69,14 +69,16 @@ def _shape(encoding: Encoding, term: Term, table: Table, first: float) -> _Shape
         is_curved = bool((np.abs(np.diff(values, 2)).max(axis=2) > 1e-12 * np.abs(values).max(axis=2)).any())
         if has_own_clock(term, encoding.schema.time):
             return _Shape(is_curved, np.empty(0))
-        corners = find_corners(curves, Spans(rows, np.full(len(rows), first), np.full(len(rows), horizon)), _GRID_STEPS)
+        breakpoints = find_breakpoints(
+            curves, Spans(rows, np.full(len(rows), first), np.full(len(rows), horizon)), _GRID_STEPS
+        )
     except UndefinedTermError:
         raise ValueError(_undefined_between_visits(encoding, term, first)) from None
-    times = np.sort(corners.times)
+    times = np.sort(breakpoints.times)
     times = times[np.diff(times, prepend=0.0) > 1e-7 * horizon]
-    if len(times) > MAX_CORNERS:
+    if len(times) > MAX_BREAKPOINTS:
         raise ValueError(
-            f"The term {quote(term.name)} jumps or bends at {len(times)} times, and the limit is {MAX_CORNERS}. "
+            f"The term {quote(term.name)} jumps or bends at {len(times)} times, and the limit is {MAX_BREAKPOINTS}. "
             "Write a smooth curve in time instead."
         )
     return _Shape(is_curved or bool(len(times)), times)

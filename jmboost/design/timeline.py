@@ -15,7 +15,7 @@ from ..likelihood.hazard.forms import Curves
 from ..likelihood.hazard.pieces import Edges, Pieces, Spans
 from ..likelihood.hazard.time_rule import Nodes
 from ..tables.table import Rows, Table
-from .corners import find_corners, has_own_clock
+from .breakpoints import find_breakpoints, has_own_clock
 
 if TYPE_CHECKING:
     from .encoding import Encoding
@@ -41,9 +41,9 @@ class Timeline:
         rule, intervals = self.encoding.rule, self.table.intervals
         is_later = np.diff(intervals.subject, prepend=-1) == 0
         rows = Edges(intervals.start[is_later], intervals.subject[is_later])
-        return Pieces([rule.corners, *self._own_corners()], rows, rule.horizon)
+        return Pieces([rule.breakpoints, *self._own_breakpoints()], rows, rule.horizon)
 
-    def _own_corners(self) -> list[Edges]:
+    def _own_breakpoints(self) -> list[Edges]:
         """The jumps and kinks at times that depend on a subject's covariates, as in ``I(year > switch)``."""
         encoding, everyone = self.encoding, np.arange(len(self.end))
         terms = [term for term in encoding.running_terms if has_own_clock(term, encoding.schema.time)]
@@ -52,9 +52,9 @@ class Timeline:
         first = np.minimum(self.first_time_needed, self.end)
         reach, curves = Spans(everyone, first, self.end), self.curves(terms)
         ends = Edges(self.end, everyone)  # a jump may lie at the end itself, or just after it
-        if len(everyone) > _SUBJECTS_TO_PROBE and not len(find_corners(curves, reach.take(self._varied(terms)))):
+        if len(everyone) > _SUBJECTS_TO_PROBE and not len(find_breakpoints(curves, reach.take(self._varied(terms)))):
             return [ends]
-        return [ends, find_corners(curves, reach)]
+        return [ends, find_breakpoints(curves, reach)]
 
     @property
     def first_time_needed(self) -> float:

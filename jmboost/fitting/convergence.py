@@ -156,9 +156,9 @@ def exactly_fitted(design: Design, theta: FloatArray, drifting: Collection[int] 
     ]
     if not exact:
         return ""
-    steady = [k for k in exact if _never_changes(data.markers[k])]
-    marker = "the marker" + f" {listing([encoding.markers[k].name for k in steady or exact])}" * encoding.by_marker
-    if steady:
+    invariant = [k for k in exact if _never_changes(data.markers[k])]
+    marker = "the marker" + f" {listing([encoding.markers[k].name for k in invariant or exact])}" * encoding.by_marker
+    if invariant:
         return (
             f"The residual variance goes to 0: {marker} never changes within a subject. Use it as a covariate in the "
             "survival formula instead."

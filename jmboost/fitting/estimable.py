@@ -99,8 +99,8 @@ def _limits(design: Design, positions: IndexArray, free: IndexArray, boosting: b
         if not (boosting and design.is_fold and len(data.markers) > 1):  # one marker may be rare in a fold
             yield _Limit(len(own), values - 1, what, f"there are {values} visits" + " in a fold" * design.is_fold)
         if not boosting:
-            steady = np.append(marker.longitudinal.is_steady, marker.shared.is_steady)[own].sum()
-            yield _Limit(steady, data.n - 1, f"subject-level {what}", f"there are {data.n} subjects")
+            invariant = np.append(marker.longitudinal.is_invariant, marker.shared.is_invariant)[own].sum()
+            yield _Limit(invariant, data.n - 1, f"subject-level {what}", f"there are {data.n} subjects")
 
     if not boosting:
         learners = encoding.catalogue.learners
@@ -127,8 +127,8 @@ def _aliased_associations(data: JointData, positions: IndexArray) -> IndexArray:
     if not len(data.modifiers):
         return positions[:0]
     columns = np.ones((len(data.modifiers) + 1, len(data.times)))  # NO_MODIFIER picks the last
-    columns[:-1][data.modifiers.is_steady] = data.modifiers.steady[:, data.nodes.subject]
-    columns[:-1][~data.modifiers.is_steady] = data.modifiers.nodes[:, 0]
+    columns[:-1][data.modifiers.is_invariant] = data.modifiers.invariant[:, data.nodes.subject]
+    columns[:-1][~data.modifiers.is_invariant] = data.modifiers.nodes[:, 0]
     columns *= np.sqrt(data.weights)
     columns /= np.maximum(np.linalg.norm(columns, axis=1, keepdims=True), 1e-300)
 

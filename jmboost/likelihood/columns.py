@@ -14,44 +14,46 @@ from .ragged import Ragged
 
 @dataclass(frozen=True, eq=False)
 class Columns:
-    """A column that is constant within every subject is steady, and is stored once per subject.
+    """A column that is constant within every subject is time-invariant, and is stored once per subject.
 
     ``nodes`` has the marker's F forms for shared and random columns, one form for the columns of the hazard and
     for modifiers, and none for longitudinal columns. ``visits`` has no rows for the hazard and for modifiers.
-    No random column is stored as steady. Markers with the same formula hold the same object.
+    No random column is stored as invariant. Markers with the same formula hold the same object.
     """
 
-    is_steady: Mask  # (p,)
-    steady: FloatArray  # (steady columns, n)
+    is_invariant: Mask  # (p,)
+    invariant: FloatArray  # (invariant columns, n)
     visits: FloatArray  # (N, varying columns)
     nodes: FloatArray  # (varying columns, forms, all nodes); in a batch (varying columns, forms, J, n)
     rows: Ragged  # the visits
 
     def __len__(self) -> int:
-        return len(self.is_steady)
+        return len(self.is_invariant)
 
     @cached_property
     def _slot(self) -> IndexArray:
-        """Each column's position in ``steady``, or in ``visits`` and ``nodes``."""
-        return np.where(self.is_steady, np.cumsum(self.is_steady), np.cumsum(~self.is_steady)) - 1
+        """Each column's position in ``invariant``, or in ``visits`` and ``nodes``."""
+        return np.where(self.is_invariant, np.cumsum(self.is_invariant), np.cumsum(~self.is_invariant)) - 1
 
     def select(self, columns: IndexArray) -> Columns:
-        is_steady, slot = self.is_steady[columns], self._slot[columns]
-        varying = slot[~is_steady]
-        return Columns(is_steady, self.steady[slot[is_steady]], self.visits[:, varying], self.nodes[varying], self.rows)
+        is_invariant, slot = self.is_invariant[columns], self._slot[columns]
+        varying = slot[~is_invariant]
+        return Columns(
+            is_invariant, self.invariant[slot[is_invariant]], self.visits[:, varying], self.nodes[varying], self.rows
+        )
 
     def at_visits(self) -> FloatArray:
         """All columns on the visits, (N, p)."""
         out = np.empty((len(self.rows), len(self)))
-        out[:, self.is_steady] = self.steady.T[self.rows.subject]
-        out[:, ~self.is_steady] = self.visits
+        out[:, self.is_invariant] = self.invariant.T[self.rows.subject]
+        out[:, ~self.is_invariant] = self.visits
         return out
 
     def at_nodes(self, one: FloatArray | float = 1.0) -> FloatArray:
         """All columns on the nodes of a batch, (p, forms, J, n); ``one`` holds the forms of the constant 1."""
         out = np.empty((len(self), *self.nodes.shape[1:]))
-        out[self.is_steady] = self.steady[:, None, None] * one
-        out[~self.is_steady] = self.nodes
+        out[self.is_invariant] = self.invariant[:, None, None] * one
+        out[~self.is_invariant] = self.nodes
         return out
 
     @cached_property
@@ -73,13 +75,13 @@ class Columns:
 
     def varies(self, observed: Mask | None = None) -> Mask:
         """Which columns take more than one value, (p,): on the visits ``observed``, or else anywhere."""
-        steady, visits, nodes = self.steady, self.visits, self.nodes[:, :1]
+        invariant, visits, nodes = self.invariant, self.visits, self.nodes[:, :1]
         if observed is not None:
-            steady = steady[:, np.unique(self.rows.subject[observed])]
+            invariant = invariant[:, np.unique(self.rows.subject[observed])]
             visits = visits[observed]
         out = np.zeros(len(self), dtype=bool)
-        out[self.is_steady] = (steady != steady[:, :1]).any(axis=1)
-        out[~self.is_steady] = (visits != visits[:1]).any(axis=0)
+        out[self.is_invariant] = (invariant != invariant[:, :1]).any(axis=1)
+        out[~self.is_invariant] = (visits != visits[:1]).any(axis=0)
         if observed is None and nodes.size:
-            out[~self.is_steady] |= np.ptp(nodes.reshape(len(nodes), -1), axis=1) > 0
+            out[~self.is_invariant] |= np.ptp(nodes.reshape(len(nodes), -1), axis=1) > 0
         return out

@@ -186,9 +186,9 @@ class JointData(_Arrays):
         @cache  # markers that have columns in common keep them in common
         def gather(columns: Columns) -> Columns:
             on_visits = columns.visits[rows] if len(columns.visits) else columns.visits
-            steady = columns.steady.take(subjects, -1)
+            invariant = columns.invariant.take(subjects, -1)
             on_nodes = columns.nodes.take(nodes, -1)
-            return Columns(columns.is_steady, steady, on_visits, on_nodes, visits)
+            return Columns(columns.is_invariant, invariant, on_visits, on_nodes, visits)
 
         markers = tuple(
             replace(own.map_columns(gather), y=own.y[rows], offset=None if own.offset is None else own.offset[rows])

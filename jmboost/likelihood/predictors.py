@@ -30,7 +30,7 @@ class Predictors:
 
 class _InUse(NamedTuple):
     columns: Columns
-    steady: FloatArray  # the coefficients of its steady columns
+    invariant: FloatArray  # the coefficients of its invariant columns
     varying: FloatArray
 
 
@@ -38,14 +38,14 @@ def _in_use(columns: Columns, coefficients: FloatArray) -> _InUse:
     if len(columns) > _MANY_COLUMNS:
         used = np.flatnonzero(np.atleast_2d(coefficients).any(axis=0))
         columns, coefficients = columns.select(used), coefficients[..., used]
-    return _InUse(columns, coefficients[..., columns.is_steady], coefficients[..., ~columns.is_steady])
+    return _InUse(columns, coefficients[..., columns.is_invariant], coefficients[..., ~columns.is_invariant])
 
 
 def fixed_at_visits(marker: Marker, places: MarkerPlaces, theta: FloatArray) -> FloatArray:
     """A marker's linear predictor at b = 0, (N,)."""
     own = _in_use(marker.longitudinal, theta[places.longitudinal])
     shared = _in_use(marker.shared, theta[places.shared])
-    level = own.steady @ own.columns.steady + shared.steady @ shared.columns.steady
+    level = own.invariant @ own.columns.invariant + shared.invariant @ shared.columns.invariant
     out = level[marker.random.rows.subject]
     if marker.offset is not None:
         out += marker.offset
@@ -57,10 +57,10 @@ def fixed_at_visits(marker: Marker, places: MarkerPlaces, theta: FloatArray) -> 
 
 def shared_at_nodes(batch: Batch, marker: Marker, coefficients: FloatArray) -> FloatArray:
     """The forms of a marker's shared predictor at b = 0, (F, J, n)."""
-    columns, steady, varying = _in_use(marker.shared, coefficients)
+    columns, invariant, varying = _in_use(marker.shared, coefficients)
     out = combine(varying, columns.nodes)
-    if len(steady):
-        out += (steady @ columns.steady) * batch.forms_of_one(marker)
+    if len(invariant):
+        out += (invariant @ columns.invariant) * batch.forms_of_one(marker)
     return out
 
 
@@ -85,8 +85,8 @@ def _form_weights(batch: Batch, marker: Marker, alpha: FloatArray) -> FloatArray
 
 def predictors(batch: Batch, theta: FloatArray) -> Predictors:
     layout = batch.layout
-    columns, steady, varying = _in_use(batch.hazard, theta[layout.hazard])
-    log_hazard = combine(varying, columns.nodes[:, 0]) + (steady @ columns.steady)[:, None]
+    columns, invariant, varying = _in_use(batch.hazard, theta[layout.hazard])
+    log_hazard = combine(varying, columns.nodes[:, 0]) + (invariant @ columns.invariant)[:, None]
     loading = np.zeros((layout.n_effects, *log_hazard.shape))
     alpha, visits, shared, form_weights = theta[layout.alpha], [], [], []
     for marker, places in zip(batch.markers, layout.places, strict=True):

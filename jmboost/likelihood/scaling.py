@@ -44,10 +44,10 @@ class _Units(NamedTuple):
 
 
 def _moments(columns: Columns, weights: FloatArray | None) -> tuple[FloatArray, FloatArray]:
-    """Mean and variance of each column: over subjects if steady, else over the visits or the nodes' ``weights``."""
+    """Mean and variance of each column: over subjects if invariant, else over the visits or the nodes' ``weights``."""
     mean, variance = np.empty(len(columns)), np.empty(len(columns))
-    steady, varying = columns.is_steady, ~columns.is_steady
-    mean[steady], variance[steady] = columns.steady.mean(axis=1), columns.steady.var(axis=1)
+    invariant, varying = columns.is_invariant, ~columns.is_invariant
+    mean[invariant], variance[invariant] = columns.invariant.mean(axis=1), columns.invariant.var(axis=1)
     if weights is None:
         mean[varying], variance[varying] = columns.visits.mean(axis=0), columns.visits.var(axis=0)
     else:
@@ -119,7 +119,7 @@ def _in_bases(hazard: Columns, bases: list[_SplineBasis]) -> Columns:
         return hazard
     nodes = hazard.nodes.copy()
     for basis in bases:
-        varying = np.cumsum(~hazard.is_steady)[basis.columns] - 1
+        varying = np.cumsum(~hazard.is_invariant)[basis.columns] - 1
         nodes[varying] = np.einsum("sk...,kl->sl...", nodes[varying], basis.matrix)
     return replace(hazard, nodes=nodes)
 
@@ -196,15 +196,15 @@ class Scaling:
         return self.time_scale ** np.array([_TIME_POWER[form] for form in forms], dtype=float)[:, None]
 
     def _standardised(self, columns: Columns, standard: _Standard, forms: tuple[str, ...]) -> Columns:
-        is_steady, centre, scale = columns.is_steady, standard.centre, standard.scale
+        is_invariant, centre, scale = columns.is_invariant, standard.centre, standard.scale
         is_value = np.array([form == "value" for form in forms], dtype=float)[:, None]
-        steady = columns.steady - centre[is_steady, None]
-        visits = columns.visits - centre[~is_steady]
-        nodes = columns.nodes - centre[~is_steady, None, None] * is_value
-        steady /= scale[is_steady, None]
-        visits /= scale[~is_steady]
-        nodes /= scale[~is_steady, None, None] * self._form_scales(forms)
-        return replace(columns, steady=steady, visits=visits, nodes=nodes)
+        invariant = columns.invariant - centre[is_invariant, None]
+        visits = columns.visits - centre[~is_invariant]
+        nodes = columns.nodes - centre[~is_invariant, None, None] * is_value
+        invariant /= scale[is_invariant, None]
+        visits /= scale[~is_invariant]
+        nodes /= scale[~is_invariant, None, None] * self._form_scales(forms)
+        return replace(columns, invariant=invariant, visits=visits, nodes=nodes)
 
     def _whitened(self, random: Columns, whitening: FloatArray, forms: tuple[str, ...]) -> Columns:
         nodes = np.tensordot(whitening.T, random.nodes, 1)

@@ -76,7 +76,7 @@ class _Censoring:
     """The reverse Kaplan-Meier estimate on the distinct ends of follow-up. At a tie, events come first."""
 
     place: IndexArray  # (n,), each subject's end among them
-    is_lost: Mask
+    has_diverged: Mask
     has_event: Mask
     sampling_weight: FloatArray
     lost: FloatArray  # the sum of those weights at each end
@@ -85,15 +85,15 @@ class _Censoring:
     @classmethod
     def of(cls, outcomes: Outcomes) -> _Censoring:
         place = np.unique(outcomes.end, return_inverse=True)[1]
-        weight, leaves = outcomes.sample.weight, outcomes.is_lost | outcomes.has_event
-        lost, leaving = (np.bincount(place, weight * own).astype(float) for own in (outcomes.is_lost, leaves))
+        weight, leaves = outcomes.sample.weight, outcomes.has_diverged | outcomes.has_event
+        lost, leaving = (np.bincount(place, weight * own).astype(float) for own in (outcomes.has_diverged, leaves))
         staying = weight[~leaves].sum() + np.append(np.cumsum(leaving[:0:-1])[::-1], 0.0)
-        return cls(place, outcomes.is_lost, outcomes.has_event, weight, lost, staying)
+        return cls(place, outcomes.has_diverged, outcomes.has_event, weight, lost, staying)
 
     @cached_property
     def weights(self) -> FloatArray:
         """Someone is followed to the horizon, so no factor of G is 0."""
-        return ~self.is_lost * self.sampling_weight * np.cumprod(1 + self.lost / self.staying)[self.place]
+        return ~self.has_diverged * self.sampling_weight * np.cumprod(1 + self.lost / self.staying)[self.place]
 
     def influence(self, by_log_weight: FloatArray) -> FloatArray:
         """How each subject moves a score through G, from the score's derivatives in log w, (n,).
@@ -103,8 +103,8 @@ class _Censoring:
         later = np.cumsum(np.bincount(self.place, by_log_weight)[::-1])[::-1]
         if_lost = later / (self.staying + self.lost)
         if_staying = np.append(0.0, np.cumsum(if_lost - later / self.staying))
-        leaves = self.is_lost | self.has_event
-        return self.sampling_weight * (if_staying[self.place + ~leaves] + self.is_lost * if_lost[self.place])
+        leaves = self.has_diverged | self.has_event
+        return self.sampling_weight * (if_staying[self.place + ~leaves] + self.has_diverged * if_lost[self.place])
 
 
 def _ranks(risk: FloatArray) -> IndexArray:
@@ -167,7 +167,7 @@ class Scored:
         weighted = f", of which one group counts as {worth} after weighting" if worth < min(counts) else ""
         warn(
             f"The scores for ({self.window.landmark:g}, {self.window.horizon:g}] rest on {cases} and {controls}"
-            f"{weighted}; {self.outcomes.is_lost.sum()} more were censored. With so few, the scores "
+            f"{weighted}; {self.outcomes.has_diverged.sum()} more were censored. With so few, the scores "
             f"{'and their limits ' * has_limits}cannot be trusted. For more cases choose a wider window, and for "
             "more controls an earlier horizon.",
             ModelWarning,
@@ -211,7 +211,7 @@ class Scored:
         if 1e-9 < risk < 1 - 1e-9 and variance > 1e-12:
             size = risk * (1 - risk) / variance
         else:
-            known = own.sample.by_cluster(own.sample.weight * ~own.is_lost)
+            known = own.sample.by_cluster(own.sample.weight * ~own.has_diverged)
             size = effective_size(known) if known.any() else 1
         lower, upper = proportion_confint(risk * size, size, alpha, method="wilson")
         return risk, float(np.clip(lower, 0.0, risk)), float(np.clip(upper, risk, 1.0))

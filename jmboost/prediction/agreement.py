@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import FloatArray, IndexArray
-from ..design.corners import has_own_clock
+from ..design.breakpoints import has_own_clock
 from ..fitting.record import Fit
 from ..likelihood.data import JointData
 from ..likelihood.integral.subjects import expected_hazards, posterior_means

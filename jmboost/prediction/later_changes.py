@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from .._types import FloatArray, IndexArray, Mask
-from ..design.corners import has_own_clock
+from ..design.breakpoints import has_own_clock
 from ..design.encoding import Encoding, distinct
 from ..formulas.term import Term, variables_of
 from ..tables.table import SINGLE_PRECISION, Block, Table, not_after

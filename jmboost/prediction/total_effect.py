@@ -130,7 +130,7 @@ class _Covariate:
         def curves(subject: IndexArray, clock: FloatArray, _: FloatArray) -> FloatArray:
             return encoding.evaluate([term], Rows(encoding.schema, pd.RangeIndex(1), block, subject, clock))
 
-        pieces = Pieces([encoding.rule.corners], Edges(np.empty(0)), encoding.rule.horizon)
+        pieces = Pieces([encoding.rule.breakpoints], Edges(np.empty(0)), encoding.rule.horizon)
         subject = np.zeros(len(times), dtype=np.intp)
         return apply_forms([form], curves, subject, np.maximum(times, pieces.floor), pieces)[:, 0]
 

@@ -31,10 +31,10 @@ def _of_survival_column(fit: Fit, data: JointData, position: int) -> float:
     if term.levels or len(term.factors) > 1 or len(term.columns) > 1:
         return np.nan
     column = data.hazard.select(np.nonzero(fit.layout.hazard == position)[1])
-    values = column.steady[0] if column.is_steady[0] else column.nodes[0, 0]
+    values = column.invariant[0] if column.is_invariant[0] else column.nodes[0, 0]
     if np.isin(values, [values.min(), values.min() + 1]).all():  # an indicator, however it is coded
         return np.nan
-    if column.is_steady[0]:
+    if column.is_invariant[0]:
         return _deviation(values, data.weighted(np.ones(data.n)), data.n)
     return _deviation_at_risk(data, values)
 
@@ -45,10 +45,10 @@ def _fitted_form(data: JointData, theta: FloatArray, effects: FloatArray, k: int
     shared, coefficients = marker.shared, theta[places.shared]
     kind = marker.forms[form]
     form_of_one = data.times if kind == "area" else float(kind == "value")
-    steady = (coefficients[shared.is_steady] @ shared.steady)[subject] * form_of_one
-    varying = coefficients[~shared.is_steady] @ shared.nodes[:, form]
+    invariant = (coefficients[shared.is_invariant] @ shared.invariant)[subject] * form_of_one
+    varying = coefficients[~shared.is_invariant] @ shared.nodes[:, form]
     random = (effects[places.effects][:, subject] * marker.random.nodes[:, form]).sum(axis=0)
-    return steady + varying + random
+    return invariant + varying + random
 
 
 def _of_association(fit: Fit, data: JointData, effects: Callable[[], FloatArray], position: int) -> float:

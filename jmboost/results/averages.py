@@ -12,7 +12,7 @@ import pandas as pd
 from .._checks import check_fraction, finite_numbers
 from .._messages import ModelWarning, listing, shown, warn
 from .._types import TableLike, Times
-from ..design.corners import has_own_clock
+from ..design.breakpoints import has_own_clock
 from ..design.encoding import Encoding
 from ..prediction.follow_up import FollowUp, follow_up_of
 from ..prediction.groups import groups_of

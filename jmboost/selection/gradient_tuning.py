@@ -11,7 +11,7 @@ from ..boosting.gradient.grid import search_grid
 from ..boosting.gradient.start import Start
 from ..likelihood.learners import Learners
 from .folds import Split
-from .influence import Course, bounded_sum
+from .influence import Progress, bounded_sum
 from .parallel import Workers
 
 
@@ -21,7 +21,7 @@ def _search_split(
     """The marker and the event are bounded apart: without random effects, the marker's changes dwarf the event's."""
     training, held_out = map(PaperData.of, split.parts())
     loglike = search_grid(GradientBooster(training, learners, step), start, grid, held_out)
-    of_marker, of_event = map(Course, loglike.at_start)
+    of_marker, of_event = map(Progress, loglike.at_start)
     total = bounded_sum(loglike.on_grid[0], of_marker, held_out.visits.counts)[0]
     return total + bounded_sum(loglike.on_grid[1], of_event, 0)[0]
 

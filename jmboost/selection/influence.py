@@ -24,7 +24,7 @@ _TIMES_THE_USUAL = 10.0
 _LEAST_LOGLIKE = -1e9  # of a subject; beside a lower one, the gains of all others would be lost in rounding
 
 
-class Course(NamedTuple):
+class Progress(NamedTuple):
     """Each held-out subject's log-likelihood so far, (n,)."""
 
     null: FloatArray  # before the first iteration
@@ -38,17 +38,17 @@ def _bound(changes: FloatArray, n_values: IndexArray | int) -> FloatArray:
 
 
 def bounded_sum(
-    loglike: FloatArray, course: Course, n_values: IndexArray | int, weights: FloatArray | float = 1.0
-) -> tuple[FloatArray, Course]:
+    loglike: FloatArray, progress: Progress, n_values: IndexArray | int, weights: FloatArray | float = 1.0
+) -> tuple[FloatArray, Progress]:
     """The weighted sum over the subjects at each stop, and the course after the last one.
 
     ``loglike`` is (stops, n), or has an axis of sorted stops for each of several predictors.
     """
-    gain = loglike - course.null
+    gain = loglike - progress.null
     gain = np.minimum(gain, _bound(np.abs(gain), n_values))
-    best = np.maximum(gain, course.best)
+    best = np.maximum(gain, progress.best)
     for axis in range(gain.ndim - 1):
         np.maximum.accumulate(best, axis, out=best)
     gain = np.maximum(gain, best - _bound(best - gain, n_values))
-    total = (gain * weights).sum(axis=-1) + (np.maximum(course.null, _LEAST_LOGLIKE) * weights).sum()
-    return total, Course(course.null, best[(-1,) * (gain.ndim - 1)])
+    total = (gain * weights).sum(axis=-1) + (np.maximum(progress.null, _LEAST_LOGLIKE) * weights).sum()
+    return total, Progress(progress.null, best[(-1,) * (gain.ndim - 1)])

@@ -17,7 +17,7 @@ from ..boosting.path import SEARCH_LIMIT, Path
 from ..likelihood.learners import Learners
 from .folds import Split
 from .held_out import held_out_criterion, is_wide, values_in_criterion
-from .influence import Course, bounded_sum
+from .influence import Progress, bounded_sum
 from .parallel import Workers
 
 _PATIENCE = 20  # iterations past the best one, at least
@@ -36,21 +36,21 @@ class Recipe:
     near: NullModel | None
 
 
-class Curve(NamedTuple):
+class HeldOutCurve(NamedTuple):
     stops: IndexArray
     by_split: FloatArray  # (splits, stops), the held-out criterion
 
 
-class _Progress(NamedTuple):
+class _SplitState(NamedTuple):
     """Of one split."""
 
     state: State
-    course: Course
+    progress: Progress
     criterion: FloatArray  # at each new stop
     picks: IndexArray  # up to each new stop, the iterations that bear on the criterion
 
 
-def _evaluate(split: Split, recipe: Recipe, before: _Progress | None, stops: IndexArray) -> _Progress:
+def _evaluate(split: Split, recipe: Recipe, before: _SplitState | None, stops: IndexArray) -> _SplitState:
     """Boost one split further, up to the last of these stops."""
     training, held_out = split.parts()
     problem = Problem(training, recipe.learners, recipe.step, recipe.trust_region)
@@ -65,10 +65,10 @@ def _evaluate(split: Split, recipe: Recipe, before: _Progress | None, stops: Ind
     path = state.recorder.path()
     thetas = np.array([path.theta(stop) for stop in distinct])
     by_subject = held_out_criterion(held_out, thetas, confirm=recipe.trust_region != "wide")
-    course = before.course if before else Course(by_subject[0])
+    progress = before.progress if before else Progress(by_subject[0])
     weights = held_out.weighted(np.ones(held_out.n))
-    criterion, course = bounded_sum(by_subject, course, values_in_criterion(held_out), weights)
-    return _Progress(state, course, criterion[which[-len(stops) :]], _picks(problem, path, stops))
+    criterion, progress = bounded_sum(by_subject, progress, values_in_criterion(held_out), weights)
+    return _SplitState(state, progress, criterion[which[-len(stops) :]], _picks(problem, path, stops))
 
 
 def _picks(problem: Problem, path: Path, stops: IndexArray) -> IndexArray:
@@ -102,16 +102,18 @@ def _iterations_wanted(stops: IndexArray, picks: FloatArray, values: FloatArray)
     return int(stops[-1]) if best == last else max(int(np.ceil(best + max(_PATIENCE, best // 3) - last)), 0)
 
 
-def tune_marginal(splits: list[Split], recipe: Recipe, grid: IndexArray | None, workers: Workers) -> Curve:
+def tune_marginal(splits: list[Split], recipe: Recipe, grid: IndexArray | None, workers: Workers) -> HeldOutCurve:
     """The criterion at the stops of a grid. Without one, the splits are boosted in rounds until the best is passed."""
-    so_far: Sequence[_Progress | None] = [None] * len(splits)
-    curve, picks = Curve(np.empty(0, dtype=int), np.empty((len(splits), 0))), np.empty(0)
+    so_far: Sequence[_SplitState | None] = [None] * len(splits)
+    curve, picks = HeldOutCurve(np.empty(0, dtype=int), np.empty((len(splits), 0))), np.empty(0)
     new = _stops_between(0, 2 * _PATIENCE, splits[0].data.n) if grid is None else grid
     while True:
         last = int(new[-1])
         tasks = [(split, recipe, before, new) for split, before in zip(splits, so_far, strict=True)]
         so_far = results = workers.map(_evaluate, tasks, f"tuning to iteration {last}")
-        curve = Curve(np.append(curve.stops, new), np.hstack([curve.by_split, [own.criterion for own in results]]))
+        curve = HeldOutCurve(
+            np.append(curve.stops, new), np.hstack([curve.by_split, [own.criterion for own in results]])
+        )
         picks = np.append(picks, np.mean([own.picks for own in results], axis=0))
         wanted = _iterations_wanted(curve.stops, picks, curve.by_split.sum(axis=0))
         if grid is not None or not wanted or all(own.state.finished and own.state.iteration <= last for own in results):

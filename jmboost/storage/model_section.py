@@ -95,7 +95,7 @@ def _describe_variables(schema: Schema) -> dict[str, Any]:
         "missing": schema.missing,
         "levels": dict(schema.levels),
         "booleans": list(schema.booleans),
-        "constant_within_subjects": list(schema.steady),
+        "constant_within_subjects": list(schema.invariant),
     }
 
 
@@ -113,7 +113,7 @@ def _read_variables(variables: Mapping[str, Any]) -> Schema:
         missing=variables["missing"],
         levels=variables["levels"],
         booleans=tuple(variables["booleans"]),
-        steady=tuple(variables["constant_within_subjects"]),
+        invariant=tuple(variables["constant_within_subjects"]),
     )
 
 

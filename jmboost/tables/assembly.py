@@ -9,7 +9,7 @@ import numpy as np
 from .._types import FloatArray, Mask
 from .ordering import covariate_keys, sort_by, with_sorted_subjects, with_sorted_visits
 from .reading import RawTable
-from .spells import Spells
+from .risk_intervals import Spells
 from .table import Block, Intervals, Table, not_after
 
 

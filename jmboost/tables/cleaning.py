@@ -46,7 +46,7 @@ def read_table(
 
 def _with_types(schema: Schema, raw: RawTable) -> Schema:
     covariates = raw.covariates
-    steady = covariates.optional.names
+    invariant = covariates.optional.names
     if schema.entry is not None:
-        steady += tuple(map(schema.source_of, covariates.required.names))
-    return replace(schema, booleans=(*raw.markers.booleans, *covariates.booleans), steady=steady)
+        invariant += tuple(map(schema.source_of, covariates.required.names))
+    return replace(schema, booleans=(*raw.markers.booleans, *covariates.booleans), invariant=invariant)

@@ -10,8 +10,8 @@ from .._messages import listing, shown, warn
 from .._types import FloatArray, IndexArray
 from .advice.missing_text import missing_spellings, missing_text_message
 from .collapsing import differ
+from .risk_intervals import Spells
 from .source import Reader, Source
-from .spells import Spells
 from .table import Block, describe
 
 Advice = Callable[[str, FloatArray], str]  # the remedy for a column that varies, from its name and values on all rows

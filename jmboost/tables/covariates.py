@@ -16,8 +16,8 @@ from .advice.time_functions import time_function_advice
 from .columns import Kind, without_decimal_point
 from .constancy import Doubts, clash, per_spell, per_subject
 from .needs import Needs
+from .risk_intervals import Spells
 from .source import Reader, Source
-from .spells import Spells
 from .table import Block, Schema
 
 _NOT_CONSTANT = (
@@ -47,7 +47,7 @@ class CovariateReader:
     doubts: Doubts = field(default_factory=Doubts)
 
     def __post_init__(self) -> None:
-        self.steady = set(self.schema.steady)
+        self.invariant = set(self.schema.invariant)
 
     def read(self, needs: Needs) -> Covariates:
         reader = Reader(self.source, "the model", lambda name: self._kind(name, needs))
@@ -89,10 +89,10 @@ class CovariateReader:
         if not can_change.any():
             return can_change
         varies = self.source.subjects.collapse(block).varies
-        return can_change & [name in varies or not self._was_steady(name) for name in block.names]
+        return can_change & [name in varies or not self._was_invariant(name) for name in block.names]
 
-    def _was_steady(self, name: str) -> bool:
-        return self.training or name in self.steady
+    def _was_invariant(self, name: str) -> bool:
+        return self.training or name in self.invariant
 
     def _read_strata(self, names: Sequence[str]) -> tuple[Block, Block, dict[str, list[Level]]]:
         """The strata of subjects and of spells, and their levels, under the names of ``Schema.strata_columns``."""
@@ -118,8 +118,8 @@ class CovariateReader:
             block = self._known_at_landmark(block.select(~changes))
             in_data = in_data[~changes]
             collapsed, varies = source.subjects.collapse(block)
-            is_steady = [name not in varies and self._was_steady(name) for name in block.names]
-            is_constant = ~in_data | np.array(is_steady, dtype=bool)
+            is_invariant = [name not in varies and self._was_invariant(name) for name in block.names]
+            is_constant = ~in_data | np.array(is_invariant, dtype=bool)
             constant.append(collapsed.select(is_constant))
             by_visit.append(block.select(~is_constant).take(np.arange(source.n_visits)))
         return Block.stack(constant), Block.stack(by_spell), Block.stack(by_visit)

@@ -11,8 +11,8 @@ from .markers import Demand, needed_gaps
 from .needs import Needs
 from .outcome import Outcome
 from .reading import RawTable
+from .risk_intervals import Spells
 from .source import Source
-from .spells import Spells
 from .table import Block, Schema, not_after
 
 _LATE_VISITS = "The model ends at the event time, so later visits, as are usual after a diagnosis, are not used."

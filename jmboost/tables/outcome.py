@@ -10,8 +10,8 @@ from .._types import FloatArray, IndexArray, Mask
 from .constancy import Advice, Doubts, per_spell, per_subject
 from .event_expressions import Status, causes, read_status
 from .needs import Needs
+from .risk_intervals import Spells, from_zero, read_event_times, read_spells, table_of_entry
 from .source import Reader, Source
-from .spells import Spells, from_zero, read_event_times, read_spells, table_of_entry
 from .table import Block, Schema, describe, not_after
 
 
@@ -63,8 +63,8 @@ def read_outcome(source: Source, schema: Schema, spells: Spells, time: FloatArra
     if is_early.any():
         _refuse_early_events(source, schema, np.unique(subject[is_early]))
     is_moved = (deciding != final) & (cause[final] == 0)
-    is_lost = source.subjects.any(subject[~is_at_end]) & (cause[deciding] == 0)
-    return Outcome(end, cause[deciding], by_spell.take(deciding), is_moved, is_lost)
+    has_diverged = source.subjects.any(subject[~is_at_end]) & (cause[deciding] == 0)
+    return Outcome(end, cause[deciding], by_spell.take(deciding), is_moved, has_diverged)
 
 
 def _status_by_spell(status: Status, schema: Schema, spells: Spells, final: IndexArray, time: FloatArray) -> Block:

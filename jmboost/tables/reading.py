@@ -14,9 +14,9 @@ from .markers import Markers, padded, read_markers, without_absent_markers
 from .needs import Needs
 from .outcome import Outcome, read_follow_up, read_outcome
 from .recoding import refuse_infinite
+from .risk_intervals import Spells
 from .sampling import Sampling, read_sampling
 from .source import Reader, Source
-from .spells import Spells
 from .table import Block, Schema, not_after
 
 
@@ -79,7 +79,7 @@ def _without_start_stop_rows(source: Source, schema: Schema, needs: Needs) -> Ne
     """For a marker's mean from a table without the entry: what changed in training is taken from each row."""
     if needs.markers or schema.entry is None or source.holders(schema.entry):
         return needs
-    steady = set(schema.steady)
-    changing = [name for name in needs.by_subject if name not in steady]
-    constant = [name for name in needs.by_subject if name in steady]
+    invariant = set(schema.invariant)
+    changing = [name for name in needs.by_subject if name not in invariant]
+    constant = [name for name in needs.by_subject if name in invariant]
     return replace(needs, by_subject=constant, either=[*needs.either, *changing])

@@ -21,7 +21,7 @@ SINGLE_PRECISION = 1.2e-7  # the relative distance between a time and its copy i
 
 @dataclass(frozen=True)
 class Schema:
-    """The roles and types of a model's columns. ``levels``, ``booleans`` and ``steady`` are learned in training."""
+    """The roles and types of a model's columns. ``levels``, ``booleans`` and ``invariant`` are learned in training."""
 
     id: str
     time: str
@@ -31,7 +31,7 @@ class Schema:
     missing: str  # "drop" or "raise"
     levels: Mapping[str, list[Level]]  # of each factor; a table holds positions in this list
     booleans: tuple[str, ...] = ()
-    steady: tuple[str, ...] = ()  # covariates that could have changed within a subject, and never did
+    invariant: tuple[str, ...] = ()  # covariates that could have changed within a subject, and never did
     entry: str | None = None
     strata: tuple[str, ...] = ()
     weights: str | None = None

@@ -12,7 +12,7 @@ from scipy.optimize import minimize_scalar
 import jmboost
 from jmboost import ModelWarning, simulate
 from jmboost.boosting.marginal import quadratic
-from jmboost.selection.influence import Course, bounded_sum
+from jmboost.selection.influence import Progress, bounded_sum
 
 from ..support.flawed import ROLES, WEEK, cohort, cohort_model, flags, idle_terms_model, unassociated_model
 from ..support.models import model_of, pbc_model
@@ -60,7 +60,7 @@ def test_a_miscoded_value_of_an_unshrunk_term_leaves_the_others(first_visits):
 def test_one_held_out_subject_changes_the_criterion_by_a_bounded_amount(seed, n, size, sign):
     rng = np.random.default_rng(seed)
     loglike = np.vstack([np.zeros(n), rng.uniform(-0.1, 0.1, (8, n)).cumsum(axis=0)]) - 30
-    course = Course(loglike[0])
+    course = Progress(loglike[0])
     plain, _ = bounded_sum(loglike, course, 5)
     np.testing.assert_allclose(plain, loglike.sum(axis=1), rtol=1e-12)
     loglike[1:, 0] += sign * size * np.arange(1, 9)

@@ -11,7 +11,7 @@ from jmboost.boosting.marginal.problem import Problem, State
 from jmboost.boosting.marginal.scores import CandidateScores
 from jmboost.boosting.marginal.submodel import Submodel, null_model
 from jmboost.likelihood.derivatives.bound import Bound
-from jmboost.likelihood.derivatives.directions import Directions
+from jmboost.likelihood.derivatives.parameter_columns import ParameterColumns
 from jmboost.likelihood.integral.subjects import subject_loglike
 
 from ..support.models import CAUSES, aids_model, pbc_model
@@ -53,7 +53,7 @@ def test_bulk_statistics_equal_those_of_each_term_in_the_whole_model(options):
     bound = Bound.at(problem.batches, state.theta)
 
     def gain(positions):
-        score, information = bound.system([Directions.of(batch, positions) for batch in problem.batches])
+        score, information = bound.system([ParameterColumns.of(batch, positions) for batch in problem.batches])
         return score @ np.linalg.solve(information, score)
 
     free = learners.positions(learners.unshrunk)

@@ -1,4 +1,4 @@
-"""The quadrature over time, the forms and the search for corners, against closed forms."""
+"""The quadrature over time, the forms and the search for breakpoints, against closed forms."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import hyp1f1
 
-from jmboost.design.corners import find_corners
+from jmboost.design.breakpoints import find_breakpoints
 from jmboost.likelihood.hazard.baseline import Baseline, BaselineByCause
 from jmboost.likelihood.hazard.forms import Form, apply_forms
 from jmboost.likelihood.hazard.pieces import Edges, Pieces, Spans
@@ -44,7 +44,7 @@ def test_each_subject_gets_the_nodes_that_it_needs():
     assert not weights[rows.edges[1:] - 1].any()
 
 
-def test_forms_of_a_curve_that_jumps_at_a_corner_and_between_rows():
+def test_forms_of_a_curve_that_jumps_at_a_breakpoint_and_between_rows():
     """sin(t) + 3 [t > 2] + t dose, where the dose of subject 1 goes from 0 to 1 after time 2.3."""
 
     def curves(subject, t, at):
@@ -69,7 +69,7 @@ def test_any_weibull_hazard_is_integrated_from_time_0(shape, growth, end):
     assert integral == pytest.approx(end**shape * hyp1f1(shape, shape + 1, growth), rel=5e-5)
 
 
-CORNERS = {
+BREAKPOINTS = {
     "jump": (lambda t, s: 1.0 * (t > s), [0]),
     "kink": (lambda t, s: np.maximum(t - s, 0), [0]),
     "kink in a curve": (lambda t, s: np.sin(t) + 0.1 * np.abs(t - s), [0]),
@@ -80,13 +80,13 @@ CORNERS = {
 }
 
 
-@pytest.mark.parametrize("name", CORNERS)
-def test_each_subjects_own_corners_are_found(name):
-    function, offsets = CORNERS[name]
+@pytest.mark.parametrize("name", BREAKPOINTS)
+def test_each_subjects_own_breakpoints_are_found(name):
+    function, offsets = BREAKPOINTS[name]
     own = np.append([0.001, 2.5, 5.0, 7.5], np.random.default_rng(0).uniform(0.1, 8.9, 300))
     everyone = np.arange(len(own))
     reach = Spans(everyone, np.zeros(len(own)), np.full(len(own), 10.0))
-    found = find_corners(lambda subject, t, _: function(t, own[subject])[None], reach)
+    found = find_breakpoints(lambda subject, t, _: function(t, own[subject])[None], reach)
     np.testing.assert_array_equal(found.subject, np.repeat(everyone, len(offsets)))
     np.testing.assert_allclose(found.times, np.add.outer(own, offsets).ravel(), atol=1e-6 if "kink" in name else 1e-10)
 

@@ -48,7 +48,7 @@ def test_a_default_baseline_that_does_not_fit_warns_and_a_chosen_one_is_noted():
 
 def test_only_the_cause_whose_baseline_is_wrong_is_named():
     hazards = [lambda x, t, value, *_: -2.5 + 0.4 * value, lambda x, t, *_: -2.0 - 0.6 * np.log(t)]
-    causes = {"steady": "status == 1", "early": "status == 2"}
+    causes = {"invariant": "status == 1", "early": "status == 2"}
     model = JointBoost.from_formula("y ~ 1", "x2", "x1 + t", data=draw(400, 0, hazards), event=causes, **COLUMNS)
     assert "of 'early'" in warned(model.fit_ml)[1]
 

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jmboost.likelihood import stacks
-from jmboost.likelihood.integral.integrand import span_of
+from jmboost.likelihood.integral.integrand import subspace_of
 from jmboost.likelihood.ragged import Ragged, in_blocks, similar_sizes
 
 sizes, seeds = st.integers(1, 4), st.integers(0, 1000)
@@ -58,7 +58,7 @@ def test_the_algebra_of_symmetric_matrices(size, n, seed):
 def test_the_span_has_the_rank_of_the_loadings_and_reproduces_them(effects, rank, seed):
     rng = np.random.default_rng(seed)
     loading = stacks.product(rng.standard_normal((effects, rank, 3)), rng.standard_normal((rank, 9, 3)))
-    span = span_of(loading)
+    span = subspace_of(loading)
     assert len(span.loading) == np.clip(rank, 1, effects) and span.is_complete == (rank >= effects)
     np.testing.assert_allclose(stacks.product(span.basis, span.loading), loading, atol=1e-8)
     if rank:

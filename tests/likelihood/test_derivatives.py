@@ -5,8 +5,8 @@ import pytest
 
 from jmboost.likelihood.derivatives.bound import Bound
 from jmboost.likelihood.derivatives.coefficients import Linearised, diagonal_information
-from jmboost.likelihood.derivatives.directions import Directions
 from jmboost.likelihood.derivatives.observed import Exact, exact_system
+from jmboost.likelihood.derivatives.parameter_columns import ParameterColumns
 from jmboost.likelihood.integral.point import Point
 from jmboost.likelihood.integral.subjects import subject_loglike
 
@@ -32,7 +32,7 @@ def exact(toy, theta, level=2, index=None, replicate=0):
     batch = toy.data.batch()
     index = np.arange(batch.layout.n_mean) if index is None else index
     point = Point.at(batch, theta, tolerance=1e-12)
-    return exact_system(point, Directions.of(batch, index), level, batch.layout.entries, replicate)
+    return exact_system(point, ParameterColumns.of(batch, index), level, batch.layout.entries, replicate)
 
 
 @pytest.mark.parametrize("name", TOYS)
@@ -74,7 +74,7 @@ def test_the_score_of_the_bound(name):
     toy = TOYS[name]
     batches, layout = [toy.data.batch(np.array(subjects)) for subjects in ([0, 2], [1, 3])], toy.data.layout
     bound, steps = Bound.at(batches, toy.theta, tolerance=1e-13), random_steps(layout, 2)
-    of_mean = bound.system([Directions.of(batch, np.arange(layout.n_mean)) for batch in batches])
+    of_mean = bound.system([ParameterColumns.of(batch, np.arange(layout.n_mean)) for batch in batches])
     score = np.append(of_mean.score, bound.variance_system().score)
     slopes = differences(lambda theta: Bound.at(batches, theta, tolerance=1e-13).value, toy.theta, steps)
     np.testing.assert_allclose(steps[:, free_positions(layout)] @ score, slopes, rtol=0, atol=1e-4)
@@ -86,7 +86,7 @@ def test_without_association_the_bounds_information_is_that_of_a_mixed_model(cor
     batch, layout, theta = toy.data.batch(), toy.data.layout, toy.theta.copy()
     theta[layout.alpha] = 0.0
     index = np.arange(layout.first_alpha)
-    information = Linearised(Point.at(batch, theta), Directions.of(batch, index)).system().information
+    information = Linearised(Point.at(batch, theta), ParameterColumns.of(batch, index)).system().information
     expected = exact(toy, theta, 0, index).information[: len(index), : len(index)]
     np.testing.assert_allclose(information, expected, atol=1e-9)
 
@@ -95,7 +95,7 @@ def test_without_association_the_bounds_information_is_that_of_a_mixed_model(cor
 def test_the_shortcuts_of_the_booster_agree_with_the_whole_system(name):
     toy = TOYS[name]
     batch, layout = toy.data.batch(), toy.data.layout
-    point, directions = Point.at(batch, toy.theta), Directions.of(batch, np.arange(layout.n_mean))
+    point, directions = Point.at(batch, toy.theta), ParameterColumns.of(batch, np.arange(layout.n_mean))
     linearised = Linearised(point, directions)
     information = linearised.system().information
 

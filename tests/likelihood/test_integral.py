@@ -9,7 +9,7 @@ from scipy.stats import norm, special_ortho_group
 
 from jmboost.likelihood.integral import rules
 from jmboost.likelihood.integral.point import Point
-from jmboost.likelihood.integral.rules import Ladder
+from jmboost.likelihood.integral.rules import QuadratureOrders
 from jmboost.likelihood.integral.subjects import (
     conditional_loglike,
     expected_hazards,
@@ -116,7 +116,7 @@ def test_the_entry_correction_divides_by_the_chance_of_surviving_to_entry():
 
 @pytest.mark.parametrize("dimension", range(1, 11))
 def test_every_product_rule_has_the_normal_moments_to_degree_four(dimension):
-    x, log_weight = Ladder(dimension, False).rule(0)
+    x, log_weight = QuadratureOrders(dimension, False).rule(0)
     weight, one = np.exp(log_weight - 0.5 * (x**2).sum(axis=1)), np.eye(dimension)
     pairs = (x[:, :, None] * x[:, None]).reshape(len(x), -1)
     fourth = sum(np.einsum(indices + "->ijkl", one, one) for indices in ("ij,kl", "ik,jl", "il,jk"))
@@ -126,7 +126,7 @@ def test_every_product_rule_has_the_normal_moments_to_degree_four(dimension):
 
 
 def test_rules_that_never_agree_report_their_error(monkeypatch):
-    """With the ladder cut to two very coarse rules, the error must be reported, and cover the true one."""
+    """With the orders cut to two very coarse rules, the error must be reported, and cover the true one."""
     toy = TOYS["two discrete"]
     truth = conditional_loglike(toy.data, 2 * toy.theta)
     monkeypatch.setattr(rules, "_RESPONSE_LEVELS", ((1, 1, 1, 1), (3, 3, 3, 3)))

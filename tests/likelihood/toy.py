@@ -65,13 +65,13 @@ class Toy:
         theta[layout.dispersion[layout.dispersed]] = rng.uniform(-0.9, -0.5, len(layout.dispersed))
         return theta
 
-    def _polynomials(self, curves, forms, steady=()):
+    def _polynomials(self, curves, forms, invariant=()):
         """Steady columns, and then polynomials in time."""
         times = np.concatenate(self.times)
         nodes = [[polynomial.polyval(times, FORMS[form](curve)) for form in forms] for curve in curves]
         return Columns(
-            np.arange(len(steady) + len(curves)) < len(steady),
-            np.reshape(steady, (len(steady), self.n)),
+            np.arange(len(invariant) + len(curves)) < len(invariant),
+            np.reshape(invariant, (len(invariant), self.n)),
             np.column_stack([polynomial.polyval(self.visit_times, curve) for curve in curves]),
             np.reshape(nodes, (len(curves), len(forms), len(times))),
             self.visits,
@@ -96,9 +96,9 @@ class Toy:
     def data(self):
         times = np.concatenate(self.times)
 
-        def with_time(*steady):
-            is_steady = np.arange(len(steady) + 1) < len(steady)
-            return Columns(is_steady, np.array(steady), np.empty((0, 1)), times[None, None], self.visits)
+        def with_time(*invariant):
+            is_invariant = np.arange(len(invariant) + 1) < len(invariant)
+            return Columns(is_invariant, np.array(invariant), np.empty((0, 1)), times[None, None], self.visits)
 
         return JointData(
             markers=tuple(map(self._marker, self.markers, self.y, self.offsets)),

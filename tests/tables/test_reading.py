@@ -172,7 +172,7 @@ def test_a_visit_is_kept_for_the_markers_that_can_use_it():
         stop=9, dead=1, y=[1, nan, 3, nan, 5, nan], z=[1, 2, nan, nan, 5, 6], x=[1, nan, 3, 4, nan, 6]
     )
     needs = Needs([MarkerNeeds(["y"], ["x"]), MarkerNeeds(["z"], [])], [], ["x"])
-    schema = Schema("id", "t", "stop", ("dead",), (), "drop", {}, steady=())
+    schema = Schema("id", "t", "stop", ("dead",), (), "drop", {}, invariant=())
     with pytest.warns(UserWarning, match="1 visit .ids 'b'. from the markers that need the missing values in 'x'"):
         table, _ = read(data, None, schema, needs)
     assert table.row.tolist() == [0, 1, 2, 4, 5] and table.dropped == (0, 0)

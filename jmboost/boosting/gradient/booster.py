@@ -16,7 +16,7 @@ from .hazard import best_alpha, cumulative_hazard
 from .linear_learners import CONSTANT_ROW
 from .random_learner import RandomLearner
 from .start import Start, initial_effects
-from .steps import Shadows, StepLearners, TimeTerms
+from .steps import StepLearners, StepShadows, TimeTerms
 
 PREDICTORS = ("longitudinal", "survival", "shared")  # the order of the steps, and of every triple
 LONGITUDINAL, SURVIVAL, SHARED = range(3)
@@ -83,7 +83,7 @@ class GradientBooster:
         self.data, self.learners, self.step = data, learners, step
         self.linear = StepLearners.of(data, learners)
         self.random = RandomLearner(data)
-        self.shadows = None if probing is None else Shadows(data, learners, self.linear, probing)
+        self.shadows = None if probing is None else StepShadows(data, learners, self.linear, probing)
         self._time_terms = TimeTerms(data, self.linear.longitudinal)
         self._least_sigma2 = 1e-14 * float(data.y.var()) or 1.0  # a fold may have a constant marker
 

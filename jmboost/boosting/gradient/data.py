@@ -47,7 +47,7 @@ class PaperData:
             longitudinal=marker.longitudinal,
             shared=marker.shared,
             random=marker.random.visits,
-            survival=data.hazard.steady,
+            survival=data.hazard.invariant,
             shared_lines=_lines(marker.shared, data),
             random_lines=_lines(marker.random, data),
         )
@@ -101,7 +101,7 @@ def outside_the_paper(data: JointData, shared_names: Sequence[str] = (), random_
         "any association but the current value": marker.associations != (Association(form=0),),
         "competing risks": len(data.event) > 1,
         "delayed entry or gaps in the follow-up": (exposure < (1 - _EXPOSURE_TOLERANCE) * data.end).any(),
-        "a survival term or a baseline that depends on time": not data.hazard.is_steady.all(),
+        "a survival term or a baseline that depends on time": not data.hazard.is_invariant.all(),
     }
     outside = [feature for feature, is_present in features.items() if is_present]
     if outside:

@@ -31,14 +31,14 @@ class _Branches(NamedTuple):
 _Tree = dict[tuple[bool, ...], list[_Branches]]  # by which of the three predictors still run
 
 
-class HeldOut(NamedTuple):
+class GridLoglike(NamedTuple):
     """Each held-out subject's log-likelihood, first that of its marker and then that of its event."""
 
     at_start: FloatArray  # (2, n)
     on_grid: FloatArray  # (2, longitudinal stops, survival stops, shared stops, n)
 
 
-def search_grid(booster: GradientBooster, start: Start, grid: Sequence[IndexArray], held_out: PaperData) -> HeldOut:
+def search_grid(booster: GradientBooster, start: Start, grid: Sequence[IndexArray], held_out: PaperData) -> GridLoglike:
     """The held-out log-likelihoods of every triple from three sorted sequences."""
 
     def loglike_of(fits: Fits) -> FloatArray:
@@ -46,7 +46,7 @@ def search_grid(booster: GradientBooster, start: Start, grid: Sequence[IndexArra
         return np.array([by_subject.of_marker, by_subject.of_event])
 
     first = Fits.join([booster.start(start)])
-    loglike = HeldOut(loglike_of(first)[:, 0], np.empty((2, *map(len, grid), held_out.n)))
+    loglike = GridLoglike(loglike_of(first)[:, 0], np.empty((2, *map(len, grid), held_out.n)))
     batch_size = max(_LEAST_BATCH, _BATCH_VISITS // len(booster.data.y))
     tree: _Tree = defaultdict(list)
     tree[True, True, True].append(_Branches(first, np.zeros((1, 3), dtype=int)))

@@ -40,13 +40,13 @@ def _on_visits(columns: Columns, coefficients: FloatArray) -> FloatArray:
 
 def batch_loglike(data: PaperData, thetas: FloatArray, effects: FloatArray | None = None) -> PaperLoglike:
     """The same for parameter vectors (B, size)."""
-    layout, is_steady = data.layout, data.shared.is_steady
+    layout, is_invariant = data.layout, data.shared.is_invariant
     longitudinal, shared = thetas[:, layout.places[0].longitudinal], thetas[:, layout.places[0].shared]
     alpha, log_sigma2 = thetas[:, layout.alpha[0]], thetas[:, layout.dispersion]
 
     residual = data.y - _on_visits(data.longitudinal, longitudinal) - _on_visits(data.shared, shared)
-    lines = np.tensordot(shared[:, ~is_steady], data.shared_lines, 1)  # (B, 2, n)
-    lines[:, 0] += shared[:, is_steady] @ data.shared.steady
+    lines = np.tensordot(shared[:, ~is_invariant], data.shared_lines, 1)  # (B, 2, n)
+    lines[:, 0] += shared[:, is_invariant] @ data.shared.invariant
     if effects is not None:
         residual -= (data.random * effects.T[data.visits.subject]).sum(axis=1)
         lines += (effects[:, None] * data.random_lines).sum(axis=0)

@@ -62,7 +62,7 @@ def run_gradient(
     return GradientRun(path, fit.effects.reshape(-1, data.n), reached, standstill)
 
 
-class _Entries(NamedTuple):
+class _PathEntries(NamedTuple):
     """Some entries of a ``Path``, in any order."""
 
     iteration: IndexArray
@@ -73,7 +73,7 @@ class _Entries(NamedTuple):
 
 def _path(booster: GradientBooster, updates: list[list[Update]], scalars: FloatArray) -> Path:
     """The path from each step's updates, and from b0, log lambda0, alpha and sigma2 as ``Fits`` held them."""
-    positions, parts = booster.scalar_positions, list[_Entries]()
+    positions, parts = booster.scalar_positions, list[_PathEntries]()
     scalars[:, -1] = np.log(scalars[:, -1])
     for learners, own, intercept in zip(booster.linear, updates, booster.intercept_positions, strict=True):
         if not own:
@@ -85,7 +85,7 @@ def _path(booster: GradientBooster, updates: list[list[Update]], scalars: FloatA
         scalars[:, positions == intercept] += np.cumsum(moves)[:, None]
 
     moved = Path.from_matrix(scalars)
-    parts.append(_Entries(moved.iteration, positions[moved.position], moved.value, moved.gain))
+    parts.append(_PathEntries(moved.iteration, positions[moved.position], moved.value, moved.gain))
     iteration, position, value, gain = map(np.concatenate, zip(*parts, strict=True))
     order = np.argsort(iteration, kind="stable")
     return Path(booster.data.layout.size, iteration[order], position[order], value[order], gain[order])
@@ -93,7 +93,7 @@ def _path(booster: GradientBooster, updates: list[list[Update]], scalars: FloatA
 
 def _term_entries(
     learners: LinearLearners, rows: IndexArray, coordinates: FloatArray, gains: FloatArray
-) -> Iterator[_Entries]:
+) -> Iterator[_PathEntries]:
     """Each picked term's coefficients after each of its updates. The arguments have one row for each iteration."""
     first_row = np.where(coordinates[:, :-1].any(axis=1), rows[:, 0], -1)  # -1 where no term moved
     for term in np.unique(first_row[first_row >= 0]):
@@ -103,4 +103,4 @@ def _term_entries(
         gain = np.zeros_like(values)
         gain[:, 0] = gains[picks]
         positions = np.tile(learners.positions[own], len(picks))
-        yield _Entries(np.repeat(picks + 1, len(own)), positions, values.ravel(), gain.ravel())
+        yield _PathEntries(np.repeat(picks + 1, len(own)), positions, values.ravel(), gain.ravel())

@@ -62,7 +62,7 @@ def _fit_random_intercept(data: PaperData, x: FloatArray) -> tuple[_MixedFit, Fl
     return fit, y - x @ fit.beta
 
 
-class _MarkerTerms:
+class _MarkerColumns:
     """The longitudinal and shared terms, as candidates for the fixed part of the mixed model."""
 
     def __init__(self, data: PaperData, learners: Learners) -> None:
@@ -101,7 +101,7 @@ class _MarkerTerms:
 
 def _forward_selection(data: PaperData, learners: Learners, x: FloatArray) -> FloatArray:
     """Add terms to ``x`` while the best score statistic exceeds log n per column plus 2 log(number of terms)."""
-    terms = _MarkerTerms(data, learners)
+    terms = _MarkerColumns(data, learners)
     while len(terms.sizes) and x.shape[1] < min(len(data.y) // 2, _MAX_COLUMNS):
         excess = terms.score_statistics(x) - terms.sizes * np.log(data.n) - 2 * np.log(len(terms.sizes))
         best = int(excess.argmax())

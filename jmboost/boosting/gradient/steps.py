@@ -29,13 +29,15 @@ class StepLearners(NamedTuple):
         """Shared terms that change with time compete in the longitudinal step, as the paper's time effect does."""
         places = data.layout.places[0]
         shared = np.arange(places.shared.start, places.shared.stop)
-        on_visits = np.append(np.arange(1, places.longitudinal.stop), shared[~data.shared.is_steady])
+        on_visits = np.append(np.arange(1, places.longitudinal.stop), shared[~data.shared.is_invariant])
         # The shared gradient is stacked: a subject has a row for each visit and one for its event.
         stacked_rows = data.visits.counts.astype(float) + 1
         return cls(
             LinearLearners(_visit_table(data), on_visits, learners),
             LinearLearners(_subject_table(data.survival[1:]), data.layout.hazard[0, 1:], learners),
-            LinearLearners(_subject_table(data.shared.steady), shared[data.shared.is_steady], learners, stacked_rows),
+            LinearLearners(
+                _subject_table(data.shared.invariant), shared[data.shared.is_invariant], learners, stacked_rows
+            ),
         )
 
 
@@ -48,15 +50,15 @@ def _subject_table(columns: FloatArray) -> FloatArray:
 def _visit_table(data: PaperData) -> FloatArray:
     """The longitudinal columns without the intercept, and then the shared columns that change with time."""
     longitudinal, timed = data.longitudinal, data.shared.visits
-    is_steady, n_visits = longitudinal.is_steady[1:], len(data.y)
-    table = room_for(len(is_steady) + timed.shape[1], n_visits)
-    table[np.flatnonzero(is_steady), :-1] = longitudinal.steady[1:].take(data.visits.subject, 1)
-    varying = np.flatnonzero(~is_steady)
+    is_invariant, n_visits = longitudinal.is_invariant[1:], len(data.y)
+    table = room_for(len(is_invariant) + timed.shape[1], n_visits)
+    table[np.flatnonzero(is_invariant), :-1] = longitudinal.invariant[1:].take(data.visits.subject, 1)
+    varying = np.flatnonzero(~is_invariant)
     for first in range(0, n_visits, _VISITS_PER_BLOCK):
         block = longitudinal.visits[first : first + _VISITS_PER_BLOCK]
         table[varying, first : first + len(block)] = block.T
     if timed.size:
-        table[len(is_steady) : CONSTANT_ROW, :-1] = timed.T
+        table[len(is_invariant) : CONSTANT_ROW, :-1] = timed.T
     return table
 
 
@@ -78,7 +80,7 @@ class TimeTerms:
         return combine_rows(self._lines, lines, coordinates) if np.count_nonzero(lines) else None
 
 
-class Shadows:
+class StepShadows:
     """Copies of the learners that have lost their tie to the outcomes.
 
     Subject-level columns are permuted between subjects, and visit-level ones between visits. A function of running
@@ -95,9 +97,9 @@ class Shadows:
         shuffled = replace(
             data,
             longitudinal=replace(
-                longitudinal, steady=longitudinal.steady[:, subjects], visits=longitudinal.visits[visits]
+                longitudinal, invariant=longitudinal.invariant[:, subjects], visits=longitudinal.visits[visits]
             ),
-            shared=replace(shared, steady=shared.steady[:, subjects], visits=signed),
+            shared=replace(shared, invariant=shared.invariant[:, subjects], visits=signed),
             survival=data.survival[:, subjects],
         )
         self._linear, self._real = StepLearners.of(shuffled, learners), real

@@ -54,7 +54,7 @@ class JointAssociations:
         return _on_rows(self.point, self.nodes[columns])
 
 
-class Curves(NamedTuple):
+class AssociationBasis(NamedTuple):
     """One association of M markers that have their columns in common: marker m has the column weights[m]' basis."""
 
     columns: IndexArray  # (M,), sorted, among the A association columns
@@ -71,7 +71,7 @@ class OutsideAssociations:
     """
 
     point: Point
-    curves: list[Curves]
+    curves: list[AssociationBasis]
     shape: tuple[int, int]  # C and A
 
     def _in_cause(self, nodes: FloatArray, cause: int) -> FloatArray:
@@ -115,7 +115,7 @@ class Trajectories:
         self._batches, self._layout = problem.batches, problem.data.layout
         self._effects = [np.zeros((*self._layout.blocks, batch.n)) for batch in self._batches]
         self._theta = np.zeros(self._layout.size)  # at which each marker's effects were computed
-        self._curves: list[list[Curves]] | None = None
+        self._curves: list[list[AssociationBasis]] | None = None
 
         alike = defaultdict(list)
         for k, marker in enumerate(problem.data.markers):
@@ -138,7 +138,7 @@ class Trajectories:
         shape = self._layout.n_causes, self._layout.alpha.shape[1]
         return [OutsideAssociations(*pair, shape) for pair in zip(bound.points, self._curves, strict=True)]
 
-    def _curves_of(self, batch: Batch, effects: FloatArray, markers: IndexArray) -> list[Curves]:
+    def _curves_of(self, batch: Batch, effects: FloatArray, markers: IndexArray) -> list[AssociationBasis]:
         marker = batch.markers[markers[0]]
         places = [self._layout.places[k] for k in markers]
         shared = np.array([self._theta[own.shared] for own in places])
@@ -151,4 +151,7 @@ class Trajectories:
         def basis(association: Association) -> FloatArray:
             return batch.modified(association, forms[:, association.form])
 
-        return [Curves(first + j, basis(association), weights) for j, association in enumerate(marker.associations)]
+        return [
+            AssociationBasis(first + j, basis(association), weights)
+            for j, association in enumerate(marker.associations)
+        ]

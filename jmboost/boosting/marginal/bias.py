@@ -19,7 +19,7 @@ from ..._types import FloatArray, IndexArray
 from ...likelihood import stacks
 from ...likelihood.data import JointData
 from ...likelihood.derivatives.bound import Bound, inside_bounds
-from ...likelihood.derivatives.directions import Directions
+from ...likelihood.derivatives.parameter_columns import ParameterColumns
 from ...likelihood.maximum.newton import Newton, Precision, safe_inverse
 from ...likelihood.maximum.objective import ExactObjective
 from ...likelihood.maximum.start import free_positions
@@ -60,7 +60,7 @@ class Bias(NamedTuple):
     size: float  # the most that it moves a coefficient or an association, in standard errors
 
     @classmethod
-    def at(cls, data: JointData, bound: Bound, directions: Sequence[Directions], penalty: FloatArray) -> Bias:
+    def at(cls, data: JointData, bound: Bound, directions: Sequence[ParameterColumns], penalty: FloatArray) -> Bias:
         """``directions`` are the columns, in each batch of the bound, of the terms in the model."""
         mean = directions[0].index
         newton = _exact_newton(data, bound.theta, mean, penalty)

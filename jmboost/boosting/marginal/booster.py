@@ -9,7 +9,7 @@ import numpy as np
 from ..._types import IndexArray, Mask
 from ...likelihood.derivatives.bound import Bound
 from ...likelihood.integral.subjects import Part
-from ...likelihood.maximum.identification import hazard_runs_away, is_lost
+from ...likelihood.maximum.identification import has_diverged, hazard_runs_away
 from .associations import Trajectories
 from .problem import Problem, State
 from .submodel import Submodel
@@ -66,7 +66,7 @@ class MarginalBooster:
         """Whether nothing is left to gain, or a marker of the hazard is fitted exactly, which makes all steps tiny."""
         submodel = self._joint.submodel
         is_negligible = max(best_outside, self._joint.statistics.largest) < _NEGLIGIBLE
-        return is_negligible or is_lost(submodel.batches[0], self.state.theta[submodel.index])
+        return is_negligible or has_diverged(submodel.batches[0], self.state.theta[submodel.index])
 
     def _iterate(self) -> None:
         best_shadow = max((booster.statistics.best_shadow for booster in self._others), default=0.0)

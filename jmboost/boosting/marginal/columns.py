@@ -17,7 +17,7 @@ from ...likelihood import stacks
 from ...likelihood.columns import Columns
 from ...likelihood.data import Batch, Marker
 from ...likelihood.derivatives.coefficients import Linearised, diagonal_information
-from ...likelihood.derivatives.directions import Directions
+from ...likelihood.derivatives.parameter_columns import ParameterColumns
 from ...likelihood.integral.point import Point
 from ...likelihood.predictors import in_log_hazard
 from ...likelihood.ragged import in_blocks
@@ -71,15 +71,15 @@ class Candidates(Protocol):
         """A few columns as in ``Linearised.on_rows``, (len(columns), rows, n)."""
 
 
-def _merged(columns: Columns, steady: FloatArray, varying: FloatArray) -> FloatArray:
-    """The values (..., columns) of the steady and of the varying columns, in the columns' order."""
-    out = np.empty((*steady.shape[:-1], len(columns)))
-    out[..., columns.is_steady], out[..., ~columns.is_steady] = steady, varying
+def _merged(columns: Columns, invariant: FloatArray, varying: FloatArray) -> FloatArray:
+    """The values (..., columns) of the invariant and of the varying columns, in the columns' order."""
+    out = np.empty((*invariant.shape[:-1], len(columns)))
+    out[..., columns.is_invariant], out[..., ~columns.is_invariant] = invariant, varying
     return out
 
 
-def _steady_squares(columns: Columns, weight: FloatArray) -> FloatArray:
-    return np.einsum("pn,pn,n->p", columns.steady, columns.steady, weight)
+def _invariant_squares(columns: Columns, weight: FloatArray) -> FloatArray:
+    return np.einsum("pn,pn,n->p", columns.invariant, columns.invariant, weight)
 
 
 @dataclass(frozen=True)
@@ -99,8 +99,8 @@ class Coefficients:
             out[:, places.longitudinal], out[:, places.shared] = self._marker_products(k, weights)
         if layout.n_causes:
             on_nodes = weights.on_nodes.reshape(len(out), layout.n_causes, -1)
-            steady = weights.on_nodes.sum(axis=2) @ hazard.steady.T
-            out[:, layout.hazard] = _merged(hazard, steady, on_nodes @ stacks.flattened(hazard.nodes).T)
+            invariant = weights.on_nodes.sum(axis=2) @ hazard.invariant.T
+            out[:, layout.hazard] = _merged(hazard, invariant, on_nodes @ stacks.flattened(hazard.nodes).T)
         return out
 
     def _marker_products(self, k: int, weights: Weights) -> tuple[FloatArray, FloatArray]:
@@ -108,13 +108,13 @@ class Coefficients:
         marker, on_visits = self.source.markers[k], weights.on_visits(k)
         own, shared = marker.longitudinal, marker.shared
         by_subject = np.array([self.source.visits.sums(row) for row in on_visits])
-        longitudinal = _merged(own, by_subject @ own.steady.T, on_visits @ own.visits)
+        longitudinal = _merged(own, by_subject @ own.invariant.T, on_visits @ own.visits)
         varying = on_visits @ shared.visits
         if self.source.layout.n_causes and marker.forms:
             on_forms = (weights.on_nodes[:, :, None] * self.point.fixed.form_weights[k]).sum(axis=1)  # (P, F, J, n)
             by_subject += (on_forms * self.source.forms_of_one(marker)).sum(axis=(1, 2))
             varying += stacks.inner_products(on_forms, shared.nodes)
-        return longitudinal, _merged(shared, by_subject @ shared.steady.T, varying)
+        return longitudinal, _merged(shared, by_subject @ shared.invariant.T, varying)
 
     def diagonal_information(self) -> FloatArray:
         layout = self.source.layout
@@ -141,11 +141,11 @@ class Coefficients:
 
         marker = source.markers[k]
         one = np.broadcast_to(source.forms_of_one(marker), (1, len(marker.forms), *source.times.shape))
-        steady = _steady_squares(columns, by_subject(np.ones((len(source.visits), 1)), one)[0])
+        invariant = _invariant_squares(columns, by_subject(np.ones((len(source.visits), 1)), one)[0])
         if not in_hazard and marker.family.is_normal and len(columns.nodes) > _MANY_COLUMNS:
-            return _merged(columns, steady, self._normal_information(k, columns))
+            return _merged(columns, invariant, self._normal_information(k, columns))
         varying = [by_subject(columns.visits[:, at], columns.nodes[at]).sum(axis=1) for at in self._blocks(columns)]
-        return _merged(columns, steady, np.concatenate([np.empty(0), *varying]))
+        return _merged(columns, invariant, np.concatenate([np.empty(0), *varying]))
 
     def _normal_information(self, k: int, columns: Columns) -> FloatArray:
         """c'c / sigma2 - sum_i (Z_i'c_i)' V_i (Z_i'c_i) / sigma2^2 for the varying columns of a normal marker.
@@ -171,12 +171,12 @@ class Coefficients:
         def by_subject(nodes: FloatArray) -> FloatArray:
             return diagonal_information(self.point, None, None, nodes * is_cause)
 
-        steady = _steady_squares(columns, by_subject(np.ones((1, 1, *self.source.times.shape)))[0])
+        invariant = _invariant_squares(columns, by_subject(np.ones((1, 1, *self.source.times.shape)))[0])
         varying = [by_subject(columns.nodes[at]).sum(axis=1) for at in self._blocks(columns)]
-        return _merged(columns, steady, np.concatenate([np.empty(0), *varying]))
+        return _merged(columns, invariant, np.concatenate([np.empty(0), *varying]))
 
     def information(self, columns: IndexArray) -> FloatArray:
-        return Linearised(self.point, Directions.of(self.source, columns)).system().information
+        return Linearised(self.point, ParameterColumns.of(self.source, columns)).system().information
 
     def on_rows(self, columns: IndexArray) -> FloatArray:
-        return Linearised(self.point, Directions.of(self.source, columns)).on_rows()
+        return Linearised(self.point, ParameterColumns.of(self.source, columns)).on_rows()

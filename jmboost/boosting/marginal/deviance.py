@@ -28,7 +28,7 @@ from ..._types import FloatArray, IndexArray, Mask
 from ...likelihood import stacks
 from ...likelihood.derivatives.bound import Bound
 from ...likelihood.derivatives.coefficients import Linearised
-from ...likelihood.derivatives.directions import Directions
+from ...likelihood.derivatives.parameter_columns import ParameterColumns
 from ...likelihood.integral.point import Point
 from ...likelihood.ragged import in_blocks
 from .columns import Candidates
@@ -47,7 +47,7 @@ _MOST_STEPS = 50
 _BLOCK_VALUES = 2_000_000
 
 
-class _Rows(NamedTuple):
+class _PoissonRows(NamedTuple):
     """All are (rows,), over the subjects of all batches."""
 
     curvature: FloatArray  # w
@@ -83,14 +83,14 @@ class Expansion:
     """The point at which the deviances are taken. ``unshrunk`` has the profiled parameters' columns in each batch."""
 
     bound: Bound
-    unshrunk: Callable[[], Sequence[Directions]]
+    unshrunk: Callable[[], Sequence[ParameterColumns]]
 
     @property
     def is_quadratic(self) -> bool:
         return not len(self.bound.points[0].integrand.offset)
 
     @cached_property
-    def rows(self) -> _Rows:
+    def rows(self) -> _PoissonRows:
         parts = []
         for point in self.bound.points:
             weighted = point.batch.weighted
@@ -99,14 +99,14 @@ class Expansion:
             events = point.posterior.curvature + np.maximum(excess * np.sign(skew), 0.0)
             parts.append(np.array([weighted(point.posterior.curvature), skew, weighted(events), _source(point)]))
         curvature, skew, events, source = _flat(parts)
-        return _Rows(curvature, skew, events, np.bincount(source.astype(int), events)[source.astype(int)])
+        return _PoissonRows(curvature, skew, events, np.bincount(source.astype(int), events)[source.astype(int)])
 
     @cached_property
     def unshrunk_columns(self) -> FloatArray:
         return _flat([Linearised(*pair).on_rows() for pair in zip(self.bound.points, self.unshrunk(), strict=True)])
 
 
-class Scored(NamedTuple):
+class ScoredLearners(NamedTuple):
     """Learners of one kind, with their scores at the point of an ``Expansion``."""
 
     ranking: Ranking
@@ -125,7 +125,7 @@ class Scored(NamedTuple):
         return out
 
 
-def _is_sparse(shift: FloatArray, rows: _Rows) -> Mask:
+def _is_sparse(shift: FloatArray, rows: _PoissonRows) -> Mask:
     """Which of m terms rest on few events, or go very far; ``shift`` (m, rows) is what their Newton steps do.
 
     The effective number of events is (sum d x^2)^2 / sum d x^4; for a flag it is the number among its carriers.
@@ -138,13 +138,13 @@ def _is_sparse(shift: FloatArray, rows: _Rows) -> Mask:
     return (effective < np.minimum(_FEW_EVENTS, all_events / _LEAST_KURTOSIS)) | (longest > _LONG_STEP)
 
 
-class _Maximum(NamedTuple):
+class _DevianceStep(NamedTuple):
     step: FloatArray  # b, (m, k)
     deviance: FloatArray  # (m,)
     excess: FloatArray  # (m, rows), the slope of each row's remainder
 
 
-def _maximise(score: FloatArray, information: FloatArray, columns: FloatArray, rows: _Rows) -> _Maximum:
+def _maximise(score: FloatArray, information: FloatArray, columns: FloatArray, rows: _PoissonRows) -> _DevianceStep:
     """Newton's method for m terms at once: ``score`` is (m, k), and ``columns`` (m, k, rows)."""
     step, tilted = np.zeros_like(score), columns * rows.skew
     weight = rows.curvature / rows.skew**2
@@ -160,7 +160,7 @@ def _maximise(score: FloatArray, information: FloatArray, columns: FloatArray, r
         longest = np.einsum("mk,mkj->mj", further, tilted).max(axis=1, initial=_LONGEST_RISE)
         step = step + further * (_LONGEST_RISE / longest)[:, None]
     deviance = (step * (2 * score - pull)).sum(axis=1) - 2 * (growth - rise - rise**2 / 2) @ weight
-    return _Maximum(step, deviance, weight * rows.skew * (growth - rise))
+    return _DevianceStep(step, deviance, weight * rows.skew * (growth - rise))
 
 
 class _Correction(NamedTuple):
@@ -168,7 +168,7 @@ class _Correction(NamedTuple):
     information: FloatArray  # (k, k); added to the term's own, it makes Newton's step lead to the maximum
 
 
-def _corrections(at: Expansion, scored: Scored, learners: IndexArray) -> dict[int, _Correction]:
+def _corrections(at: Expansion, scored: ScoredLearners, learners: IndexArray) -> dict[int, _Correction]:
     """Those of the sparse terms among some sorted learners of one size."""
     statistic, rows = scored.ranking.statistic, at.rows
     positions = statistic.learners.positions(learners)
@@ -189,7 +189,7 @@ def _corrections(at: Expansion, scored: Scored, learners: IndexArray) -> dict[in
     information = (vectors * np.maximum(values, 1.0)[:, None]) @ vectors.swapaxes(1, 2)
 
     bent = np.flatnonzero((shift[sparse] * rows.skew > _SHORT_STEP).any(axis=0) & (rows.curvature > 1e-100))
-    maximum = _maximise(score, information, whitened[:, :, bent], _Rows(*(own[bent] for own in rows)))
+    maximum = _maximise(score, information, whitened[:, :, bent], _PoissonRows(*(own[bent] for own in rows)))
     ratios = np.clip(maximum.deviance / ((score**2).sum(axis=1) + 1e-300), 0.0, 1.0)
 
     # The secant condition (I + rho rho' / rho'b) b = U, where rho = U - I b is the slope of the remainder.
@@ -216,7 +216,7 @@ class Deviances:
         """Look at these again: the direction of a term of several columns changes as it is fitted."""
         self._holds_up_to[learners] = 0.0
 
-    def corrected(self, statistics: FloatArray, at: Expansion, scored: Scored, leaders: int = 1) -> FloatArray:
+    def corrected(self, statistics: FloatArray, at: Expansion, scored: ScoredLearners, leaders: int = 1) -> FloatArray:
         """The statistics, with the deviance in the place of each sparse term among the ``leaders`` best.
 
         Further behind, a deviance is the last one taken, raised in step with the score statistic.
@@ -240,7 +240,7 @@ class Deviances:
         is_alike = np.abs(statistics - self._statistic) < _ALIKE * self._statistic
         return (statistics <= self._holds_up_to) | (is_alike if entered is None else is_alike & ~entered)
 
-    def _take_deviances(self, at: Expansion, scored: Scored, chosen: IndexArray) -> None:
+    def _take_deviances(self, at: Expansion, scored: ScoredLearners, chosen: IndexArray) -> None:
         statistic, found = scored.ranking.statistic, dict[int, _Correction]()
         sizes = statistic.learners.size
         for size in np.unique(sizes[chosen]).tolist():

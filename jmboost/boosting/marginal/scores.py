@@ -16,7 +16,7 @@ from ...likelihood.maximum.newton import safe_inverse
 from .allocation import barred
 from .associations import JointAssociations, Trajectories
 from .columns import Candidates, Coefficients, KeptProducts, Weights
-from .deviance import Deviances, Expansion, Scored
+from .deviance import Deviances, Expansion, ScoredLearners
 from .ranking import Ranking
 from .submodel import Submodel
 
@@ -186,7 +186,9 @@ class CandidateScores:
         statistics, added = np.zeros(len(entered)), dict[int, FloatArray]()
         for kind, score in scores.items():
             numbers, ranking = self.learner_sets[kind].numbers, self._rankings[kind]
-            scored = Scored(ranking, ranking.profiled_score(score, model_score), candidates[kind], entered[numbers])
+            scored = ScoredLearners(
+                ranking, ranking.profiled_score(score, model_score), candidates[kind], entered[numbers]
+            )
             values = ranking.statistic.values(scored.score, scored.entered)
             if guard := self._guards.get(kind):
                 guarded = guard.statistic.values(guard.profiled_score(score, model_score))
@@ -218,7 +220,7 @@ class CandidateScores:
 
     def _shadows(
         self, bound: Bound, candidates: dict[Kind, Sequence[Candidates]], model_score: FloatArray
-    ) -> Iterator[tuple[tuple[Kind, int], Scored]]:
+    ) -> Iterator[tuple[tuple[Kind, int], ScoredLearners]]:
         """Each set of shadows. That of an association has each subject's profiled score with a random sign.
 
         Each association has two shadows. With one, probing admits one false marker on average; the second cuts
@@ -229,10 +231,10 @@ class CandidateScores:
             permuted = self._candidates("shadows", bound, np.ones_like(self._has_usable))
             score = _products(permuted, [Weights.of_score(point) for point in bound.points])[0]
             ranking = self._rankings["shadows"]
-            yield ("shadows", 0), Scored(ranking, ranking.profiled_score(score, model_score), permuted)
+            yield ("shadows", 0), ScoredLearners(ranking, ranking.profiled_score(score, model_score), permuted)
         for copy, sign in enumerate(self.problem.shadows.signs if self._selects_associations else (), 1):
             weights = [Weights.of_score(point, sign[point.batch.subjects]) for point in bound.points]
             scores, flipped_model_score = _scores(candidates, weights)
             for kind in (kind for kind in scores if kind != "coefficients"):
                 score = self._rankings[kind].profiled_score(scores[kind], flipped_model_score)
-                yield (kind, copy), Scored(self._rankings[kind], score, candidates[kind], sign=sign)
+                yield (kind, copy), ScoredLearners(self._rankings[kind], score, candidates[kind], sign=sign)

@@ -9,9 +9,9 @@ import numpy as np
 from ..._types import FloatArray, IndexArray
 from ...likelihood.derivatives.bound import Bound, inside_bounds
 from ...likelihood.derivatives.coefficients import System
-from ...likelihood.derivatives.directions import Directions
+from ...likelihood.derivatives.parameter_columns import ParameterColumns
 from ...likelihood.integral.subjects import Part
-from ...likelihood.maximum.identification import reach
+from ...likelihood.maximum.identification import sensitivity
 from ...likelihood.maximum.newton import choose_penalty, safe_inverse
 from ...likelihood.maximum.start import Start, least_penalty, variational_optimum
 from .bias import TOLERATED_BIAS, Bias, exact_maximum, rough_bias
@@ -43,16 +43,16 @@ class Submodel:
         self.smooth = self.learners.smooth_blocks(self.learners.unshrunk)
         self.always_moving = np.concatenate([self.free, self.layout.variances])
         self.bias = np.zeros(self.layout.size)
-        self._directions: dict[bytes, list[Directions]] = {}
+        self._directions: dict[bytes, list[ParameterColumns]] = {}
 
-    def directions(self, positions: IndexArray) -> list[Directions]:
+    def directions(self, positions: IndexArray) -> list[ParameterColumns]:
         """The columns of some sorted positions in each batch."""
         key = positions.tobytes()
         if key not in self._directions:
             data = self.problem.data
             if len(self._directions) * len(positions) * (len(data.times) + len(data.visits)) > _CACHED_VALUES:
                 self.forget()
-            self._directions[key] = [Directions.of(batch, positions) for batch in self.batches]
+            self._directions[key] = [ParameterColumns.of(batch, positions) for batch in self.batches]
         return self._directions[key]
 
     def forget(self) -> None:
@@ -122,7 +122,7 @@ class Submodel:
             return free[:0]
         system = self.system(Bound.at(self.batches, theta[self.index], tolerance=1e-3), self.free)
         errors = np.sqrt(safe_inverse(system.information + np.diag(penalty[free])).diagonal())
-        return free[is_ridged & (errors * reach(self.problem.data)[free] > _LOOSE)]
+        return free[is_ridged & (errors * sensitivity(self.problem.data)[free] > _LOOSE)]
 
 
 def null_model(problem: Problem, near: NullModel | None = None, each: Callable[[], object] = lambda: None) -> NullModel:

@@ -13,7 +13,7 @@ from ...design.encoding import Design
 from ...formulas.term import Term, variables_of
 from ...likelihood.columns import Columns
 from ...likelihood.data import Batch
-from ...likelihood.derivatives.directions import Directions
+from ...likelihood.derivatives.parameter_columns import ParameterColumns
 from ...likelihood.integral.point import Point
 from ...likelihood.integral.subjects import Part, batch_groups, parts_at
 from ..record import Fit
@@ -96,8 +96,10 @@ def _covariates(design: Design) -> list[TermColumns]:
     def add(columns: Columns, terms: Sequence[Term], varying: FloatArray, subject: IndexArray) -> None:
         by_column = _term_of_each(columns, terms)
         found[columns] = [
-            TermColumns([by_column[j] for j in np.flatnonzero(columns.is_steady)], columns.steady, np.arange(data.n)),
-            TermColumns([by_column[j] for j in np.flatnonzero(~columns.is_steady)], varying, subject),
+            TermColumns(
+                [by_column[j] for j in np.flatnonzero(columns.is_invariant)], columns.invariant, np.arange(data.n)
+            ),
+            TermColumns([by_column[j] for j in np.flatnonzero(~columns.is_invariant)], varying, subject),
         ]
 
     for columns, terms in ((data.hazard, encoding.survival), (data.modifiers, encoding.modifiers)):
@@ -120,7 +122,7 @@ def _time_modifiers(design: Design) -> list[TimeModifier]:
 
     def on_nodes(columns: Columns, is_wanted: Mask) -> FloatArray:
         wanted = columns.select(np.flatnonzero(is_wanted))
-        return np.vstack([wanted.steady[:, data.nodes.subject[nodes]], wanted.nodes[:, 0, nodes]])
+        return np.vstack([wanted.invariant[:, data.nodes.subject[nodes]], wanted.nodes[:, 0, nodes]])
 
     modifiers, survival = (
         _term_of_each(data.modifiers, encoding.modifiers),
@@ -248,7 +250,7 @@ def _columns(point: Point, positions: IndexArray, cause: int) -> tuple[FloatArra
     That of an association is random. At an event it counts with its posterior mean. On a node the hazard
     weights b by exp(a'b), which moves that mean by V a.
     """
-    directions = Directions.of(point.batch, positions)
+    directions = ParameterColumns.of(point.batch, positions)
     columns, paths = directions.log_hazard(point.fixed)[:, cause], directions.paths
     at_ends = columns[:, -1].copy()
     if len(paths.effect):
@@ -269,8 +271,8 @@ def _main_coefficients(design: Design, points: list[Point], cause: int, is_used:
     standard, scores = design.scaling.hazard, np.zeros(len(positions))
     for point in points:
         martingale, columns = point.martingale[cause], point.batch.hazard
-        scores[columns.is_steady] += columns.steady @ martingale.sum(axis=0)
-        scores[~columns.is_steady] += np.tensordot(columns.nodes[:, 0], martingale, 2)
+        scores[columns.is_invariant] += columns.invariant @ martingale.sum(axis=0)
+        scores[~columns.is_invariant] += np.tensordot(columns.nodes[:, 0], martingale, 2)
         scores -= standard.centre * martingale.sum()
     # For a standardised column, one Newton step adds about the score over the number of events.
     events = max(sum(point.batch.event[cause].sum() for point in points), 1)

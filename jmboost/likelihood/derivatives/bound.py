@@ -13,7 +13,7 @@ from ..data import Batch
 from ..integral.approximation import Posterior
 from ..integral.point import Point
 from .coefficients import Linearised, System
-from .directions import Directions
+from .parameter_columns import ParameterColumns
 from .variances import VarianceSums, variance_sums, variance_system
 
 
@@ -64,7 +64,7 @@ class Bound:
     def posteriors(self) -> list[Posterior]:
         return [point.posterior for point in self.points]
 
-    def system(self, directions: Sequence[Directions]) -> System:
+    def system(self, directions: Sequence[ParameterColumns]) -> System:
         """Of the coefficients and associations that have these directions in each batch."""
         pairs = zip(self.points, directions, strict=True)
         return reduce(System.plus, (Linearised(point, own).system() for point, own in pairs))

@@ -20,7 +20,7 @@ import numpy as np
 from ..._types import FloatArray
 from .. import stacks
 from ..integral.point import Point
-from .directions import Directions
+from .parameter_columns import ParameterColumns
 
 
 class System(NamedTuple):
@@ -31,11 +31,11 @@ class System(NamedTuple):
         return System(self.score + other.score, self.information + other.information)
 
 
-class _Rest(NamedTuple):
-    """k for the rest of V, which is effect_root effect_root' - lift lift' and which only the markers' columns see."""
+class _Remainder(NamedTuple):
+    """k for the remainder of V, effect_root effect_root' - b_on_x b_on_x', which only the markers' columns see."""
 
     by_block: dict[int, FloatArray]  # effect_root' k, (coefficients of the block's markers, width, n)
-    lifted: FloatArray  # lift' k, (coefficients of all markers, R, n)
+    lifted: FloatArray  # b_on_x' k, (coefficients of all markers, R, n)
 
 
 def _per_parameter(matrix: FloatArray, products: FloatArray) -> FloatArray:
@@ -48,7 +48,7 @@ class Linearised:
     """The columns of some parameters at one point."""
 
     point: Point
-    directions: Directions
+    directions: ParameterColumns
 
     @cached_property
     def hazard_columns(self) -> FloatArray:
@@ -92,7 +92,7 @@ class Linearised:
         return out
 
     @cached_property
-    def _rest(self) -> _Rest:
+    def _remainder(self) -> _Remainder:
         point = self.point
         by_block: dict[int, list[FloatArray]] = {}
         lifted = []
@@ -100,12 +100,12 @@ class Linearised:
             places = point.batch.layout.places[own.marker]
             root = point.given.effect_root[places.block, places.in_block]
             by_block.setdefault(places.block, []).append(_per_parameter(root, products))
-            lifted.append(_per_parameter(point.lift[places.effects], products))
-        return _Rest({block: np.concatenate(parts) for block, parts in by_block.items()}, np.concatenate(lifted))
+            lifted.append(_per_parameter(point.b_on_x[places.effects], products))
+        return _Remainder({block: np.concatenate(parts) for block, parts in by_block.items()}, np.concatenate(lifted))
 
     @property
-    def _has_rest(self) -> bool:
-        return bool(self.directions.markers) and not self.point.span.is_complete
+    def _has_remainder(self) -> bool:
+        return bool(self.directions.markers) and not self.point.subspace.is_complete
 
     def system(self) -> System:
         point, batch, in_hazard = self.point, self.point.batch, self.directions.in_hazard
@@ -120,8 +120,8 @@ class Linearised:
         for own, weighted in zip(self.directions.markers, self._weighted_visits, strict=True):
             score[own.place] += batch.weighted_visits(point.working[own.marker].slope) @ own.visits
             information[own.place, own.place] += batch.weighted_visits(weighted.T) @ own.visits
-        if self._has_rest:
-            by_block, lifted = self._rest
+        if self._has_remainder:
+            by_block, lifted = self._remainder
             first = 0
             information[: len(lifted), : len(lifted)] += summed_products(lifted, lifted)
             for rooted in by_block.values():
@@ -149,10 +149,10 @@ class Linearised:
         """W (c - Z V k) on the visits of marker k, (P, N)."""
         point, places = self.point, self.point.batch.layout.places[k]
         absorbed = stacks.times(point.root[places.effects], self.coupling)
-        if self._has_rest:
-            by_block, lifted = self._rest
+        if self._has_remainder:
+            by_block, lifted = self._remainder
             first = 0
-            absorbed[: len(lifted)] -= stacks.times(point.lift[places.effects], lifted)
+            absorbed[: len(lifted)] -= stacks.times(point.b_on_x[places.effects], lifted)
             for block, rooted in by_block.items():
                 if block == places.block:
                     root = point.given.effect_root[block, places.in_block]

@@ -7,7 +7,7 @@ With b = L u, the gradient v of the log density in b, and the rows' slopes rho (
     entry (a, b) of L v_a u_b
     log sigma2        |r - Z b|^2 / (2 sigma2) - N / 2
 
-A point fixes x, and everything here is at the mean of u given x. ``rest.py`` adds what its variance contributes.
+A point fixes x, and everything here is at the mean of u given x. ``remainder.py`` adds what its variance contributes.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ from ..integral.point import Point
 from ..integral.quadrature import Sample
 from ..layout import Entries
 from ..markers.families import Derivatives
-from .directions import Directions
+from .parameter_columns import ParameterColumns
 
 
 class NormalCoefficients(NamedTuple):
@@ -77,7 +77,7 @@ class Complete:
     """
 
     point: Point
-    directions: Directions
+    directions: ParameterColumns
     entries: Entries
     sample: Sample
     rows: Derivatives  # at the points
@@ -106,22 +106,22 @@ class Complete:
         return EntryEffects(first + self.entries.row, first + self.entries.column)
 
     @cached_property
-    def u_lift(self) -> FloatArray:
+    def u_on_x(self) -> FloatArray:
         """The regression of u on x, (Q, R, n)."""
-        basis = self.point.span.basis
+        basis = self.point.subspace.basis
         return stacks.product(self.point.given.root, self.point.in_blocks(basis)).reshape(basis.shape)
 
     @cached_property
     def u(self) -> FloatArray:
         """E(u | x), (1 + R, Q, n)."""
         mean = self.point.given.mean.reshape(-1, self.point.batch.n)
-        return self.sample.placement.coefficients(mean, self.u_lift.swapaxes(0, 1))
+        return self.sample.placement.coefficients(mean, self.u_on_x.swapaxes(0, 1))
 
     @cached_property
     def b(self) -> FloatArray:
         """E(b | x), (1 + R, Q, n)."""
         mean = self.point.given.effect_mean.reshape(-1, self.point.batch.n)
-        return self.sample.placement.coefficients(mean, self.point.lift.swapaxes(0, 1))
+        return self.sample.placement.coefficients(mean, self.point.b_on_x.swapaxes(0, 1))
 
     @cached_property
     def marker_gradient(self) -> FloatArray:

@@ -16,12 +16,12 @@ import numpy as np
 from ..._types import FloatArray, IndexArray
 from .. import stacks
 from ..integral.point import Point
-from ..integral.quadrature import Sample, ladder_of, place, turned_axes
+from ..integral.quadrature import Sample, orders_of, place, turned_axes
 from ..integral.rules import sampled_rule, subject_rotations
 from ..layout import Entries
 from .complete import Complete
-from .directions import Directions
-from .rest import rest_information
+from .parameter_columns import ParameterColumns
+from .remainder import remainder_information
 
 _FINE_RULES = 2  # dimensions up to which the rules are fine enough for the scores as they are
 
@@ -37,17 +37,17 @@ class Exact(NamedTuple):
 
 def _sample(point: Point, level: int, replicate: int) -> Sample:
     f, posterior, subjects = point.integrand, point.posterior, point.batch.subjects
-    ladder = ladder_of(f)
+    orders = orders_of(f)
     root = turned_axes(posterior, f.loading, posterior.curvature).root
-    if ladder.is_sampled:
+    if orders.is_sampled:
         rule = sampled_rule(f.dimension, int(subjects[0]), replicate)
         root = stacks.product(root, subject_rotations(f.dimension, subjects))
     else:
-        rule = ladder.rule(level)
+        rule = orders.rule(level)
     return place(f, posterior, root, rule, derivatives=True)
 
 
-def exact_system(point: Point, directions: Directions, level: int, entries: Entries, replicate: int = 0) -> Exact:
+def exact_system(point: Point, directions: ParameterColumns, level: int, entries: Entries, replicate: int = 0) -> Exact:
     """For the parameters of ``directions``, the ``entries`` of L and the dispersions.
 
     The rule is that of ``level``; or, if the integral is sampled, one of many independent replicates.
@@ -63,8 +63,8 @@ def exact_system(point: Point, directions: Directions, level: int, entries: Entr
     _add_normal_factor(complete, moments, scores, information)
     _add_normal_coefficients(complete, moments, information)
     _add_normal_noise(complete, moments, scores, information)
-    if not point.span.is_complete:
-        information += rest_information(complete)
+    if not point.subspace.is_complete:
+        information += remainder_information(complete)
 
     # Take off the covariance of the scores between the points.
     by_subject = sample.mean(scores)
@@ -107,7 +107,7 @@ def _apply_control_variates(
 
     # In a normal posterior g is linear in x, and the ridge lets g take the coefficient. A sampled rule is too
     # noisy to tell the two apart at all.
-    of_x = 1e4 if ladder_of(complete.point.integrand).is_sampled else 1e-4
+    of_x = 1e4 if orders_of(complete.point.integrand).is_sampled else 1e-4
     ridge = (np.repeat([1e-7, of_x], size) * exact.diagonal(axis1=1, axis2=2) + 1e-14)[:, None] * np.eye(2 * size)
     slopes = np.linalg.solve(by_rule + ridge, variates @ deviations.transpose(1, 2, 0))  # c, (n, 2 R, P)
     information -= np.tensordot(
@@ -201,7 +201,7 @@ class _NormalMoments(NamedTuple):
     u: FloatArray  # (Q, n), E u
     u_u: FloatArray  # (blocks, width, width, n), E u u'
     v_u: FloatArray  # the same shape, E v u'
-    rest_v_u: FloatArray  # the same shape, Cov(v, u | x), which is a part of it
+    remainder_v_u: FloatArray  # the same shape, Cov(v, u | x), which is a part of it
 
 
 def _normal_moments(complete: Complete) -> _NormalMoments:
@@ -213,23 +213,23 @@ def _normal_moments(complete: Complete) -> _NormalMoments:
     u_powers = stacks.product(u, of_powers)
     u_u = stacks.product_transposed(u, u_powers)
     v_u = stacks.product_transposed(v, u_powers)
-    rest_v_u = np.zeros_like(v_u)
-    if not point.span.is_complete:
-        rest_u_u = stacks.square(point.given.root) - stacks.square(point.in_blocks(complete.u_lift))
-        rest_b_u = stacks.common_product(point.theta[point.batch.layout.factor], rest_u_u)
-        rest_v_u = -stacks.product(point.given.precision, rest_b_u)
-        u_u, v_u = u_u + point.batch.weighted(rest_u_u), v_u + point.batch.weighted(rest_v_u)
-    return _NormalMoments(of_powers[0], u_powers[:, :, 0].reshape(-1, point.batch.n), u_u, v_u, rest_v_u)
+    remainder_v_u = np.zeros_like(v_u)
+    if not point.subspace.is_complete:
+        remainder_u_u = stacks.square(point.given.root) - stacks.square(point.in_blocks(complete.u_on_x))
+        remainder_b_u = stacks.common_product(point.theta[point.batch.layout.factor], remainder_u_u)
+        remainder_v_u = -stacks.product(point.given.precision, remainder_b_u)
+        u_u, v_u = u_u + point.batch.weighted(remainder_u_u), v_u + point.batch.weighted(remainder_v_u)
+    return _NormalMoments(of_powers[0], u_powers[:, :, 0].reshape(-1, point.batch.n), u_u, v_u, remainder_v_u)
 
 
 def _add_normal_factor(
     complete: Complete, moments: _NormalMoments, scores: FloatArray, information: FloatArray
 ) -> None:
-    """Add (Z'Z / sigma2)[a, c] E u_b u_d between the entries (a, b) and (c, d) of L, and the rest's mean score."""
+    """Add (Z'Z / sigma2)[a, c] E u_b u_d between the entries (a, b) and (c, d) of L, and the remainder's mean score."""
     _, block, row, column = complete.entries
     in_factor = complete.in_factor
-    if not complete.point.span.is_complete:
-        scores[in_factor] += moments.rest_v_u[block, row, column][:, :, None]
+    if not complete.point.subspace.is_complete:
+        scores[in_factor] += moments.remainder_v_u[block, row, column][:, :, None]
     sums = stacks.kronecker_sum(complete.point.given.precision, moments.u_u)
     of_factor = sums[block[:, None], row[:, None], row, column[:, None], column]
     information[in_factor, in_factor] += of_factor * (block[:, None] == block)
@@ -257,12 +257,14 @@ def _add_normal_noise(complete: Complete, moments: _NormalMoments, scores: Float
     _, block, row, column = complete.entries
     effect = complete.entry_effects.row
     by_entry = moments.v_u.sum(axis=-1)[block, row, column]
-    rest_traces = stacks.diagonal(stacks.product(point.given.precision, point.rest_covariance)).reshape(moments.u.shape)
+    remainder_traces = stacks.diagonal(stacks.product(point.given.precision, point.remainder_covariance)).reshape(
+        moments.u.shape
+    )
     for k, (marker, places) in enumerate(zip(point.batch.markers, point.batch.layout.places, strict=True)):
         if marker.family.is_normal:
             at = complete.dispersion_place(k)
             is_own = (effect >= places.effects.start) & (effect < places.effects.stop)
-            half_squares = complete.half_squares(k) + 0.5 * rest_traces[places.effects].sum(axis=0)[:, None]
+            half_squares = complete.half_squares(k) + 0.5 * remainder_traces[places.effects].sum(axis=0)[:, None]
             scores[at] = half_squares - 0.5 * marker.counts[:, None]
             information[at, at] += np.vdot(half_squares, complete.mass)
             _add_both_ways(information, at, complete.in_factor, by_entry * is_own)

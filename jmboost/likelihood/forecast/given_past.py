@@ -16,7 +16,7 @@ from ..integral.quadrature import Axes, Sample, integrate, turned_axes
 from ..integral.subjects import parts_at
 from ..ragged import in_blocks, similar_sizes
 from .limits import POINTS_PER_DRAW, limits_at_estimate, limits_over_draws
-from .targets import MarkerTarget, Outlook, RiskTarget, Target, Trajectory
+from .targets import MarkerTarget, Predictive, RiskTarget, Target, Trajectory
 
 _TOLERANCE = 1e-4  # between two rules, in the target's unit
 _RESPONSE_TOLERANCE = 5e-4  # the same with non-normal markers, whose rules grow faster
@@ -45,51 +45,51 @@ def _groups(history: JointData, future: IndexArray, quantities: int, limits: Unc
     return groups
 
 
-def _moments(outlook: Outlook, posterior: Posterior) -> tuple[FloatArray, FloatArray]:
+def _moments(predictive: Predictive, posterior: Posterior) -> tuple[FloatArray, FloatArray]:
     """The mean and the variance of the future's linear predictors (k, n) under the normal approximation."""
-    mean = outlook.offset + stacks.transposed_times(outlook.loading, posterior.mean)
-    variance = stacks.column_squares(stacks.transposed_product(posterior.root, outlook.loading))
-    return mean, variance if outlook.rest_variance is None else variance + outlook.rest_variance
+    mean = predictive.offset + stacks.transposed_times(predictive.loading, posterior.mean)
+    variance = stacks.column_squares(stacks.transposed_product(posterior.root, predictive.loading))
+    return mean, variance if predictive.remainder_variance is None else variance + predictive.remainder_variance
 
 
-def _axes(target: Target, outlook: Outlook, posterior: Posterior) -> Axes:
+def _axes(target: Target, predictive: Predictive, posterior: Posterior) -> Axes:
     """Turned to where the past and the target together bend the integrand."""
-    loading = np.concatenate([outlook.past.loading, outlook.loading], axis=1)
-    curvature = target.curvature(_moments(outlook, posterior)[0])
+    loading = np.concatenate([predictive.past.loading, predictive.loading], axis=1)
+    curvature = target.curvature(_moments(predictive, posterior)[0])
     return turned_axes(posterior, loading, np.vstack([posterior.curvature, curvature]))
 
 
-def _posterior_mean(target: Target, outlook: Outlook, posterior: Posterior, axes: Axes) -> FloatArray:
+def _posterior_mean(target: Target, predictive: Predictive, posterior: Posterior, axes: Axes) -> FloatArray:
     """(M, n)"""
-    unit = target.unit(*_moments(outlook, posterior))
+    unit = target.unit(*_moments(predictive, posterior))
 
     def average(sample: Sample, subjects: IndexArray) -> FloatArray:
-        eta = sample.placement.linear(outlook.offset[:, subjects], outlook.loading[..., subjects])
-        if isinstance(target, MarkerTarget) and outlook.rest_variance is not None:
-            values = target.expected(eta, outlook.rest_variance[:, subjects, None])
+        eta = sample.placement.linear(predictive.offset[:, subjects], predictive.loading[..., subjects])
+        if isinstance(target, MarkerTarget) and predictive.remainder_variance is not None:
+            values = target.expected(eta, predictive.remainder_variance[:, subjects, None])
         else:
             values = target.values(eta, subjects)
         return sample.mean(values) / unit[:, subjects]
 
-    tolerance = _RESPONSE_TOLERANCE if outlook.past.responses else _TOLERANCE
+    tolerance = _RESPONSE_TOLERANCE if predictive.past.responses else _TOLERANCE
     seeds = np.zeros(unit.shape[1], dtype=np.intp)  # a subject's prediction must not depend on its company
-    return unit * integrate(outlook.past, posterior, average, tolerance, seeds, axes, len(outlook.offset)).values
+    return unit * integrate(predictive.past, posterior, average, tolerance, seeds, axes, len(predictive.offset)).values
 
 
 def _forecast(target: Target, theta: FloatArray, limits: Uncertainty | None) -> FloatArray:
     """The mean at theta, followed by the lower and the upper limit if they are wanted, (1 or 3, M, n)."""
-    outlook = target.outlook(theta)
-    posterior = approximate(outlook.past)
+    predictive = target.predictive(theta)
+    posterior = approximate(predictive.past)
     has_draws = limits is not None and len(limits.shifts) > 0
-    if isinstance(target, MarkerTarget) and not len(outlook.past.offset) and not has_draws:
-        return _normal_forecast(target, *_moments(outlook, posterior), limits)
-    axes = _axes(target, outlook, posterior)
-    mean = _posterior_mean(target, outlook, posterior, axes)[None]
+    if isinstance(target, MarkerTarget) and not len(predictive.past.offset) and not has_draws:
+        return _normal_forecast(target, *_moments(predictive, posterior), limits)
+    axes = _axes(target, predictive, posterior)
+    mean = _posterior_mean(target, predictive, posterior, axes)[None]
     if limits is None:
         return mean
     if has_draws:
         return np.concatenate([mean, limits_over_draws(target, theta, limits.shifts, posterior, limits.alpha)])
-    return np.concatenate([mean, limits_at_estimate(target, outlook, posterior, axes, limits.alpha)])
+    return np.concatenate([mean, limits_at_estimate(target, predictive, posterior, axes, limits.alpha)])
 
 
 def _normal_forecast(

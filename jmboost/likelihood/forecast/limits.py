@@ -14,13 +14,13 @@ from ..integral.approximation import Posterior, approximate
 from ..integral.quadrature import BLOCK_VALUES, Axes
 from ..ragged import in_blocks
 from .even_points import LATTICE_AXES, even_points
-from .targets import Outlook, Target
+from .targets import Predictive, Target
 
 POINTS_PER_DRAW = 8
 # The points of a subject without draws. Fibonacci numbers suit a lattice, and powers of two suit Sobol's sequence.
 _POINTS = 233
 _POINTS_IF_WIDE = 1398  # for a wide log hazard
-_POINTS_IF_MIXED = 2048  # with a rest, a non-normal marker or many axes
+_POINTS_IF_MIXED = 2048  # with a remainder, a non-normal marker or many axes
 _JOINED_SUBJECTS = 1000
 _WIDEN = 1.1  # the normal approximation has lighter tails than the posterior
 _DRAW_TOLERANCE = 1e-2  # of the approximation at a parameter draw; the weights make up for what it lacks
@@ -48,9 +48,9 @@ def weighted_quantiles(sample: WeightedValues, alpha: float) -> FloatArray:
     return np.array(quantiles)
 
 
-def _dimension(outlook: Outlook) -> int:
-    """The axes of x, and one for the rest of an ``Outlook``. One will do, as each quantity has its own limits."""
-    return outlook.past.dimension + (outlook.rest_variance is not None)
+def _dimension(predictive: Predictive) -> int:
+    """The axes of x, and one for the remainder of a ``Predictive``. One will do: each quantity has its own limits."""
+    return predictive.past.dimension + (predictive.remainder_variance is not None)
 
 
 def _linear(offset: FloatArray, loading: FloatArray, x: FloatArray) -> FloatArray:
@@ -62,7 +62,12 @@ def _linear(offset: FloatArray, loading: FloatArray, x: FloatArray) -> FloatArra
 
 
 def _importance_sample(
-    target: Target, outlook: Outlook, posterior: Posterior, root: FloatArray, points: FloatArray, subjects: IndexArray
+    target: Target,
+    predictive: Predictive,
+    posterior: Posterior,
+    root: FloatArray,
+    points: FloatArray,
+    subjects: IndexArray,
 ) -> WeightedValues:
     """The target at x = mean + w root z, for standard normal ``points`` z (n or 1, axes, G) and w = ``_WIDEN``.
 
@@ -73,7 +78,7 @@ def _importance_sample(
 
     The bound stands in for the log-likelihood, which makes the weights of different parameter draws comparable.
     """
-    past = outlook.past
+    past = predictive.past
     z = points[:, : past.dimension]
     x = posterior.mean.T[..., None] + _WIDEN * np.ascontiguousarray(root.transpose(2, 0, 1)) @ z  # (n, R, G)
 
@@ -82,39 +87,43 @@ def _importance_sample(
     log_weights += ((past.linear.T[..., None] - x / 2) * x + z**2 / 2).sum(axis=1)
     log_weights += (past.constant - posterior.bound + log_determinant)[:, None]
 
-    eta = _linear(outlook.offset, outlook.loading, x)
-    if outlook.rest_variance is not None:  # the past says nothing of the rest, so it needs no weight
-        eta += np.sqrt(outlook.rest_variance)[..., None] * points[:, -1]
+    eta = _linear(predictive.offset, predictive.loading, x)
+    if predictive.remainder_variance is not None:  # the past says nothing of the remainder, so it needs no weight
+        eta += np.sqrt(predictive.remainder_variance)[..., None] * points[:, -1]
     return WeightedValues(target.values(eta, subjects), np.exp(np.clip(log_weights, -200.0, 30.0)))
 
 
-def _point_counts(outlook: Outlook, axes: Axes, alpha: float) -> IndexArray:
+def _point_counts(predictive: Predictive, axes: Axes, alpha: float) -> IndexArray:
     """How many points each subject gets, (n,)."""
     counts = np.where(axes.first_level > 1, _POINTS_IF_WIDE, _POINTS)
-    if outlook.rest_variance is not None or outlook.past.responses or _dimension(outlook) > LATTICE_AXES:
+    if predictive.remainder_variance is not None or predictive.past.responses or _dimension(predictive) > LATTICE_AXES:
         counts = np.maximum(counts, _POINTS_IF_MIXED)
     return (counts * np.clip(0.05 / alpha, 1, 20)).astype(int)  # a wider interval needs more in the tails
 
 
-def limits_at_estimate(target: Target, outlook: Outlook, posterior: Posterior, axes: Axes, alpha: float) -> FloatArray:
+def limits_at_estimate(
+    target: Target, predictive: Predictive, posterior: Posterior, axes: Axes, alpha: float
+) -> FloatArray:
     """The limits (2, M, n) from the uncertainty of the random effects alone."""
-    points = _point_counts(outlook, axes, alpha)
+    points = _point_counts(predictive, axes, alpha)
     limits, done = [], []
     for size in np.unique(points).tolist():
-        for block in in_blocks(np.flatnonzero(points == size), 1 + BLOCK_VALUES // (size * (len(outlook.offset) + 1))):
-            z = even_points(_dimension(outlook), size).T[None]
+        for block in in_blocks(
+            np.flatnonzero(points == size), 1 + BLOCK_VALUES // (size * (len(predictive.offset) + 1))
+        ):
+            z = even_points(_dimension(predictive), size).T[None]
             root = axes.root[..., block]
-            sample = _importance_sample(target, outlook.take(block), posterior.take(block), root, z, block)
+            sample = _importance_sample(target, predictive.take(block), posterior.take(block), root, z, block)
             limits.append(weighted_quantiles(sample, alpha))
             done.append(block)
     return np.concatenate(limits, axis=2)[..., np.argsort(np.concatenate(done))]
 
 
-def _joined(outlooks: Iterable[Outlook], n: int) -> Iterator[tuple[Outlook, int]]:
+def _joined(predictives: Iterable[Predictive], n: int) -> Iterator[tuple[Predictive, int]]:
     """Several draws as one batch, and their number: for a few subjects, NumPy's calls cost more than its work."""
-    for (_, has_responses), alike in groupby(outlooks, lambda own: (own.past.dimension, bool(own.past.responses))):
+    for (_, has_responses), alike in groupby(predictives, lambda own: (own.past.dimension, bool(own.past.responses))):
         while some := list(islice(alike, 1 if has_responses else max(_JOINED_SUBJECTS // n, 1))):
-            yield Outlook.join(some), len(some)
+            yield Predictive.join(some), len(some)
 
 
 def limits_over_draws(
@@ -126,13 +135,13 @@ def limits_over_draws(
     """
     n = len(posterior.bound)
     first, values, weights = 0, [], []
-    for outlook, draws in _joined((target.outlook(theta, shift) for shift in shifts), n):
+    for predictive, draws in _joined((target.predictive(theta, shift) for shift in shifts), n):
         subjects = np.tile(np.arange(n), draws)
-        near = approximate(outlook.past, posterior.take(subjects), _DRAW_TOLERANCE)
-        all_points = even_points(_dimension(outlook), len(shifts) * POINTS_PER_DRAW)
+        near = approximate(predictive.past, posterior.take(subjects), _DRAW_TOLERANCE)
+        all_points = even_points(_dimension(predictive), len(shifts) * POINTS_PER_DRAW)
         by_draw = all_points.reshape(POINTS_PER_DRAW, len(shifts), -1)
         points = by_draw[:, first : first + draws].transpose(1, 2, 0).repeat(n, axis=0)
-        sample = _importance_sample(target, outlook, near, near.root, points, subjects)
+        sample = _importance_sample(target, predictive, near, near.root, points, subjects)
         values += np.split(sample.values, draws, axis=1)
         weights += np.split(sample.weights, draws)
         first += draws

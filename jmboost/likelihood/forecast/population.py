@@ -46,7 +46,7 @@ def _main_axes(batch: Batch, before_entry: Batch | None, theta: FloatArray) -> F
 
 
 @dataclass(frozen=True)
-class _Sample:
+class _PopulationSample:
     """Some subjects, each with G values of the random effects, b = L axes z."""
 
     batch: Batch
@@ -105,7 +105,7 @@ def expected_risks(
     axes = [_main_axes(batch, before, theta) for batch, before in zip(batches, earlier, strict=True)]
     z = sobol_points(max(own.shape[1] for own in axes), size * future.n).reshape(future.n, size, -1).swapaxes(1, 2)
     samples = [
-        _Sample(batch, before, nodes_reached(batch, times), own, z[batch.subjects, : own.shape[1]].copy())
+        _PopulationSample(batch, before, nodes_reached(batch, times), own, z[batch.subjects, : own.shape[1]].copy())
         for batch, before, own in zip(batches, earlier, axes, strict=True)
     ]
 

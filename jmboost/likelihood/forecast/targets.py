@@ -20,29 +20,33 @@ from ..predictors import fixed_log_hazard_product, predictors
 _LONG_ROW = 200  # values, from which a loop over the rows is quicker than np.cumsum down the columns
 
 
-class Outlook(NamedTuple):
+class Predictive(NamedTuple):
     """The future at one parameter vector: eta = offset + loading'x + rest.
 
-    x has the posterior of ``past``. The rest is normal, and independent of x and of all that was observed.
+    x has the posterior of ``past``. The remainder is normal, and independent of x and of all that was observed.
     """
 
     past: Integrand
     offset: FloatArray  # (k, n)
     loading: FloatArray  # (R, k, n)
-    rest_variance: FloatArray | None  # (k, n); None if there is no rest
+    remainder_variance: FloatArray | None  # (k, n); None if there is no rest
 
-    def take(self, subjects: IndexArray) -> Outlook:
-        rest_variance = None if self.rest_variance is None else self.rest_variance[:, subjects]
-        return Outlook(self.past.take(subjects), self.offset[:, subjects], self.loading[..., subjects], rest_variance)
+    def take(self, subjects: IndexArray) -> Predictive:
+        remainder_variance = None if self.remainder_variance is None else self.remainder_variance[:, subjects]
+        return Predictive(
+            self.past.take(subjects), self.offset[:, subjects], self.loading[..., subjects], remainder_variance
+        )
 
     @staticmethod
-    def join(parts: list[Outlook]) -> Outlook:
-        """The subjects of one outlook, or of several of one shape that have only normal markers."""
+    def join(parts: list[Predictive]) -> Predictive:
+        """The subjects of one predictive distribution, or of several of one shape that have only normal markers."""
         if len(parts) == 1:
             return parts[0]
         pasts, offsets, loadings, rests = zip(*parts, strict=True)
-        rest_variance = None if rests[0] is None else np.hstack(rests)
-        return Outlook(Integrand.join(list(pasts)), np.hstack(offsets), np.concatenate(loadings, axis=2), rest_variance)
+        remainder_variance = None if rests[0] is None else np.hstack(rests)
+        return Predictive(
+            Integrand.join(list(pasts)), np.hstack(offsets), np.concatenate(loadings, axis=2), remainder_variance
+        )
 
 
 def _without_product(past: Integrand, history: Batch, shift: FloatArray | None) -> Integrand:
@@ -117,7 +121,7 @@ class RiskTarget:
     def _reached(self) -> IndexArray:
         return nodes_reached(self.future, self.times)
 
-    def outlook(self, theta: FloatArray, shift: FloatArray | None = None) -> Outlook:
+    def predictive(self, theta: FloatArray, shift: FloatArray | None = None) -> Predictive:
         """At theta + shift. The integral covers the loadings of the future too, so there is no rest."""
         theta, n = theta if shift is None else theta + shift, self.history.n
         future = predictors(self.future, theta)
@@ -125,10 +129,12 @@ class RiskTarget:
         if shift is not None:
             log_hazard -= fixed_log_hazard_product(self.future, shift)
         loading = future.loading.reshape(len(future.loading), -1, n)
-        sides = split(self.history, theta, also=loading)
-        offset = log_hazard.reshape(-1, n) + stacks.transposed_times(loading, sides.given.effect_mean.reshape(-1, n))
-        past = _without_product(sides.integrand, self.history, shift)
-        return Outlook(past, offset, sides.span.loading[:, len(past.offset) :], None)
+        factorised = split(self.history, theta, also=loading)
+        offset = log_hazard.reshape(-1, n) + stacks.transposed_times(
+            loading, factorised.given.effect_mean.reshape(-1, n)
+        )
+        past = _without_product(factorised.integrand, self.history, shift)
+        return Predictive(past, offset, factorised.subspace.loading[:, len(past.offset) :], None)
 
     def values(self, eta: FloatArray, subjects: IndexArray) -> FloatArray:
         """The quantities (M, n, G) at the linear predictors (k, n, G), which are overwritten."""
@@ -179,19 +185,19 @@ class MarkerTarget:
             loading[places.effects, k] = trajectory.random
         return loading.reshape(layout.n_effects, -1, self.history.n)
 
-    def outlook(self, theta: FloatArray, shift: FloatArray | None = None) -> Outlook:
-        """At theta + shift. What the integral does not cover of a marker's random effects is the rest."""
+    def predictive(self, theta: FloatArray, shift: FloatArray | None = None) -> Predictive:
+        """At theta + shift. What the integral does not cover of a marker's random effects is the remainder."""
         theta = theta if shift is None else theta + shift
-        sides = split(self.history, theta[self.positions])
+        factorised = split(self.history, theta[self.positions])
         offset = np.concatenate([trajectory.fixed(theta) for trajectory in self.trajectories])
-        offset += stacks.transposed_times(self._loading, sides.given.effect_mean.reshape(-1, self.history.n))
-        past = _without_product(sides.integrand, self.history, None if shift is None else shift[self.positions])
-        loading = on_standard_normals(sides.given, self._loading)
-        if sides.span.is_complete:
-            return Outlook(past, offset, loading, None)
-        on_x = stacks.transposed_product(sides.span.basis, loading)
-        rest_variance = np.maximum(stacks.column_squares(loading) - stacks.column_squares(on_x), 0.0)
-        return Outlook(past, offset, on_x, rest_variance)
+        offset += stacks.transposed_times(self._loading, factorised.given.effect_mean.reshape(-1, self.history.n))
+        past = _without_product(factorised.integrand, self.history, None if shift is None else shift[self.positions])
+        loading = on_standard_normals(factorised.given, self._loading)
+        if factorised.subspace.is_complete:
+            return Predictive(past, offset, loading, None)
+        on_x = stacks.transposed_product(factorised.subspace.basis, loading)
+        remainder_variance = np.maximum(stacks.column_squares(loading) - stacks.column_squares(on_x), 0.0)
+        return Predictive(past, offset, on_x, remainder_variance)
 
     def _by_marker(self, function: Callable[[Family, slice], FloatArray]) -> FloatArray:
         """Join ``function(family, the marker's linear predictors)`` of all markers."""

@@ -67,7 +67,7 @@ def _area(curves: Curves, subject: IndexArray, times: FloatArray, pieces: Pieces
     """Gauss-Legendre from each time or edge to the next, summed up within each subject."""
     is_first = np.diff(subject, prepend=-1) != 0
     steps, time_of_step = Spans(subject, np.where(is_first, 0.0, np.roll(times, 1)), times).cut(pieces.edges)
-    if any(map(len, pieces.corners)):  # otherwise all functions are straight lines
+    if any(map(len, pieces.breakpoints)):  # otherwise all functions are straight lines
         steps, part_of = steps.at_most(pieces.horizon / _AREA_STEPS)
         time_of_step = time_of_step[part_of]
 

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from ..._types import FloatArray, IndexArray, Mask
 
-# A time this close to a corner, as a share of the horizon, counts as on it. Corners are located a hundred times closer.
+# A time this close to a breakpoint, as a share of the horizon, counts as on it. They are located 100 times closer.
 _CORNER_TOLERANCE = 1e-9
 FLOOR = 1e-30  # of the horizon: stands in for time 0, where log(t) has no value
 
@@ -98,32 +98,32 @@ class Spans(NamedTuple):
 
 @dataclass(frozen=True)
 class Pieces:
-    """The pieces (left, right] of the time axes end where a formula has a corner, and where a subject's row ends."""
+    """The pieces (left, right] of the time axes end at the formulas' breakpoints, and where a subject's row ends."""
 
-    corners: list[Edges]  # the jumps and kinks of the formulas in time, which are known up to a tolerance
+    breakpoints: list[Edges]  # the jumps and kinks of the formulas in time, which are known up to a tolerance
     rows: Edges  # where a subject's next start-stop row begins
     horizon: float
 
     @property
     def edges(self) -> list[Edges]:
-        return [*self.corners, self.rows]
+        return [*self.breakpoints, self.rows]
 
     @property
     def floor(self) -> float:
         return FLOOR * self.horizon
 
     def around(self, subject: IndexArray, times: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """The first and the last time that is safely between the same corners. A corner is in the left piece."""
+        """The first and the last time that is safely in the same piece. A breakpoint is in the piece on its left."""
         margin = _CORNER_TOLERANCE * self.horizon
         first, last = np.zeros_like(times), np.full_like(times, np.inf)
-        for edges in filter(len, self.corners):
+        for edges in filter(len, self.breakpoints):
             before, after = edges.around(subject, times - margin)
             first = np.maximum(first, before + margin)
             last = np.minimum(last, after - margin)
         return first, last
 
     def from_left(self, subject: IndexArray, times: FloatArray) -> FloatArray:
-        """The times, with those on a corner moved just before it: at a jump the hazard has the value from the left."""
-        if not any(map(len, self.corners)):
+        """The times, with those on a breakpoint moved just before it: the hazard is continuous from the left."""
+        if not any(map(len, self.breakpoints)):
             return times
         return np.maximum(np.minimum(times, self.around(subject, times)[1]), self.floor)

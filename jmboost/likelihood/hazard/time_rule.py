@@ -75,7 +75,7 @@ class TimeRule:
         return [first] + [self.size] * len(self.breaks)
 
     @property
-    def corners(self) -> Edges:
+    def breakpoints(self) -> Edges:
         """Where a term may jump: at the breaks, and then at the horizon too."""
         return Edges(np.append(self.breaks, self.horizon) if len(self.breaks) else self.breaks)
 

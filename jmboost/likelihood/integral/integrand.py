@@ -139,21 +139,21 @@ class Integrand:
         return _joined([factor.derivatives(eta[factor.rows]) for factor in self._factors])
 
 
-class Span(NamedTuple):
-    """Standard normal e (Q,) is basis x plus a rest that no row sees."""
+class Subspace(NamedTuple):
+    """Standard normal e (Q,) is basis x plus a remainder that no row sees."""
 
     basis: FloatArray  # (Q, R, n): orthonormal columns, or zeros where a subject needs fewer
     loading: FloatArray  # (R, rows, n), on x
     is_complete: bool  # x is all of e
 
 
-def span_of(loading: FloatArray) -> Span:
+def subspace_of(loading: FloatArray) -> Subspace:
     """The combinations of e on which rows with this ``loading`` (Q, rows, n) depend.
 
     This is Gram-Schmidt with pivoting: the next direction is that of the row with the most variance left.
     """
     size, rows, n = loading.shape
-    everything = Span(np.broadcast_to(np.eye(size)[:, :, None], (size, size, n)), loading, True)
+    everything = Subspace(np.broadcast_to(np.eye(size)[:, :, None], (size, size, n)), loading, True)
     if size <= _FEW_EFFECTS:
         return everything
     directions, loadings = list[FloatArray](), list[FloatArray]()
@@ -168,5 +168,5 @@ def span_of(loading: FloatArray) -> Span:
         loadings.append(stacks.transposed_times(rest, directions[-1]))
         rest -= directions[-1][:, None] * loadings[-1]
     if not directions:
-        return Span(np.zeros((size, 1, n)), np.zeros((1, rows, n)), False)
-    return Span(np.stack(directions, axis=1), np.array(loadings), False)
+        return Subspace(np.zeros((size, 1, n)), np.zeros((1, rows, n)), False)
+    return Subspace(np.stack(directions, axis=1), np.array(loadings), False)

@@ -14,10 +14,10 @@ from ..data import Batch
 from ..markers.normal import GivenMarkers, condition_on_markers
 from ..predictors import Predictors, predictors
 from .approximation import Posterior, approximate
-from .integrand import Exposure, Integrand, Responses, Span, span_of
+from .integrand import Exposure, Integrand, Responses, Subspace, subspace_of
 
 
-class Rows(NamedTuple):
+class RowPredictors(NamedTuple):
     """The linear predictors that are not integrated in closed form: offset + loading'b."""
 
     offset: FloatArray  # (rows, n)
@@ -32,7 +32,7 @@ class Working(NamedTuple):
     weight: FloatArray  # (N,), minus the second derivative; for a normal marker, 1 / sigma2
 
 
-def _rows(batch: Batch, fixed: Predictors) -> Rows:
+def _rows(batch: Batch, fixed: Predictors) -> RowPredictors:
     """The nodes of all causes, then the values of each non-normal marker."""
     layout, end = batch.layout, len(batch.event) * len(batch.times)
     offsets = [(fixed.log_hazard + batch.log_weights).reshape(end, batch.n)]
@@ -48,8 +48,8 @@ def _rows(batch: Batch, fixed: Predictors) -> Rows:
             responses.append(Responses(own, k, marker.family, parameter, marker.y[cells], is_real.astype(float)))
             end = own.stop
     if not responses:
-        return Rows(offsets[0], loadings[0], ())
-    return Rows(np.concatenate(offsets), np.concatenate(loadings, axis=1), tuple(responses))
+        return RowPredictors(offsets[0], loadings[0], ())
+    return RowPredictors(np.concatenate(offsets), np.concatenate(loadings, axis=1), tuple(responses))
 
 
 def on_standard_normals(given: GivenMarkers, loading: FloatArray) -> FloatArray:
@@ -58,26 +58,30 @@ def on_standard_normals(given: GivenMarkers, loading: FloatArray) -> FloatArray:
     return stacks.transposed_product(given.effect_root, by_block).reshape(loading.shape)
 
 
-class Sides(NamedTuple):
+class Factorised(NamedTuple):
     """The likelihood of a batch, split into the normal markers and the integral that is left."""
 
     fixed: Predictors
     given: GivenMarkers
-    rows: Rows
-    span: Span
+    rows: RowPredictors
+    subspace: Subspace
     integrand: Integrand
 
 
-def split(batch: Batch, theta: FloatArray, also: FloatArray | None = None) -> Sides:
-    """``also`` (Q, further rows, n) holds loadings on b that x must cover too; they follow in ``span.loading``."""
+def split(batch: Batch, theta: FloatArray, also: FloatArray | None = None) -> Factorised:
+    """``also`` (Q, further rows, n) holds loadings on b that x must cover too; they follow in ``subspace.loading``."""
     fixed = predictors(batch, theta)
     given, rows = condition_on_markers(batch, fixed), _rows(batch, fixed)
     loading = rows.loading if also is None else np.concatenate([rows.loading, also], axis=1)
-    span = span_of(on_standard_normals(given, loading))
-    return Sides(fixed, given, rows, span, _integrand(batch, fixed, given, rows, span.loading[:, : len(rows.offset)]))
+    subspace = subspace_of(on_standard_normals(given, loading))
+    return Factorised(
+        fixed, given, rows, subspace, _integrand(batch, fixed, given, rows, subspace.loading[:, : len(rows.offset)])
+    )
 
 
-def _integrand(batch: Batch, fixed: Predictors, given: GivenMarkers, rows: Rows, loading: FloatArray) -> Integrand:
+def _integrand(
+    batch: Batch, fixed: Predictors, given: GivenMarkers, rows: RowPredictors, loading: FloatArray
+) -> Integrand:
     """``loading`` (R, rows, n) is that of the rows on x."""
     shift = stacks.transposed_times(rows.loading, given.effect_mean.reshape(-1, batch.n))
     nodes = len(batch.times)
@@ -90,21 +94,21 @@ def _integrand(batch: Batch, fixed: Predictors, given: GivenMarkers, rows: Rows,
 
 @dataclass(frozen=True)
 class Point:
-    """b = given.effect_mean + lift x + a normal rest that is independent of x and of the hazard."""
+    """b = given.effect_mean + b_on_x x + a normal remainder that is independent of x and of the hazard."""
 
     batch: Batch
     fixed: Predictors
     given: GivenMarkers
-    rows: Rows
-    span: Span
+    rows: RowPredictors
+    subspace: Subspace
     integrand: Integrand
     posterior: Posterior
 
     @classmethod
     def at(cls, batch: Batch, theta: FloatArray, start: Posterior | None = None, tolerance: float = 1e-7) -> Point:
         """``start`` and ``tolerance`` are those of ``approximate``."""
-        sides = split(batch, theta)
-        return cls(batch, *sides, approximate(sides.integrand, start, tolerance))
+        factorised = split(batch, theta)
+        return cls(batch, *factorised, approximate(factorised.integrand, start, tolerance))
 
     @property
     def theta(self) -> FloatArray:
@@ -119,13 +123,15 @@ class Point:
         return stack.reshape(*self.batch.layout.blocks, *stack.shape[1:])
 
     @cached_property
-    def lift(self) -> FloatArray:
+    def b_on_x(self) -> FloatArray:
         """The regression of b on x, (Q, R, n)."""
-        return stacks.product(self.given.effect_root, self.in_blocks(self.span.basis)).reshape(self.span.basis.shape)
+        return stacks.product(self.given.effect_root, self.in_blocks(self.subspace.basis)).reshape(
+            self.subspace.basis.shape
+        )
 
     def effects_at(self, x: FloatArray) -> FloatArray:
         """E(b | x), (Q, n)."""
-        return self.given.effect_mean.reshape(-1, self.batch.n) + stacks.times(self.lift, x)
+        return self.given.effect_mean.reshape(-1, self.batch.n) + stacks.times(self.b_on_x, x)
 
     @cached_property
     def effects(self) -> FloatArray:
@@ -135,19 +141,19 @@ class Point:
     @cached_property
     def root(self) -> FloatArray:
         """A root of the part of b's posterior covariance that comes from x, (Q, R, n)."""
-        return stacks.product(self.lift, self.posterior.root)
+        return stacks.product(self.b_on_x, self.posterior.root)
 
     @cached_property
-    def rest_covariance(self) -> FloatArray:
+    def remainder_covariance(self) -> FloatArray:
         """The diagonal blocks of Cov(b | x), (blocks, width, width, n)."""
-        if self.span.is_complete:
+        if self.subspace.is_complete:
             return np.zeros_like(self.given.effect_root)
-        return stacks.square(self.given.effect_root) - stacks.square(self.in_blocks(self.lift))
+        return stacks.square(self.given.effect_root) - stacks.square(self.in_blocks(self.b_on_x))
 
     @cached_property
     def covariance(self) -> FloatArray:
         """The diagonal blocks of the approximate posterior covariance of b, (blocks, width, width, n)."""
-        return stacks.square(self.in_blocks(self.root)) + self.rest_covariance
+        return stacks.square(self.in_blocks(self.root)) + self.remainder_covariance
 
     @cached_property
     def hazard(self) -> FloatArray:

@@ -14,7 +14,7 @@ from ..markers.families import Derivatives
 from ..ragged import in_blocks
 from .approximation import Posterior
 from .integrand import Integrand
-from .rules import Ladder, Rule, sampled_rule
+from .rules import QuadratureOrders, Rule, sampled_rule
 
 MOST_POINTS = 40_000
 BLOCK_VALUES = 200_000  # of one array, so that a few of them stay in the processor's cache
@@ -23,8 +23,8 @@ _SUBJECTS_PER_SHIFT = 8  # share the points of a sampled rule, and with them muc
 _WIDTHS = (0.7, 1.1, 1.6, 2.3)  # sds of the linear predictor from which the levels 1 to 4 are the first to trust
 
 
-def ladder_of(f: Integrand) -> Ladder:
-    return Ladder(f.dimension, bool(f.responses))
+def orders_of(f: Integrand) -> QuadratureOrders:
+    return QuadratureOrders(f.dimension, bool(f.responses))
 
 
 class Axes(NamedTuple):
@@ -152,14 +152,14 @@ def integrate(
         sample = place(f.take(subjects), posterior.take(subjects), root[..., subjects], rule, derivatives)
         return quantity(sample, subjects)
 
-    ladder = ladder_of(f)
-    if ladder.is_sampled:
+    orders = orders_of(f)
+    if orders.is_sampled:
         return _average_replicates(by_rule, f.dimension, seeds, _REPLICATES if np.isfinite(tolerance) else 1)
-    rules = [ladder.rule(level) for level in range(ladder.finest(most_points) + 1)]
-    return _climb_ladder(by_rule, rules, first_level, tolerance, len(f.offset) + width + 1)
+    rules = [orders.rule(level) for level in range(orders.finest(most_points) + 1)]
+    return _raise_orders(by_rule, rules, first_level, tolerance, len(f.offset) + width + 1)
 
 
-def _climb_ladder(
+def _raise_orders(
     by_rule: _ByRule, rules: list[Rule], first_level: IndexArray, tolerance: float, per_point: int
 ) -> Integral:
     """Give each subject ever more points, until two rules agree. It needs ``per_point`` values at each point."""

@@ -1,4 +1,4 @@
-"""Quadrature rules for a standard normal vector, in ladders of growing size.
+"""Quadrature rules for a standard normal vector, in orders of growing size.
 
 The axes are turned so that the posterior departs from a normal most along the first, and then along the second.
 """
@@ -121,7 +121,7 @@ def subject_rotations(dimension: int, subjects: IndexArray) -> FloatArray:
 
 
 @dataclass(frozen=True)
-class Ladder:
+class QuadratureOrders:
     """The rules for an integral of this dimension, which has rows of non-normal markers or only of the hazard."""
 
     dimension: int

@@ -12,7 +12,7 @@ from ..._types import FloatArray, IndexArray
 from ..data import JointData
 from ..integral.subjects import Mapper
 from ..layout import Entries
-from .identification import is_lost, lost_positions, quartic_variance, reach, running_away
+from .identification import diverged_positions, has_diverged, quartic_variance, running_away, sensitivity
 from .newton import Ascent, Newton, Precision, safe_inverse
 from .objective import ExactObjective, Loglike
 from .pivoting import Pivoted, needs_pivoting, pivoted
@@ -44,7 +44,7 @@ class Maximum:
     converged: bool
 
 
-class _Summit(NamedTuple):
+class _Optimum(NamedTuple):
     """Where an ascent has ended."""
 
     theta: FloatArray
@@ -77,29 +77,29 @@ def maximum_likelihood(
 
     objective, position = ExactObjective(data, mean, mapper), Pivoted(start.theta, data.layout.entries)
     objective.refine(start.theta)
-    is_hopeless = is_hopeless or is_lost(data, start.theta)
+    is_hopeless = is_hopeless or has_diverged(data, start.theta)
     for _ in range(_MOST_REFINEMENTS):
         if is_hopeless:
-            summit = _give_up(objective, position, penalty)
+            optimum = _give_up(objective, position, penalty)
         else:
-            summit = _ascend(objective, position, penalty, rounds)
-        loglike = objective.loglike(summit.theta)
-        is_hopeless = is_hopeless or is_lost(data, summit.theta)
-        is_doubted = not is_hopeless and _doubts_rules(objective, position.theta, summit, loglike)
-        if not is_doubted or not objective.refine(summit.theta):
+            optimum = _ascend(objective, position, penalty, rounds)
+        loglike = objective.loglike(optimum.theta)
+        is_hopeless = is_hopeless or has_diverged(data, optimum.theta)
+        is_doubted = not is_hopeless and _doubts_rules(objective, position.theta, optimum, loglike)
+        if not is_doubted or not objective.refine(optimum.theta):
             break
-        position = Pivoted(summit.theta, summit.entries)
-    return _with_inference(objective, summit, loglike, penalty, robust)
+        position = Pivoted(optimum.theta, optimum.entries)
+    return _with_inference(objective, optimum, loglike, penalty, robust)
 
 
-def _doubts_rules(objective: ExactObjective, start: FloatArray, summit: _Summit, loglike: Loglike) -> bool:
-    """Whether the rules, which were chosen at ``start``, may have become too coarse on the way to the summit."""
+def _doubts_rules(objective: ExactObjective, start: FloatArray, optimum: _Optimum, loglike: Loglike) -> bool:
+    """Whether the rules, which were chosen at ``start``, may have become too coarse on the way to the optimum."""
     data = objective.data
-    moved = np.abs(summit.theta - start)[data.layout.alpha].max(initial=0.0)
+    moved = np.abs(optimum.theta - start)[data.layout.alpha].max(initial=0.0)
     if not data.is_normal and _FAR_ASSOCIATION < moved < _RUNAWAY_ASSOCIATION:
         return True
     allowed = (1e-3 + 1e-5 * data.n) * (1 if data.is_normal else 20)
-    return summit.converged and abs(loglike.value - summit.value) >= allowed
+    return optimum.converged and abs(loglike.value - optimum.value) >= allowed
 
 
 def _precision(objective: ExactObjective) -> Precision:
@@ -117,13 +117,13 @@ def _newton(objective: ExactObjective, entries: Entries, penalty: FloatArray) ->
     return Newton(partial(objective.evaluate, entries=entries), free, penalty, _precision(objective))
 
 
-def _give_up(objective: ExactObjective, position: Pivoted, penalty: FloatArray) -> _Summit:
+def _give_up(objective: ExactObjective, position: Pivoted, penalty: FloatArray) -> _Optimum:
     newton = _newton(objective, position.entries, penalty)
     local = newton.evaluate(position.theta)
-    return _summit(objective.data, newton, Ascent(local, newton.step(local), "stuck"), position.entries)
+    return _optimum(objective.data, newton, Ascent(local, newton.step(local), "stuck"), position.entries)
 
 
-def _ascend(objective: ExactObjective, position: Pivoted, penalty: FloatArray, rounds: int) -> _Summit:
+def _ascend(objective: ExactObjective, position: Pivoted, penalty: FloatArray, rounds: int) -> _Optimum:
     """Rounds of Newton steps, until they end at a point that is neither on a ridge nor on a saddle."""
     layout, (theta, entries), local = objective.data.layout, position, None
     for _ in range(rounds):
@@ -141,28 +141,30 @@ def _ascend(objective: ExactObjective, position: Pivoted, penalty: FloatArray, r
             local, ascent = higher, ascent._replace(outcome="unfinished")
         theta, before = local.theta, theta
         if not ascent.converged and len(runaway := running_away(layout, before, theta)):
-            return _summit(objective.data, newton, ascent, entries)._replace(drifting=runaway)
-        if is_lost(objective.data, theta) or (ascent.outcome != "unfinished" and not needs_pivoting(layout, theta)):
+            return _optimum(objective.data, newton, ascent, entries)._replace(drifting=runaway)
+        if has_diverged(objective.data, theta) or (
+            ascent.outcome != "unfinished" and not needs_pivoting(layout, theta)
+        ):
             break
     if ascent.converged and objective.is_sampled:
         local = objective.averaged(ascent.local, entries)
         ascent = Ascent(local, newton.step(local), "converged")
-    return _summit(objective.data, newton, ascent, entries)
+    return _optimum(objective.data, newton, ascent, entries)
 
 
-def _summit(data: JointData, newton: Newton, ascent: Ascent, entries: Entries) -> _Summit:
+def _optimum(data: JointData, newton: Newton, ascent: Ascent, entries: Entries) -> _Optimum:
     """Take the last, short step. Where it is not short in its effect, the likelihood only levels off."""
     theta, free = ascent.local.theta.copy(), newton.free
-    drifting = lost_positions(data, theta)
+    drifting = diverged_positions(data, theta)
     if not len(drifting):
-        drifting = free[np.abs(ascent.step) * reach(data)[free] > 0.5]
+        drifting = free[np.abs(ascent.step) * sensitivity(data)[free] > 0.5]
     if ascent.converged and not len(drifting):
         theta[free] += ascent.step
     information = newton.information(ascent.local)
-    return _Summit(theta, entries, free, ascent.local.value, information, drifting, ascent.converged)
+    return _Optimum(theta, entries, free, ascent.local.value, information, drifting, ascent.converged)
 
 
-def _sandwich(objective: ExactObjective, summit: _Summit, inverse: FloatArray, penalty: FloatArray) -> FloatArray:
+def _sandwich(objective: ExactObjective, optimum: _Optimum, inverse: FloatArray, penalty: FloatArray) -> FloatArray:
     """I^-1 (sum over the clusters of s s' + the penalty) I^-1, for the inverse of the penalised information I.
 
     With the penalty it estimates the same as I^-1 does in a right model, the smoothing bias included.
@@ -170,36 +172,36 @@ def _sandwich(objective: ExactObjective, summit: _Summit, inverse: FloatArray, p
     Where a column of L goes to 0, so do its scores, and the sandwich would claim to know a variance of 0 exactly.
     Such entries keep the variance that they have in I^-1.
     """
-    scores = objective.cluster_scores(summit.theta, summit.entries)
-    cov = inverse @ (scores.T @ scores + np.diag(penalty[summit.free])) @ inverse
-    is_vanishing = np.isin(summit.free, summit.entries.position) & (cov.diagonal() < _VANISHING * inverse.diagonal())
+    scores = objective.cluster_scores(optimum.theta, optimum.entries)
+    cov = inverse @ (scores.T @ scores + np.diag(penalty[optimum.free])) @ inverse
+    is_vanishing = np.isin(optimum.free, optimum.entries.position) & (cov.diagonal() < _VANISHING * inverse.diagonal())
     return cov + inverse * np.outer(is_vanishing, is_vanishing)
 
 
 def _with_inference(
-    objective: ExactObjective, summit: _Summit, loglike: Loglike, penalty: FloatArray, robust: bool
+    objective: ExactObjective, optimum: _Optimum, loglike: Loglike, penalty: FloatArray, robust: bool
 ) -> Maximum:
     """The covariance is the inverse of the penalised information, or with ``robust`` the sandwich."""
     data, mean, count = objective.data, objective.mean, len(objective.mean)
-    cov = safe_inverse(summit.information)
-    degrees = 1 - cov.diagonal() * penalty[summit.free]
+    cov = safe_inverse(optimum.information)
+    degrees = 1 - cov.diagonal() * penalty[optimum.free]
     is_flat = (mean >= data.layout.first_alpha) & (cov.diagonal()[:count] > _FLAT_VARIANCE)
-    drifting = np.union1d(summit.drifting, mean[is_flat])
-    is_maximum = np.linalg.eigvalsh(summit.information[:count, :count])[0] > 0
+    drifting = np.union1d(optimum.drifting, mean[is_flat])
+    is_maximum = np.linalg.eigvalsh(optimum.information[:count, :count])[0] > 0
 
     # No entry of L is less certain than the fourth order of the likelihood allows.
-    most = quartic_variance(data, summit.theta)[summit.entries.block, summit.entries.row]
+    most = quartic_variance(data, optimum.theta)[optimum.entries.block, optimum.entries.row]
     in_factor, shrink = slice(count, count + len(most)), np.ones(len(cov))
     shrink[in_factor] = np.sqrt(np.minimum(most / cov.diagonal()[in_factor], 1.0))
     if robust:
-        cov = _sandwich(objective, summit, cov, penalty)
+        cov = _sandwich(objective, optimum, cov, penalty)
     return Maximum(
-        theta=summit.theta,
+        theta=optimum.theta,
         loglike=loglike.value,
         integration_error=loglike.integration_error,
-        free=summit.free,
+        free=optimum.free,
         cov=cov * shrink * shrink[:, None],
         degrees=degrees,
         drifting=drifting,
-        converged=bool(summit.converged and is_maximum and not len(drifting)),
+        converged=bool(optimum.converged and is_maximum and not len(drifting)),
     )

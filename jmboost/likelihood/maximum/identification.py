@@ -8,7 +8,7 @@ from ..._types import FloatArray, IndexArray, Mask
 from .. import stacks
 from ..columns import Columns
 from ..data import Batch, JointData
-from ..derivatives.directions import Directions
+from ..derivatives.parameter_columns import ParameterColumns
 from ..integral.subjects import batch_groups
 from ..layout import Layout
 from ..markers.normal import condition_on_markers
@@ -43,7 +43,7 @@ def aliased(data: JointData, positions: IndexArray, is_used: Mask) -> IndexArray
     gram = np.zeros((len(positions), len(positions)))
     for subjects in batch_groups(data, range(len(data.markers)), len(positions)):
         batch = data.batch(subjects)
-        directions = Directions.of(batch, positions)
+        directions = ParameterColumns.of(batch, positions)
         columns = directions.log_hazard(predictors(batch, theta)) * np.sqrt(batch.weights / data.weights.sum())
         gram[np.ix_(directions.in_hazard, directions.in_hazard)] += stacks.inner_products(columns, columns)
         for own in directions.markers:
@@ -57,12 +57,12 @@ def aliased(data: JointData, positions: IndexArray, is_used: Mask) -> IndexArray
 def _spans(columns: Columns, varying: FloatArray) -> FloatArray:
     """The range of each column, but at least 1; ``varying`` is (varying columns, values)."""
     out = np.zeros(len(columns))
-    out[columns.is_steady] = np.ptp(columns.steady, axis=1)
-    out[~columns.is_steady] = np.ptp(varying, axis=1) if varying.shape[1] else 0.0
+    out[columns.is_invariant] = np.ptp(columns.invariant, axis=1)
+    out[~columns.is_invariant] = np.ptp(varying, axis=1) if varying.shape[1] else 0.0
     return np.maximum(out, 1.0)
 
 
-def reach(data: JointData) -> FloatArray:
+def sensitivity(data: JointData) -> FloatArray:
     """How far a unit change of each parameter can move a log hazard, log odds, log rate or log sigma2, (size,).
 
     At a maximum the last Newton step moves nothing. If the likelihood only levels off, as for a factor
@@ -97,7 +97,7 @@ def hazard_runs_away(layout: Layout, theta: FloatArray) -> bool:
     return bool(((np.abs(theta[layout.hazard[:, 0]]) > _ABSURD_LOG_RATE) & (largest_effect > _ABSURD)).any())
 
 
-def lost_positions(data: JointData | Batch, theta: FloatArray) -> IndexArray:
+def diverged_positions(data: JointData | Batch, theta: FloatArray) -> IndexArray:
     """Residual variances at their lower bound, and the absurd coefficients of a hazard that runs away."""
     layout, least = data.layout, [marker.family.least_parameter for marker in data.markers]
     lost = layout.dispersion[theta[layout.dispersion] <= least]
@@ -107,9 +107,9 @@ def lost_positions(data: JointData | Batch, theta: FloatArray) -> IndexArray:
     return np.union1d(lost, of_hazard[np.abs(theta[of_hazard]) > _ABSURD])
 
 
-def is_lost(data: JointData | Batch, theta: FloatArray) -> bool:
+def has_diverged(data: JointData | Batch, theta: FloatArray) -> bool:
     """Whether an ascent has come where the likelihood has no maximum, so that further steps are wasted."""
-    return len(lost_positions(data, theta)) > 0
+    return len(diverged_positions(data, theta)) > 0
 
 
 def _marker_information(batch: Batch, theta: FloatArray) -> FloatArray:

@@ -66,7 +66,7 @@ class Newton:
     free: IndexArray
     penalty: FloatArray  # (size,)
     precision: Precision
-    is_lost: Callable[[FloatArray], bool] = lambda theta: False  # a step to such a point counts as a stall
+    has_diverged: Callable[[FloatArray], bool] = lambda theta: False  # a step to such a point counts as a stall
 
     def value(self, local: Local) -> float:
         return local.value - 0.5 * float(self.penalty[self.free] @ local.theta[self.free] ** 2)
@@ -104,7 +104,7 @@ class Newton:
                 share /= 3
             else:
                 return Ascent(local, step, "stuck")
-            has_stalled = self.value(trial) < best + tolerance / 10 or self.is_lost(trial.theta)
+            has_stalled = self.value(trial) < best + tolerance / 10 or self.has_diverged(trial.theta)
             local, best, stalls = trial, max(best, self.value(trial)), stalls + 1 if has_stalled else 0
         return Ascent(local, step, "unfinished")
 

@@ -10,13 +10,13 @@ import numpy as np
 from ..._types import FloatArray, IndexArray
 from .. import stacks
 from ..data import JointData
-from ..derivatives.directions import Directions
 from ..derivatives.observed import Exact, exact_system
+from ..derivatives.parameter_columns import ParameterColumns
 from ..integral.approximation import Posterior, approximate
 from ..integral.integrand import Integrand
 from ..integral.point import Point, split
-from ..integral.quadrature import Sample, integrate, ladder_of
-from ..integral.rules import Ladder
+from ..integral.quadrature import Sample, integrate, orders_of
+from ..integral.rules import QuadratureOrders
 from ..integral.subjects import Mapper, batch_groups, conditional_loglike, loglike_tolerance
 from ..layout import Entries
 from ..ragged import similar_sizes
@@ -71,12 +71,12 @@ def steadied(information: FloatArray, score_covariance: FloatArray, n: int) -> F
     return information + (lifted * (1 - ratios[ratios < least])) @ lifted.T
 
 
-class _Term:
+class _SignedLikelihood:
     """The log-likelihood is that of the data, less that of surviving to entry if the correction applies."""
 
     def __init__(self, data: JointData, sign: float) -> None:
         self.data, self.sign = data, sign
-        self.ladder = Ladder(1, not data.is_normal)
+        self.orders = QuadratureOrders(1, not data.is_normal)
         self.levels = np.full(data.n, -1)  # of each subject's rule
 
     def refine(self, theta: FloatArray, mapper: Mapper) -> bool:
@@ -84,7 +84,7 @@ class _Term:
 
         def needs(subjects: IndexArray) -> tuple[int, IndexArray]:
             f = split(self.data.batch(subjects), theta).integrand
-            if ladder_of(f).is_sampled:
+            if orders_of(f).is_sampled:
                 return f.dimension, np.zeros_like(subjects)
             posterior, tolerance = approximate(f, None, _PLACEMENT_TOLERANCE), loglike_tolerance(f)
             strictness = _strictness(f, posterior)
@@ -98,8 +98,8 @@ class _Term:
         groups, former = batch_groups(self.data, range(len(self.data.markers))), self.levels
         dimensions, levels = zip(*mapper(needs, groups), strict=True)
         needed = np.concatenate(levels)[np.argsort(np.concatenate(groups))]
-        self.ladder = Ladder(max(dimensions), not self.data.is_normal)
-        self.levels = np.minimum(np.maximum(needed, former), self.ladder.finest(_MOST_POINTS))
+        self.orders = QuadratureOrders(max(dimensions), not self.data.is_normal)
+        self.levels = np.minimum(np.maximum(needed, former), self.orders.finest(_MOST_POINTS))
         return not np.array_equal(self.levels, former)
 
     def tasks(self, n_parameters: int) -> list[_Task]:
@@ -107,15 +107,17 @@ class _Term:
 
         A few subjects join those of a finer rule, where that is cheaper than a batch of their own.
         """
-        effects, dimension, tasks = self.data.layout.n_effects, self.ladder.dimension, []
-        for_the_rest = 0 if effects <= dimension else 2 * (5 * effects) ** 2  # the moments of ``derivatives.rest``
-        sizes = np.array([self.ladder.size(level) for level in range(self.levels.max() + 1)])
+        effects, dimension, tasks = self.data.layout.n_effects, self.orders.dimension, []
+        for_remainder = (
+            0 if effects <= dimension else 2 * (5 * effects) ** 2
+        )  # the moments of ``derivatives.remainder``
+        sizes = np.array([self.orders.size(level) for level in range(self.levels.max() + 1)])
         rows = len(self.data.times) * len(self.data.event) / self.data.n
         for subjects in similar_sizes(sizes[self.levels], _BATCH_OVERHEAD / rows):
             level = int(self.levels[subjects].max())
-            points = self.ladder.size(level)
+            points = self.orders.size(level)
             per_row = 3 * points + 2 * (dimension + 1) * n_parameters
-            per_subject = points * (n_parameters + 5 * effects) + for_the_rest
+            per_subject = points * (n_parameters + 5 * effects) + for_remainder
             budget = max(_BATCH_VALUES, _LEAST_SUBJECTS * per_subject)
             groups = self.data.groups(budget / per_row, subjects, per_row, per_subject / per_row)
             tasks += [_Task(self, group, level) for group in groups]
@@ -125,7 +127,7 @@ class _Term:
 class _Task:
     """One batch. Its arrays are gathered anew in each pass, so that no second copy of the data exists."""
 
-    def __init__(self, term: _Term, subjects: IndexArray, level: int) -> None:
+    def __init__(self, term: _SignedLikelihood, subjects: IndexArray, level: int) -> None:
         self.term, self.subjects, self.level = term, subjects, level
         self._last_posterior: Posterior | None = None
 
@@ -133,7 +135,7 @@ class _Task:
         batch, sign = self.term.data.batch(self.subjects), self.term.sign
         point = Point.at(batch, theta, self._last_posterior, _PLACEMENT_TOLERANCE)
         self._last_posterior = point.posterior
-        exact = exact_system(point, Directions.of(batch, mean), self.level, entries, replicate)
+        exact = exact_system(point, ParameterColumns.of(batch, mean), self.level, entries, replicate)
         return Exact(sign * exact.loglike, sign * exact.score, sign * exact.information, sign * exact.subject_scores)
 
 
@@ -150,13 +152,15 @@ class ExactObjective:
 
     def __init__(self, data: JointData, mean: IndexArray, mapper: Mapper) -> None:
         self.data, self.mean, self._mapper = data, mean, mapper
-        self._terms = [_Term(data, 1.0)] + ([] if data.before_entry is None else [_Term(data.before_entry, -1.0)])
+        self._terms = [_SignedLikelihood(data, 1.0)] + (
+            [] if data.before_entry is None else [_SignedLikelihood(data.before_entry, -1.0)]
+        )
         self._tasks: list[_Task] = []
         self._weights = data.weighted(np.ones(data.n))
 
     @property
     def is_sampled(self) -> bool:
-        return any(term.ladder.is_sampled for term in self._terms)
+        return any(term.orders.is_sampled for term in self._terms)
 
     def refine(self, theta: FloatArray) -> bool:
         """Choose rules that are fine enough at theta. Returns whether any has changed."""

@@ -13,13 +13,13 @@ from ..._types import FloatArray, IndexArray
 from ..data import Batch, JointData
 from ..derivatives.bound import away_from_zero
 from ..derivatives.coefficients import Linearised, System
-from ..derivatives.directions import Directions
+from ..derivatives.parameter_columns import ParameterColumns
 from ..derivatives.variances import VarianceSums, variance_sums, variance_system
 from ..integral.approximation import Posterior
 from ..integral.point import Point
 from ..integral.subjects import Mapper, batch_groups
 from ..layout import Entries, Layout
-from .identification import is_lost
+from .identification import has_diverged
 from .newton import Local, Newton, Precision, choose_penalty
 
 _PILOT_SUBJECTS = 4000
@@ -122,12 +122,12 @@ class _BoundObjective:
     def __init__(self, batches: _Batches, mean: IndexArray, mapper: Mapper) -> None:
         self.batches, self.mean, self._mapper = batches, mean, mapper
         self.example = batches.get(0)
-        self._directions: dict[int, Directions] = {}
+        self._directions: dict[int, ParameterColumns] = {}
         self._last_posteriors: dict[int, Posterior] = {}
 
     def _sums(self, j: int, theta: FloatArray) -> _BatchSums:
         batch = self.batches.get(j)
-        directions = self._directions.get(j) or Directions.of(batch, self.mean)
+        directions = self._directions.get(j) or ParameterColumns.of(batch, self.mean)
         if self.batches.number <= _FEW_BATCHES:
             self._directions[j] = directions
         point = Point.at(batch, theta, self._last_posteriors.get(j), tolerance=1e-5)
@@ -151,12 +151,12 @@ def _maximise_bound(objective: _BoundObjective, start: Start, smooth: list[Index
     local, blocks = objective.evaluate(start.theta), [np.searchsorted(mean, block) for block in smooth]
     steps = _MOST_STEPS
     for rounds_left in reversed(range(_MOST_PENALTY_ROUNDS)):
-        newton = Newton(objective.evaluate, free, penalty, precision, partial(is_lost, objective.example))
+        newton = Newton(objective.evaluate, free, penalty, precision, partial(has_diverged, objective.example))
         ascent = newton.maximise(local, steps)
         if ascent.outcome == "unfinished":
             steps = _STEPS_WHEN_CREEPING
         local = ascent.local
-        if not smooth or not rounds_left or newton.is_lost(local.theta):
+        if not smooth or not rounds_left or newton.has_diverged(local.theta):
             break
         score, information = local.score[:count], local.information[:count, :count]
         least = objective.batches.least_penalty[mean]

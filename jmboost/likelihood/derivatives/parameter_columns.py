@@ -13,7 +13,7 @@ from ..integral.integrand import Integrand
 from ..predictors import Predictors, in_log_hazard
 
 
-class MarkerDirections(NamedTuple):
+class MarkerParameterColumns(NamedTuple):
     """The coefficients of one marker, the shared ones last."""
 
     marker: int
@@ -23,7 +23,7 @@ class MarkerDirections(NamedTuple):
     hazard_place: slice  # of the shared ones, among the directions that move the hazard
 
 
-class Paths(NamedTuple):
+class RandomDesign(NamedTuple):
     """The random part of association columns: each column is its fixed part plus a sum of paths times effects."""
 
     values: FloatArray  # (paths, J, n), the modifier times the form of a random column
@@ -33,7 +33,7 @@ class Paths(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Directions:
+class ParameterColumns:
     """The columns of a sorted set of positions: the markers' coefficients, the hazard's, then the associations.
 
     None of the arrays depends on the parameters' values.
@@ -41,16 +41,16 @@ class Directions:
 
     batch: Batch
     index: IndexArray  # (P,), the positions in theta
-    markers: list[MarkerDirections]  # of the markers that have any
+    markers: list[MarkerParameterColumns]  # of the markers that have any
     hazard: FloatArray  # (coefficients of the hazard, J, n)
     hazard_cause: IndexArray
     alpha_cause: IndexArray
     alpha_column: IndexArray  # among the A association columns
-    paths: Paths
+    paths: RandomDesign
     in_hazard: IndexArray  # the directions that move the hazard: shared, of the hazard, associations
 
     @classmethod
-    def of(cls, batch: Batch, index: IndexArray) -> Directions:
+    def of(cls, batch: Batch, index: IndexArray) -> ParameterColumns:
         layout = batch.layout
         first_hazard, first_alpha = np.searchsorted(index, [layout.first_hazard, layout.first_alpha])
         markers = _marker_directions(batch, index)
@@ -97,7 +97,7 @@ class Directions:
         return out
 
 
-def _marker_directions(batch: Batch, index: IndexArray) -> list[MarkerDirections]:
+def _marker_directions(batch: Batch, index: IndexArray) -> list[MarkerParameterColumns]:
     layout, out, shared_so_far = batch.layout, [], 0
     edges = np.searchsorted(index, layout.marker_edges).tolist()
     for k, (marker, places) in enumerate(zip(batch.markers, layout.places, strict=True)):
@@ -110,12 +110,12 @@ def _marker_directions(batch: Batch, index: IndexArray) -> list[MarkerDirections
         on_nodes = shared.at_nodes(batch.forms_of_one(marker)) if layout.n_causes else shared.nodes[:0]
         visits = np.hstack([longitudinal.at_visits(), shared.at_visits()])
         hazard_place = slice(shared_so_far, shared_so_far + len(on_nodes))
-        out.append(MarkerDirections(k, slice(edges[k], edges[k + 1]), visits, on_nodes, hazard_place))
+        out.append(MarkerParameterColumns(k, slice(edges[k], edges[k + 1]), visits, on_nodes, hazard_place))
         shared_so_far = hazard_place.stop
     return out
 
 
-def _paths(batch: Batch, causes: IndexArray, columns: IndexArray) -> Paths:
+def _paths(batch: Batch, causes: IndexArray, columns: IndexArray) -> RandomDesign:
     values = [np.empty((0, *batch.times.shape))]
     effect: list[int] = []
     owner: list[int] = []
@@ -126,4 +126,4 @@ def _paths(batch: Batch, causes: IndexArray, columns: IndexArray) -> Paths:
         effect += range(effects.start, effects.stop)
         owner += [j] * len(values[-1])
     summing = np.equal.outer(np.arange(len(columns)), owner).astype(float)
-    return Paths(np.concatenate(values), np.array(effect, dtype=int), causes[owner], summing)
+    return RandomDesign(np.concatenate(values), np.array(effect, dtype=int), causes[owner], summing)

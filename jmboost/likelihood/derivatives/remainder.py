@@ -1,7 +1,7 @@
 """The part of the information that comes from the random effects that the integral does not see.
 
-Given x, the rest of u is normal, with a covariance that does not depend on x. Each complete score is a sum of
-products y_a y_b of two variables that are linear in that rest. With their covariance C given x, and
+Given x, the remainder of u is normal, with a covariance that does not depend on x. Each complete score is a sum of
+products y_a y_b of two variables that are linear in that remainder. With their covariance C given x, and
 N = E[E(y | x) E(y | x)'] + C / 2, Isserlis's theorem gives
 
     E Cov(y_a y_b, y_c y_d | x) = N_ac C_bd + C_ac N_bd + N_bc C_ad + C_bc N_ad
@@ -21,7 +21,7 @@ from .. import stacks
 from .complete import Complete
 
 
-class _Products(NamedTuple):
+class _ScoreProducts(NamedTuple):
     """The products y_a y_b of which the scores are sums.
 
     Left factors are numbered v (Q), half gradients (Q), paths, 1; right factors u (Q), b (Q), coefficients.
@@ -32,7 +32,7 @@ class _Products(NamedTuple):
     parameter: IndexArray  # whose score each is a part of
 
 
-def _products(complete: Complete) -> _Products:
+def _products(complete: Complete) -> _ScoreProducts:
     layout, paths = complete.point.batch.layout, complete.directions.paths
     size, count = layout.n_effects, len(paths.effect)
     places = np.arange(complete.size)
@@ -46,14 +46,14 @@ def _products(complete: Complete) -> _Products:
             parts.append((own, own, np.full(len(own), complete.dispersion_place(k))))
     coefficients = np.concatenate([places[:0], *(places[own.place] for own in complete.normal_coefficients)])
     parts.append((np.full(len(coefficients), 2 * size + count), 2 * size + np.arange(len(coefficients)), coefficients))
-    return _Products(*map(np.concatenate, zip(*parts, strict=True)))
+    return _ScoreProducts(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _loadings(complete: Complete) -> tuple[FloatArray, FloatArray]:
-    """How the left and the right factors load on the rest's standard normals, (factors, Q, n)."""
+    """How the left and the right factors load on the remainder's standard normals, (factors, Q, n)."""
     point, layout = complete.point, complete.point.batch.layout
     size, n = layout.n_effects, point.batch.n
-    unseen = point.in_blocks(stacks.plus_identity(-stacks.square(point.span.basis)))
+    unseen = point.in_blocks(stacks.plus_identity(-stacks.square(point.subspace.basis)))
     u = stacks.product(point.given.root, unseen)
     b = stacks.common_product(point.theta[layout.factor], u)
     gradient = -stacks.product(point.given.precision, b).reshape(size, size, n)
@@ -102,8 +102,8 @@ def _row_precision(complete: Complete, count: int) -> FloatArray:
     return _subject_squares((columns * np.sqrt(complete.sample.mean(complete.rows.curvature))).transpose(2, 0, 1))
 
 
-def rest_information(complete: Complete) -> FloatArray:
-    """What the rest adds to the rows' expected information, less the covariance that it adds to the scores."""
+def remainder_information(complete: Complete) -> FloatArray:
+    """What the remainder adds to the rows' expected information, less the covariance that it adds to the scores."""
     products = _products(complete)
     count, covariance, second = _moments(complete)
     left, right = slice(0, count), slice(count, None)

@@ -1,7 +1,7 @@
-"""Find the corners of functions of time, their jumps and kinks, from their values alone.
+"""Find the breakpoints of functions of time, their jumps and kinks, from their values alone.
 
 On a grid, the fourth difference of five neighbouring values says how badly the cubic through four of them predicts
-the fifth. A step of the grid holds a corner if the predictions across it fail from both sides, while those next to
+the fifth. A step of the grid holds a breakpoint if the predictions across it fail from both sides, while those next to
 it hold. Such a step gets a finer grid of its own, and so on. What is merely curved drops out on the way.
 """
 
@@ -15,7 +15,7 @@ from ..likelihood.hazard.forms import Curves
 from ..likelihood.hazard.pieces import FLOOR, Edges, Spans
 from ..likelihood.ragged import in_blocks
 
-# Both are prime, so that a corner at a round share of the follow-up is never on a point of a grid.
+# Both are prime, so that a breakpoint at a round share of the follow-up is never on a point of a grid.
 _FIRST_STEPS = 509
 _FINER_STEPS = 17
 _REFINEMENTS = 7  # they locate a jump to 1e-11 of the follow-up
@@ -48,7 +48,7 @@ def _on_grid(curves: Curves, spans: Spans, left: FloatArray, width: float, steps
     return values.reshape(len(values), *times.shape)
 
 
-def _holds_corner(values: FloatArray, size: FloatArray, or_is_near: bool = False) -> Mask:
+def _holds_breakpoint(values: FloatArray, size: FloatArray, or_is_near: bool = False) -> Mask:
     """For each step of the grids, (spans, steps); ``size`` (p, spans) is that of the functions.
 
     On a coarse grid the curvature can hide a kink at the very end of its step, but not from the steps near it.
@@ -61,31 +61,31 @@ def _holds_corner(values: FloatArray, size: FloatArray, or_is_near: bool = False
     return (across > 10 * beside + _ROUNDING * size[..., None]).any(axis=0)
 
 
-def _corners_of_block(curves: Curves, spans: Spans, steps: int) -> tuple[IndexArray, FloatArray]:
+def _breakpoints_of_block(curves: Curves, spans: Spans, steps: int) -> tuple[IndexArray, FloatArray]:
     width, found = 1 / steps, []
     values = _on_grid(curves, spans, np.zeros(len(spans.subject)), width, steps)
     size = np.abs(values[..., _MARGIN + 1 :]).max(axis=2)
-    span, step = np.nonzero(_holds_corner(values, size, or_is_near=True))
+    span, step = np.nonzero(_holds_breakpoint(values, size, or_is_near=True))
     left = step.astype(float) * width
     for refinement in range(_REFINEMENTS):
         values = _on_grid(curves, spans.take(span), left, width / _FINER_STEPS, _FINER_STEPS)
-        holds = _holds_corner(values, size[:, span])
+        holds = _holds_breakpoint(values, size[:, span])
         if refinement >= _LEAST_REFINEMENTS:  # a kink that is lost in rounding is located as well as it can be
-            is_lost = ~holds.any(axis=1)
-            found.append((span[is_lost], left[is_lost] + width / 2))
+            has_diverged = ~holds.any(axis=1)
+            found.append((span[has_diverged], left[has_diverged] + width / 2))
         cell, step = np.nonzero(holds)
         width = width / _FINER_STEPS
         span, left = span[cell], left[cell] + step * width
     found.append((span, left + width / 2))
     span, u = (np.concatenate(part) for part in zip(*found, strict=True))
-    is_inside = (u > 1e-4) & (u < 1 - 1e-6)  # at 0, log(t) and sqrt(t) look like corners
+    is_inside = (u > 1e-4) & (u < 1 - 1e-6)  # at 0, log(t) and sqrt(t) look like breakpoints
     return spans.subject[span[is_inside]], _clock(spans.take(span[is_inside]), u[is_inside, None])[:, 0]
 
 
-def find_corners(curves: Curves, spans: Spans, steps: int = _FIRST_STEPS) -> Edges:
-    """The corners within each span. Two jumps that undo each other within one of the first steps are not seen."""
+def find_breakpoints(curves: Curves, spans: Spans, steps: int = _FIRST_STEPS) -> Edges:
+    """The breakpoints within each span. Two jumps that undo each other within one of the first steps are not seen."""
     blocks = in_blocks(np.flatnonzero(spans.start < spans.stop), _BLOCK_POINTS // steps)
-    found = [_corners_of_block(curves, spans.take(block), steps) for block in blocks]
+    found = [_breakpoints_of_block(curves, spans.take(block), steps) for block in blocks]
     if not found:
         return Edges(np.empty(0), np.empty(0, dtype=np.intp))
     return Edges.own(*(np.concatenate(part) for part in zip(*found, strict=True)))
