@@ -97,7 +97,7 @@ class Recorder:
         if not self._updates:
             return Path.from_matrix(self.theta[None])
         iterations, positions, values, gains = zip(*self._updates, strict=True)
-        counts = np.array([len(own) for own in positions])
+        counts = np.array([len(moved) for moved in positions])
         gain = np.zeros(counts.sum())
         gain[np.cumsum(counts) - counts] = gains
         return Path(

@@ -39,6 +39,7 @@ class Shadows(NamedTuple):
             return replace(columns, invariant=columns.invariant.take(subjects, 1), visits=on_visits, nodes=on_nodes)
 
         markers = [
-            replace(own, longitudinal=permuted(own.longitudinal), shared=flipped(own.shared)) for own in data.markers
+            replace(marker, longitudinal=permuted(marker.longitudinal), shared=flipped(marker.shared))
+            for marker in data.markers
         ]
         return cls(replace(data, markers=tuple(markers), hazard=flipped(data.hazard), before_entry=None), signs)

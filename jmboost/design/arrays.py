@@ -15,7 +15,7 @@ from ..formulas.term import Term, variables_of
 from ..formulas.wording import quote
 from ..likelihood.columns import Columns
 from ..likelihood.data import NO_MODIFIER, Association, JointData, Marker
-from ..likelihood.hazard.forms import VALUE, Form, apply_forms
+from ..likelihood.hazard.forms import UNITS, VALUE, Form, apply_forms
 from ..likelihood.hazard.time_rule import Nodes
 from ..likelihood.ragged import Ragged
 from ..tables.table import Block, Rows
@@ -92,7 +92,7 @@ class _Places:
             longitudinal=self.columns(model.longitudinal, ()),
             shared=self.columns(model.shared, model.forms),
             random=self.columns(model.random, model.forms, may_be_invariant=False),
-            forms=tuple(form.kind for form in model.forms),
+            forms=tuple(UNITS[form.kind] for form in model.forms),
             associations=tuple(self._associations(model)),
             is_diagonal=self.timeline.encoding.is_diagonal,
         )

@@ -88,4 +88,4 @@ def find_breakpoints(curves: Curves, spans: Spans, steps: int = _FIRST_STEPS) ->
     found = [_breakpoints_of_block(curves, spans.take(block), steps) for block in blocks]
     if not found:
         return Edges(np.empty(0), np.empty(0, dtype=np.intp))
-    return Edges.own(*(np.concatenate(part) for part in zip(*found, strict=True)))
+    return Edges.by_subject(*(np.concatenate(part) for part in zip(*found, strict=True)))

@@ -11,6 +11,7 @@ from ..formulas.materializer import check_design_size
 from ..formulas.term import Term
 from ..formulas.wording import quote
 from ..likelihood.data import Marker
+from ..likelihood.hazard.forms import UNITS
 from ..tables.table import Table
 from .catalogue import spline_advice
 from .encoding import Design, Encoding
@@ -82,7 +83,7 @@ def check_identified(design: Design) -> None:
             raise ValueError(
                 f"The random effects {names}{_of(model, design.encoding)} are collinear on these visits. {advice}"
             )
-        if "slope" in marker.forms and _has_one_slope(marker):
+        if UNITS["slope"] in marker.forms and _has_one_slope(marker):
             raise ValueError(
                 f"association='slope'{_of(model, design.encoding)} needs a slope that differs between subjects or over "
                 f"time, but here it is one constant. Put {quote(design.encoding.schema.time)} in re_formula."
@@ -101,6 +102,6 @@ def _has_collinear_effects(marker: Marker) -> bool:
 
 def _has_one_slope(marker: Marker) -> bool:
     """Whether m'(t) is the same for all subjects and times, so that the baseline absorbs it."""
-    form = marker.forms.index("slope")
+    form = marker.forms.index(UNITS["slope"])
     fixed, random = marker.shared.nodes[:, form], marker.random.nodes[:, form]  # (columns, nodes)
     return not random.any() and bool((np.ptp(fixed, axis=1) <= 1e-8 * np.abs(fixed).max(axis=1)).all())

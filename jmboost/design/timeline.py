@@ -87,7 +87,9 @@ class Timeline:
         spans = Spans(at_risk.subject, start, at_risk.stop).take(start < at_risk.stop)
         # Where the hazard runs from before a subject's own entry, the nodes on either side must be told apart.
         late = np.flatnonzero(entry < self.table.entry)
-        own_entry = [Edges.own(late, self.table.entry[late])] if len(late) and self.encoding.entry_correction else []
+        own_entry = (
+            [Edges.by_subject(late, self.table.entry[late])] if len(late) and self.encoding.entry_correction else []
+        )
         return self.encoding.rule.nodes(spans, self.table.end, [*self._cuts(), *own_entry])
 
     def nodes_between(self, start: FloatArray, end: FloatArray) -> Nodes:

@@ -93,21 +93,21 @@ def _limits(design: Design, positions: IndexArray, free: IndexArray, boosting: b
 
     edges = np.searchsorted(free, layout.marker_edges)
     for k, (marker, model) in enumerate(zip(data.markers, encoding.markers, strict=True)):
-        own = free[edges[k] : edges[k + 1]] - layout.marker_edges[k]
+        in_marker = free[edges[k] : edges[k + 1]] - layout.marker_edges[k]
         values = int(marker.observed.sum())
         what = "coefficients of the marker" + (f" {quote(model.name)}" if encoding.by_marker else "")
         if not (boosting and design.is_fold and len(data.markers) > 1):  # one marker may be rare in a fold
-            yield _Limit(len(own), values - 1, what, f"there are {values} visits" + " in a fold" * design.is_fold)
+            yield _Limit(len(in_marker), values - 1, what, f"there are {values} visits" + " in a fold" * design.is_fold)
         if not boosting:
-            invariant = np.append(marker.longitudinal.is_invariant, marker.shared.is_invariant)[own].sum()
+            invariant = np.append(marker.longitudinal.is_invariant, marker.shared.is_invariant)[in_marker].sum()
             yield _Limit(invariant, data.n - 1, f"subject-level {what}", f"there are {data.n} subjects")
 
     if not boosting:
         learners = encoding.catalogue.learners
         plain = positions[~learners.smooth[learners.owner(positions)]]
         by_cause = np.hstack([layout.hazard, layout.alpha])
-        for own, events in zip(by_cause, data.event.sum(axis=1).astype(int), strict=True):
-            yield _Limit(np.isin(plain, own).sum(), events, "parameters of a hazard", f"there are {events} events")
+        for of_cause, events in zip(by_cause, data.event.sum(axis=1).astype(int), strict=True):
+            yield _Limit(np.isin(plain, of_cause).sum(), events, "parameters of a hazard", f"there are {events} events")
 
 
 def _groups_to_compare(design: Design, free: IndexArray) -> list[IndexArray]:
@@ -117,8 +117,8 @@ def _groups_to_compare(design: Design, free: IndexArray) -> list[IndexArray]:
     layout = design.data.layout
     edges, groups = np.searchsorted(free, layout.marker_edges), {}
     for k, marker in enumerate(design.data.markers):
-        own = free[edges[k] : edges[k + 1]]
-        groups[marker.longitudinal, marker.shared, (own - layout.marker_edges[k]).tobytes()] = own
+        positions = free[edges[k] : edges[k + 1]]
+        groups[marker.longitudinal, marker.shared, (positions - layout.marker_edges[k]).tobytes()] = positions
     return [*groups.values(), free[edges[-1] :]]
 
 

@@ -80,7 +80,7 @@ def _gradient_settings(design: Design, step: Step, start: Start) -> Settings:
     steps = _PAPERS_STEPS if step is None else _one_or_several(step, 3)
     if len(steps) != 3:
         raise ValueError(f"step must be one number, or three for {', '.join(PREDICTORS)}; got {step!r}.")
-    lengths = tuple(check_fraction("step", own, one=True) for own in steps)
+    lengths = tuple(check_fraction("step", length, one=True) for length in steps)
     return Settings("gradient", lengths, start, design.encoding.catalogue.learners.unshrunk)
 
 

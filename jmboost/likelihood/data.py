@@ -11,6 +11,7 @@ import numpy as np
 
 from .._types import FloatArray, IndexArray, Mask
 from .columns import Columns
+from .hazard.forms import FormUnits
 from .layout import Layout, MarkerSizes
 from .markers.families import Family
 from .ragged import Ragged, in_blocks, similar_sizes
@@ -36,7 +37,7 @@ class Marker:
     longitudinal: Columns  # the intercept first
     shared: Columns
     random: Columns
-    forms: tuple[str, ...]  # "value", "slope" or "area" for each form of the columns; a lag is a "value"
+    forms: tuple[FormUnits, ...]  # for each form in which the columns are held on the nodes
     associations: tuple[Association, ...]
     is_diagonal: bool = False  # whether its random effects are uncorrelated
 
@@ -147,10 +148,9 @@ class Batch(_Arrays):
 
     def forms_of_one(self, marker: Marker) -> FloatArray:
         """A marker's forms of the constant function 1, (F, J, n) or (F, 1, 1)."""
-        if "area" not in marker.forms:
-            return np.array([form == "value" for form in marker.forms], dtype=float).reshape(-1, 1, 1)
-        forms = {"value": np.ones_like(self.times), "slope": np.zeros_like(self.times), "area": self.times}
-        return np.array([forms[form] for form in marker.forms])
+        if any(form.trend for form in marker.forms):
+            return np.array([form.of_one(self.times) for form in marker.forms])
+        return np.array([form.level for form in marker.forms]).reshape(-1, 1, 1)
 
     def part(self, markers: Sequence[int], hazard: bool) -> Batch:
         """The model of some markers, with or without the hazard. ``Layout.part`` has its parameters."""
@@ -191,8 +191,12 @@ class JointData(_Arrays):
             return Columns(columns.is_invariant, invariant, on_visits, on_nodes, visits)
 
         markers = tuple(
-            replace(own.map_columns(gather), y=own.y[rows], offset=None if own.offset is None else own.offset[rows])
-            for own in self.markers
+            replace(
+                marker.map_columns(gather),
+                y=marker.y[rows],
+                offset=None if marker.offset is None else marker.offset[rows],
+            )
+            for marker in self.markers
         )
         return _Arrays(
             markers=markers,

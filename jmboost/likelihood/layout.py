@@ -147,7 +147,9 @@ class Layout:
     @cached_property
     def effects(self) -> IndexArray:
         """The random effects of all markers among the Q, without the padding."""
-        return np.array([j for own in self.places for j in range(own.effects.start, own.effects.stop)], dtype=int)
+        return np.array(
+            [j for places in self.places for j in range(places.effects.start, places.effects.stop)], dtype=int
+        )
 
     @cached_property
     def is_effect(self) -> Mask:
@@ -204,10 +206,10 @@ class Layout:
 
     def covariance_root(self, theta: FloatArray, markers: Sequence[int]) -> FloatArray:
         """A matrix whose product with its transpose is the covariance of some markers' random effects."""
-        own = [self.places[k] for k in markers]
-        blocks = {block: j for j, block in enumerate(dict.fromkeys(places.block for places in own))}
+        kept = [self.places[k] for k in markers]
+        blocks = {block: j for j, block in enumerate(dict.fromkeys(places.block for places in kept))}
         rows = []
-        for places in own:
+        for places in kept:
             row = np.zeros((places.in_block.stop - places.in_block.start, len(blocks), self.blocks[1]))
             row[:, blocks[places.block]] = theta[self.factor[places.block, places.in_block]]
             rows.append(row.reshape(len(row), -1))

@@ -43,13 +43,13 @@ def _in_use(columns: Columns, coefficients: FloatArray) -> _InUse:
 
 def fixed_at_visits(marker: Marker, places: MarkerPlaces, theta: FloatArray) -> FloatArray:
     """A marker's linear predictor at b = 0, (N,)."""
-    own = _in_use(marker.longitudinal, theta[places.longitudinal])
+    longitudinal = _in_use(marker.longitudinal, theta[places.longitudinal])
     shared = _in_use(marker.shared, theta[places.shared])
-    level = own.invariant @ own.columns.invariant + shared.invariant @ shared.columns.invariant
+    level = longitudinal.invariant @ longitudinal.columns.invariant + shared.invariant @ shared.columns.invariant
     out = level[marker.random.rows.subject]
     if marker.offset is not None:
         out += marker.offset
-    for part in (own, shared):
+    for part in (longitudinal, shared):
         if len(part.varying):
             out += combine(part.varying, part.columns.visits.T)
     return out

@@ -12,11 +12,12 @@ from scipy import sparse
 from .._types import FloatArray, IndexArray
 from .columns import Columns
 from .data import NO_MODIFIER, JointData, Marker
+from .hazard.forms import UNITS, FormUnits
 from .hazard.strata import Baselines
 from .layout import Layout
 from .learners import Learners
 
-_TIME_POWER = {"value": 0, "slope": -1, "area": 1}  # each form scales with the unit of time to this power
+_ONLY_VALUES = (UNITS["value"],)  # the forms of columns that belong to no marker
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +76,8 @@ def _whitening(random: Columns, is_diagonal: bool) -> FloatArray:
 
 def _absorbs_constants(marker: Marker) -> bool:
     """Whether a constant in the shared predictor moves only the intercepts. In an area it becomes a trend."""
-    return "area" not in marker.forms and all(own.modifier == NO_MODIFIER for own in marker.associations)
+    has_trend = any(form.trend for form in marker.forms)
+    return not has_trend and all(association.modifier == NO_MODIFIER for association in marker.associations)
 
 
 def _marker_scalings(data: JointData, smooth: IndexArray) -> list[_MarkerScaling]:
@@ -159,26 +161,26 @@ class Scaling:
 
         forms = [data.markers[k].forms[association.form] for k, association in data.associations]
         units = np.array([marker.scale for marker in markers])[layout.association_marker]
-        units *= time_scale ** np.array([_TIME_POWER[form] for form in forms])
+        units *= time_scale ** np.array([form.time_power for form in forms])
         units *= np.append(modifiers.scale, 1.0)[modifier]  # NO_MODIFIER picks the last
         mean_weight = float(data.weighted(np.ones(data.n)).mean())
-        is_level = np.array([form == "value" for form in forms], dtype=float)
+        is_level = np.array([form.level for form in forms])
         return cls(layout, time_scale, mean_weight, markers, hazard, spline_bases, modifiers, units, is_level)
 
     def apply(self, data: JointData) -> JointData:
         """Any data of the same model, standardised."""
         standardised = cache(self._standardised)
-        whitenings = dict[tuple[Columns, tuple[str, ...]], Columns]()
+        whitenings = dict[tuple[Columns, tuple[FormUnits, ...]], Columns]()
         markers = []
-        for marker, own in zip(data.markers, self.markers, strict=True):
+        for marker, units in zip(data.markers, self.markers, strict=True):
             if (marker.random, marker.forms) not in whitenings:
-                whitenings[marker.random, marker.forms] = self._whitened(marker.random, own.whitening, marker.forms)
+                whitenings[marker.random, marker.forms] = self._whitened(marker.random, units.whitening, marker.forms)
             changed = replace(
                 marker,
-                y=(marker.y - own.centre) / own.scale,
-                offset=None if marker.offset is None else marker.offset / own.scale,
-                longitudinal=standardised(marker.longitudinal, own.longitudinal, ()),
-                shared=standardised(marker.shared, own.shared, marker.forms),
+                y=(marker.y - units.centre) / units.scale,
+                offset=None if marker.offset is None else marker.offset / units.scale,
+                longitudinal=standardised(marker.longitudinal, units.longitudinal, ()),
+                shared=standardised(marker.shared, units.shared, marker.forms),
                 random=whitenings[marker.random, marker.forms],
             )
             markers.append(changed)
@@ -187,26 +189,26 @@ class Scaling:
             markers=tuple(markers),
             times=data.times / self.time_scale,
             sampling_weight=None if data.sampling_weight is None else data.sampling_weight / self.mean_weight,
-            hazard=standardised(_in_bases(data.hazard, self.spline_bases), self.hazard, ("value",)),
-            modifiers=standardised(data.modifiers, self.modifiers, ("value",)),
+            hazard=standardised(_in_bases(data.hazard, self.spline_bases), self.hazard, _ONLY_VALUES),
+            modifiers=standardised(data.modifiers, self.modifiers, _ONLY_VALUES),
             before_entry=None if data.before_entry is None else self.apply(data.before_entry),
         )
 
-    def _form_scales(self, forms: tuple[str, ...]) -> FloatArray:
-        return self.time_scale ** np.array([_TIME_POWER[form] for form in forms], dtype=float)[:, None]
+    def _form_scales(self, forms: tuple[FormUnits, ...]) -> FloatArray:
+        return self.time_scale ** np.array([form.time_power for form in forms], dtype=float)[:, None]
 
-    def _standardised(self, columns: Columns, standard: _Standard, forms: tuple[str, ...]) -> Columns:
+    def _standardised(self, columns: Columns, standard: _Standard, forms: tuple[FormUnits, ...]) -> Columns:
         is_invariant, centre, scale = columns.is_invariant, standard.centre, standard.scale
-        is_value = np.array([form == "value" for form in forms], dtype=float)[:, None]
+        level = np.array([form.level for form in forms])[:, None]
         invariant = columns.invariant - centre[is_invariant, None]
         visits = columns.visits - centre[~is_invariant]
-        nodes = columns.nodes - centre[~is_invariant, None, None] * is_value
+        nodes = columns.nodes - centre[~is_invariant, None, None] * level
         invariant /= scale[is_invariant, None]
         visits /= scale[~is_invariant]
         nodes /= scale[~is_invariant, None, None] * self._form_scales(forms)
         return replace(columns, invariant=invariant, visits=visits, nodes=nodes)
 
-    def _whitened(self, random: Columns, whitening: FloatArray, forms: tuple[str, ...]) -> Columns:
+    def _whitened(self, random: Columns, whitening: FloatArray, forms: tuple[FormUnits, ...]) -> Columns:
         nodes = np.tensordot(whitening.T, random.nodes, 1)
         nodes /= self._form_scales(forms)
         return replace(random, visits=random.visits @ whitening, nodes=nodes)
@@ -215,7 +217,7 @@ class Scaling:
         """What the markers' units add to the log-likelihood of these data, with the weights that they have."""
         pairs = zip(data.markers, self.markers, strict=True)
         return -float(
-            sum(data.weighted(marker.counts.astype(float)).sum() * np.log(own.scale) for marker, own in pairs)
+            sum(data.weighted(marker.counts.astype(float)).sum() * np.log(units.scale) for marker, units in pairs)
         )
 
     @cached_property
@@ -224,18 +226,18 @@ class Scaling:
         multiplier = np.ones(layout.size)
         shift = np.zeros(layout.size)
         of_factor = np.zeros(layout.factor.shape)
-        for own, places, dispersion in zip(self.markers, layout.places, layout.dispersion, strict=True):
-            multiplier[places.longitudinal] = own.scale / own.longitudinal.scale
-            multiplier[places.shared] = own.scale / own.shared.scale
-            shift[places.longitudinal.start], shift[dispersion] = own.centre, 2 * np.log(own.scale)
-            of_factor[places.block, places.in_block, places.in_block] = own.scale * own.whitening
+        for units, places, dispersion in zip(self.markers, layout.places, layout.dispersion, strict=True):
+            multiplier[places.longitudinal] = units.scale / units.longitudinal.scale
+            multiplier[places.shared] = units.scale / units.shared.scale
+            shift[places.longitudinal.start], shift[dispersion] = units.centre, 2 * np.log(units.scale)
+            of_factor[places.block, places.in_block, places.in_block] = units.scale * units.whitening
         multiplier[layout.hazard], multiplier[layout.alpha] = 1 / self.hazard.scale, 1 / self.association_scales
         return _Units(multiplier, shift, of_factor)
 
     @cached_property
     def _centres(self) -> sparse.csr_array:
         """Turns coefficients into the centre of each predictor: longitudinal and shared by marker, then by cause."""
-        standards = [part for own in self.markers for part in (own.longitudinal, own.shared)]
+        standards = [part for units in self.markers for part in (units.longitudinal, units.shared)]
         centres = [standard.centre for standard in standards + [self.hazard] * self.layout.n_causes]
         edges = np.cumsum([0, *map(len, centres)])
         entries = np.concatenate(centres), np.arange(edges[-1]), edges

@@ -10,6 +10,7 @@ from .._types import FloatArray
 from ..design.encoding import Design
 from ..fitting.record import Fit
 from ..likelihood.data import NO_MODIFIER, JointData
+from ..likelihood.hazard.forms import UNITS
 
 
 def _deviation(values: FloatArray, weights: FloatArray, count: int) -> float:
@@ -43,9 +44,7 @@ def _fitted_form(data: JointData, theta: FloatArray, effects: FloatArray, k: int
     """One form of marker k's shared predictor on the time nodes, with the subjects' random effects (Q, n)."""
     marker, places, subject = data.markers[k], data.layout.places[k], data.nodes.subject
     shared, coefficients = marker.shared, theta[places.shared]
-    kind = marker.forms[form]
-    form_of_one = data.times if kind == "area" else float(kind == "value")
-    invariant = (coefficients[shared.is_invariant] @ shared.invariant)[subject] * form_of_one
+    invariant = (coefficients[shared.is_invariant] @ shared.invariant)[subject] * marker.forms[form].of_one(data.times)
     varying = coefficients[~shared.is_invariant] @ shared.nodes[:, form]
     random = (effects[places.effects][:, subject] * marker.random.nodes[:, form]).sum(axis=0)
     return invariant + varying + random
@@ -56,7 +55,7 @@ def _of_association(fit: Fit, data: JointData, effects: Callable[[], FloatArray]
     marker = data.markers[k]
     if association.modifier != NO_MODIFIER:
         return np.nan
-    if marker.family.is_normal and marker.forms[association.form] == "value":
+    if marker.family.is_normal and marker.forms[association.form] == UNITS["value"]:
         values = marker.y if marker.offset is None else marker.y - marker.offset
         seen = marker.observed
         return _deviation(values[seen], data.weighted_visits(np.ones(len(values)))[seen], int(seen.sum()))

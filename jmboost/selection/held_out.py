@@ -56,8 +56,8 @@ def _batch_criterion(batch: Batch, thetas: FloatArray, confirm: bool) -> FloatAr
     out = np.zeros((len(thetas), batch.n))
     for part, sign in dict.fromkeys(pair for pairs in signed for pair in pairs):
         stops = [j for j, pairs in enumerate(signed) if (part, sign) in pairs]
-        own, index, by_stop = batch.part(*part), batch.layout.part(*part), []
-        for run in _runs(split(own, thetas[stop, index]).integrand for stop in stops):
+        of_part, index, by_stop = batch.part(*part), batch.layout.part(*part), []
+        for run in _runs(split(of_part, thetas[stop, index]).integrand for stop in stops):
             values = loglike_of(Integrand.join(run), np.tile(batch.subjects, len(run)), confirm).values
             by_stop.append(values.reshape(len(run), -1))
         out[stops] += sign * np.concatenate(by_stop)

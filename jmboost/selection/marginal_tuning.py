@@ -112,11 +112,12 @@ def tune_marginal(splits: list[Split], recipe: Recipe, grid: IndexArray | None, 
         tasks = [(split, recipe, before, new) for split, before in zip(splits, so_far, strict=True)]
         so_far = results = workers.map(_evaluate, tasks, f"tuning to iteration {last}")
         curve = HeldOutCurve(
-            np.append(curve.stops, new), np.hstack([curve.by_split, [own.criterion for own in results]])
+            np.append(curve.stops, new), np.hstack([curve.by_split, [result.criterion for result in results]])
         )
-        picks = np.append(picks, np.mean([own.picks for own in results], axis=0))
+        picks = np.append(picks, np.mean([result.picks for result in results], axis=0))
         wanted = _iterations_wanted(curve.stops, picks, curve.by_split.sum(axis=0))
-        if grid is not None or not wanted or all(own.state.finished and own.state.iteration <= last for own in results):
+        have_ended = all(result.state.finished and result.state.iteration <= last for result in results)
+        if grid is not None or not wanted or have_ended:
             return curve
         if last >= SEARCH_LIMIT:
             warn(f"The search ended at {SEARCH_LIMIT} iterations, before it had passed the optimum. Use a larger step.")

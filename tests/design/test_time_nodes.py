@@ -8,7 +8,7 @@ from scipy.special import hyp1f1
 
 from jmboost.design.breakpoints import find_breakpoints
 from jmboost.likelihood.hazard.baseline import Baseline, BaselineByCause
-from jmboost.likelihood.hazard.forms import Form, apply_forms
+from jmboost.likelihood.hazard.forms import FORMS, UNITS, Form, apply_forms
 from jmboost.likelihood.hazard.pieces import Edges, Pieces, Spans
 from jmboost.likelihood.hazard.strata import Baselines
 from jmboost.likelihood.hazard.time_rule import TimeRule
@@ -27,7 +27,7 @@ def test_a_weibull_hazard_is_integrated_from_any_entry_and_over_any_rows(shape, 
     def cumulative(t):
         return t**shape * hyp1f1(shape, shape + 1, growth * t)
 
-    cuts = Edges.own(np.zeros(len(cuts)), np.array(cuts))
+    cuts = Edges.by_subject(np.zeros(len(cuts)), np.array(cuts))
     _, times, weights = TimeRule(np.empty(0), 10, True, 1.0).nodes(spans(0, entry, 1), np.ones(1), [cuts])
     integral = weights @ (shape * times ** (shape - 1) * np.exp(growth * times))
     assert integral == pytest.approx(cumulative(1.0) - cumulative(entry), rel=2e-5)
@@ -59,6 +59,22 @@ def test_forms_of_a_curve_that_jumps_at_a_breakpoint_and_between_rows():
     np.testing.assert_allclose(slope, np.cos(t) + dose, atol=1e-4)
     np.testing.assert_allclose(area, 1 - np.cos(t) + 3 * np.maximum(t - 2, 0) + dose * (t**2 - 2.3**2) / 2, atol=1e-7)
     np.testing.assert_allclose(lagged, curves(subject, earlier, earlier)[0], atol=1e-7)
+
+
+@pytest.mark.parametrize("kind", FORMS)
+def test_each_form_has_the_units_that_it_states(kind):
+    def form_in(unit):
+        """The form of 1 and of t squared, with time counted in this unit."""
+
+        def curves(subject, t, at):
+            return np.array([np.ones_like(t), (t * unit) ** 2])
+
+        pieces = Pieces([], Edges(np.empty(0)), 4.0 / unit)
+        return apply_forms([Form(kind)], curves, np.zeros(3, dtype=int), years / unit, pieces)[:, 0]
+
+    years = np.array([0.5, 2.0, 3.0])
+    np.testing.assert_allclose(form_in(1.0)[0], UNITS[kind].of_one(years), atol=1e-9)
+    np.testing.assert_allclose(form_in(7.0)[1] * 7.0 ** UNITS[kind].time_power, form_in(1.0)[1], rtol=1e-7)
 
 
 @settings(max_examples=50)

@@ -13,6 +13,7 @@ from numpy.polynomial import polynomial
 
 from jmboost.likelihood.columns import Columns
 from jmboost.likelihood.data import NO_MODIFIER, Association, JointData, Marker
+from jmboost.likelihood.hazard.forms import UNITS
 from jmboost.likelihood.markers.families import FAMILIES
 from jmboost.likelihood.ragged import Ragged
 
@@ -88,7 +89,7 @@ class Toy:
             longitudinal=Columns(np.array([True, False]), np.ones((1, self.n)), self.v[:, None], no_nodes, self.visits),
             shared=self._polynomials([[0, 1]], forms, [self.x]),
             random=self._polynomials(np.eye(marker.effects), forms),
-            forms=forms,
+            forms=tuple(UNITS[form] for form in forms),
             associations=tuple(Association(forms.index(form), MODIFIERS[by]) for form, _, by in terms),
         )
 

@@ -11,6 +11,7 @@ from ..._messages import listing
 from ..._types import FloatArray, Mask
 from ...likelihood.columns import Columns
 from ...likelihood.data import Association, JointData
+from ...likelihood.hazard.forms import UNITS
 from ...likelihood.layout import Layout
 from ...likelihood.ragged import Ragged
 
@@ -97,7 +98,7 @@ def outside_the_paper(data: JointData, shared_names: Sequence[str] = (), random_
         "several markers": len(data.markers) > 1,
         "a marker that is not normal": not data.is_normal,
         "visits without a value": not marker.observed.all(),
-        "a slope or area association": any(form != "value" for form in marker.forms),
+        "a slope or area association": any(form != UNITS["value"] for form in marker.forms),
         "any association but the current value": marker.associations != (Association(form=0),),
         "competing risks": len(data.event) > 1,
         "delayed entry or gaps in the follow-up": (exposure < (1 - _EXPOSURE_TOLERANCE) * data.end).any(),

@@ -65,13 +65,13 @@ def search_grid(booster: GradientBooster, start: Start, grid: Sequence[IndexArra
 def _advance(booster: GradientBooster, tree: _Tree, iterations: int, batch_size: int) -> None:
     """Run all branches further. They are first copied into new batches, so that no two share their arrays."""
     for running, branches in tree.items():
-        joined = Fits.join([own.fits for own in branches])
-        places = np.concatenate([own.places for own in branches])
+        joined = Fits.join([branch.fits for branch in branches])
+        places = np.concatenate([branch.places for branch in branches])
         blocks = in_blocks(np.arange(len(places)), batch_size)
         branches[:] = [_Branches(joined.take(rows), places[rows]) for rows in blocks]
-        for own in branches:
+        for branch in branches:
             for _ in range(iterations):
-                booster.iterate(own.fits, running)
+                booster.iterate(branch.fits, running)
 
 
 def _branch_off(tree: _Tree, predictor: int, place: int, is_last: bool) -> None:

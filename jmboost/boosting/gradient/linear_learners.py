@@ -77,8 +77,8 @@ class LinearLearners:
         self.shrinkage = np.append(np.where(squares > 0, 1.0, 0.0), [1.0, 0.0])
         self.rotations: list[tuple[slice, FloatArray]] = []
         for term in np.flatnonzero(sizes > 1):
-            own = slice(self.starts[term], self.starts[term] + sizes[term])
-            self._shrink_to_one_degree(own, squares[own], learners.smooth[terms[term]])
+            of_term = slice(self.starts[term], self.starts[term] + sizes[term])
+            self._shrink_to_one_degree(of_term, squares[of_term], learners.smooth[terms[term]])
         self.to_basis(table[:CONSTANT_ROW])
 
         self.is_empty = not squares.any()
@@ -97,14 +97,14 @@ class LinearLearners:
         squares = np.einsum("pr,pr->p", columns, columns if total == len(self.weights) else columns * self.weights)
         return np.where(squares > 1e-24 * total * means**2, squares, 0.0)  # anything less is rounding
 
-    def _shrink_to_one_degree(self, own: slice, squares: FloatArray, is_smooth: bool) -> None:
+    def _shrink_to_one_degree(self, of_term: slice, squares: FloatArray, is_smooth: bool) -> None:
         """Find the rotation and the shrinkage of a term of several columns."""
         if is_smooth and squares.any():  # one scale for all its columns keeps the penalty's meaning
-            self.scale[own] = (squares > 0) / np.sqrt(squares.max())
-        columns = self.basis[own] * self.scale[own, None]
+            self.scale[of_term] = (squares > 0) / np.sqrt(squares.max())
+        columns = self.basis[of_term] * self.scale[of_term, None]
         gram = (columns * self.weights) @ columns.T
-        rotation, self.shrinkage[own] = one_degree(gram, 1e-10, is_smooth, fall_factors)
-        self.rotations.append((own, rotation))
+        rotation, self.shrinkage[of_term] = one_degree(gram, 1e-10, is_smooth, fall_factors)
+        self.rotations.append((of_term, rotation))
 
     def _rows_of_terms(self, sizes: IndexArray) -> IndexArray:
         """Each term's ``Pick.rows``, (terms, widest + 1). With no term at all, the intercept is the one learner."""
@@ -118,17 +118,17 @@ class LinearLearners:
     def to_basis(self, values: FloatArray) -> FloatArray:
         """Turn rows (p, m) that belong to the columns, in place, into rows that belong to the basis."""
         values *= self.scale[:, None]
-        for own, rotation in self.rotations:
-            values[own] = rotation.T @ values[own]
+        for of_term, rotation in self.rotations:
+            values[of_term] = rotation.T @ values[of_term]
         return values
 
     def coefficients(self, rows: IndexArray, coordinates: FloatArray) -> FloatArray:
         """The coefficients (B, k) for coordinates in k consecutive rows of the basis, which cover whole terms."""
         rotated = coordinates.copy()
-        for own, rotation in self.rotations:
-            is_own = (rows >= own.start) & (rows < own.stop)
-            if is_own.any():
-                rotated[:, is_own] = rotated[:, is_own] @ rotation.T
+        for of_term, rotation in self.rotations:
+            is_inside = (rows >= of_term.start) & (rows < of_term.stop)
+            if is_inside.any():
+                rotated[:, is_inside] = rotated[:, is_inside] @ rotation.T
         return rotated * self.scale[rows]
 
     @property

@@ -36,7 +36,7 @@ class RandomLearner:
 
         gram = (self._z_transposed @ data.random).reshape(q, data.n, q).transpose(0, 2, 1)
         squares = np.einsum("iin->in", gram)
-        factors = np.array([shrinkage(own, _DEGREES_OF_FREEDOM, fall_factors) for own in squares])
+        factors = np.array([shrinkage(of_effect, _DEGREES_OF_FREEDOM, fall_factors) for of_effect in squares])
         weights = factors / np.where(squares > 0, squares, 1.0)
         self._weights = weights.ravel()
         self._fall_form = np.ascontiguousarray((2 * np.eye(q)[:, :, None] - gram * weights) * weights[:, None])

@@ -57,7 +57,7 @@ def run_gradient(
         if probing and iteration < last and iteration % LOOK_EVERY == 0:
             standstill = watch.standstill([j for j in deciding if running[j]])
         each()
-    reached = tuple(len(own) for own in updates)
+    reached = tuple(len(of_predictor) for of_predictor in updates)
     path = _path(booster, updates, np.array(scalars[: max(reached) + 1]))
     return GradientRun(path, fit.effects.reshape(-1, data.n), reached, standstill)
 
@@ -75,13 +75,13 @@ def _path(booster: GradientBooster, updates: list[list[Update]], scalars: FloatA
     """The path from each step's updates, and from b0, log lambda0, alpha and sigma2 as ``Fits`` held them."""
     positions, parts = booster.scalar_positions, list[_PathEntries]()
     scalars[:, -1] = np.log(scalars[:, -1])
-    for learners, own, intercept in zip(booster.linear, updates, booster.intercept_positions, strict=True):
-        if not own:
+    for learners, of_predictor, intercept in zip(booster.linear, updates, booster.intercept_positions, strict=True):
+        if not of_predictor:
             continue
-        rows, coordinates, gains = map(np.array, zip(*own, strict=True))
+        rows, coordinates, gains = map(np.array, zip(*of_predictor, strict=True))
         parts.extend(_term_entries(learners, rows, coordinates, gains))
         moves = np.zeros(len(scalars))
-        moves[1 : len(own) + 1] = (coordinates * learners.intercepts[rows]).sum(axis=1)
+        moves[1 : len(of_predictor) + 1] = (coordinates * learners.intercepts[rows]).sum(axis=1)
         scalars[:, positions == intercept] += np.cumsum(moves)[:, None]
 
     moved = Path.from_matrix(scalars)
@@ -98,9 +98,9 @@ def _term_entries(
     first_row = np.where(coordinates[:, :-1].any(axis=1), rows[:, 0], -1)  # -1 where no term moved
     for term in np.unique(first_row[first_row >= 0]):
         picks = np.flatnonzero(first_row == term)
-        own = rows[picks[0]][rows[picks[0]] < len(learners.positions)]
-        values = learners.coefficients(own, coordinates[picks, : len(own)].cumsum(axis=0))
+        term_rows = rows[picks[0]][rows[picks[0]] < len(learners.positions)]
+        values = learners.coefficients(term_rows, coordinates[picks, : len(term_rows)].cumsum(axis=0))
         gain = np.zeros_like(values)
         gain[:, 0] = gains[picks]
-        positions = np.tile(learners.positions[own], len(picks))
-        yield _PathEntries(np.repeat(picks + 1, len(own)), positions, values.ravel(), gain.ravel())
+        positions = np.tile(learners.positions[term_rows], len(picks))
+        yield _PathEntries(np.repeat(picks + 1, len(term_rows)), positions, values.ravel(), gain.ravel())

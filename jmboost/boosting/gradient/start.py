@@ -92,10 +92,10 @@ class _MarkerColumns:
         is_new = information > 1e-9 * self.squares
         statistics = (is_new * score**2 / np.where(is_new, information, 1.0))[self.starts]
         for term in np.flatnonzero(self.sizes > 1).tolist():
-            own = self.starts[term] + np.flatnonzero(is_new[self.places(term)])
-            block = columns[:, own].T @ columns[:, own] - (sums[:, own].T * fit.weights) @ sums[:, own]
-            block -= projection[own] @ cross[own].T
-            statistics[term] = score[own] @ np.linalg.lstsq(block, score[own], rcond=1e-9)[0]
+            new = self.starts[term] + np.flatnonzero(is_new[self.places(term)])
+            block = columns[:, new].T @ columns[:, new] - (sums[:, new].T * fit.weights) @ sums[:, new]
+            block -= projection[new] @ cross[new].T
+            statistics[term] = score[new] @ np.linalg.lstsq(block, score[new], rcond=1e-9)[0]
         return statistics / fit.sigma2
 
 

@@ -39,7 +39,8 @@ def _cost_of_longitudinal(submodel: Submodel, model: QuadraticModel, theta: Floa
     """In log-likelihood. There is none if an association is beyond doubt, or if no constant reaches the hazard."""
     data, is_association = submodel.problem.data, model.free >= submodel.layout.first_alpha
     is_clear = (theta[model.free] ** 2 > _CLEAR_ASSOCIATION * model.free_variances)[is_association].any()
-    return 0.0 if is_clear or set(data.markers[0].forms) <= {"slope"} else 0.5 * float(np.log(data.n))
+    passes_constants = any(form.level or form.trend for form in data.markers[0].forms)
+    return 0.0 if is_clear or not passes_constants else 0.5 * float(np.log(data.n))
 
 
 def reallocated(submodel: Submodel, bound: Bound, penalty: FloatArray, chosen: IndexArray, moves: int) -> Bound | None:

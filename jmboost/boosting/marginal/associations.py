@@ -79,17 +79,18 @@ class OutsideAssociations:
 
     def products(self, weights: Weights) -> FloatArray:
         out = np.zeros((len(weights.on_nodes), *self.shape))
-        for own in self.curves:
-            of_basis = np.einsum("pcjn,bjn->pcbn", weights.on_nodes, own.basis)
-            out[:, :, own.columns] = of_basis.reshape(*out.shape[:2], -1) @ stacks.flattened(own.weights).T
+        for curves in self.curves:
+            of_basis = np.einsum("pcjn,bjn->pcbn", weights.on_nodes, curves.basis)
+            out[:, :, curves.columns] = of_basis.reshape(*out.shape[:2], -1) @ stacks.flattened(curves.weights).T
         return stacks.flattened(out)
 
     def diagonal_information(self) -> FloatArray:
         out = np.zeros(self.shape)
-        for own in self.curves:
+        for curves in self.curves:
             for cause in range(len(out)):
-                of_basis = _subject_information(self.point, self._in_cause(own.basis, cause))
-                out[cause, own.columns] = np.einsum("mbn,mbn->m", stacks.times(of_basis, own.weights), own.weights)
+                of_basis = _subject_information(self.point, self._in_cause(curves.basis, cause))
+                weighted = stacks.times(of_basis, curves.weights)
+                out[cause, curves.columns] = np.einsum("mbn,mbn->m", weighted, curves.weights)
         return out.ravel()
 
     def information(self, columns: IndexArray) -> FloatArray:
@@ -101,10 +102,10 @@ class OutsideAssociations:
     def _nodes(self, columns: IndexArray) -> FloatArray:
         cause, wanted = np.divmod(columns, self.shape[1])
         nodes = np.zeros((len(columns), *self.point.hazard.shape))
-        for own in self.curves:
-            at = np.flatnonzero(np.isin(wanted, own.columns))
-            weights = own.weights[np.searchsorted(own.columns, wanted[at])]
-            nodes[at, cause[at]] = np.einsum("mbn,bjn->mjn", weights, own.basis)
+        for curves in self.curves:
+            at = np.flatnonzero(np.isin(wanted, curves.columns))
+            weights = curves.weights[np.searchsorted(curves.columns, wanted[at])]
+            nodes[at, cause[at]] = np.einsum("mbn,bjn->mjn", weights, curves.basis)
         return nodes
 
 
@@ -141,12 +142,12 @@ class Trajectories:
     def _curves_of(self, batch: Batch, effects: FloatArray, markers: IndexArray) -> list[AssociationBasis]:
         marker = batch.markers[markers[0]]
         places = [self._layout.places[k] for k in markers]
-        shared = np.array([self._theta[own.shared] for own in places])
+        shared = np.array([self._theta[of_marker.shared] for of_marker in places])
         in_use = np.flatnonzero(shared.any(axis=0))
         forms = np.concatenate([marker.random.nodes, marker.shared.select(in_use).at_nodes(batch.forms_of_one(marker))])
         coefficients = np.broadcast_to(shared[:, in_use, None], (len(markers), len(in_use), batch.n))
         weights = np.concatenate([effects[markers, : len(marker.random)], coefficients], axis=1)
-        first = np.array([own.associations.start for own in places])
+        first = np.array([of_marker.associations.start for of_marker in places])
 
         def basis(association: Association) -> FloatArray:
             return batch.modified(association, forms[:, association.form])

@@ -106,9 +106,9 @@ class Coefficients:
     def _marker_products(self, k: int, weights: Weights) -> tuple[FloatArray, FloatArray]:
         """Those of one marker's longitudinal and shared columns."""
         marker, on_visits = self.source.markers[k], weights.on_visits(k)
-        own, shared = marker.longitudinal, marker.shared
+        unshared, shared = marker.longitudinal, marker.shared
         by_subject = np.array([self.source.visits.sums(row) for row in on_visits])
-        longitudinal = _merged(own, by_subject @ own.invariant.T, on_visits @ own.visits)
+        longitudinal = _merged(unshared, by_subject @ unshared.invariant.T, on_visits @ unshared.visits)
         varying = on_visits @ shared.visits
         if self.source.layout.n_causes and marker.forms:
             on_forms = (weights.on_nodes[:, :, None] * self.point.fixed.form_weights[k]).sum(axis=1)  # (P, F, J, n)

@@ -59,17 +59,19 @@ class _PoissonRows(NamedTuple):
 def _skew(point: Point) -> FloatArray:
     """s, (rows, n). It is kept from 0, by which it divides."""
     out = np.ones_like(point.posterior.eta)
-    for own in point.integrand.responses:
-        eta = point.posterior.eta[own.rows]
-        below, above = (own.family.derivatives(own.y, eta + h, own.parameter).curvature for h in (-0.1, 0.1))
-        out[own.rows] = np.log((above + 1e-300) / (below + 1e-300)) / 0.2
+    for responses in point.integrand.responses:
+        eta = point.posterior.eta[responses.rows]
+        below, above = (
+            responses.family.derivatives(responses.y, eta + h, responses.parameter).curvature for h in (-0.1, 0.1)
+        )
+        out[responses.rows] = np.log((above + 1e-300) / (below + 1e-300)) / 0.2
     return np.copysign(np.maximum(np.abs(out), 0.01), out)
 
 
 def _source(point: Point) -> IndexArray:
     """The number of each row's cause, or after the causes of its marker, (rows, n)."""
     causes, nodes, n = point.hazard.shape
-    sizes = [nodes] * causes + [len(own.y) for own in point.integrand.responses]
+    sizes = [nodes] * causes + [len(responses.y) for responses in point.integrand.responses]
     return np.repeat(np.arange(len(sizes)), np.multiply(sizes, n)).reshape(-1, n)
 
 
@@ -117,11 +119,13 @@ class ScoredLearners(NamedTuple):
 
     def columns(self, at: Expansion, positions: IndexArray) -> FloatArray:
         """x for some sorted columns, (len(positions), all rows)."""
-        out = _flat([own.on_rows(positions) for own in self.candidates])
+        out = _flat([candidates.on_rows(positions) for candidates in self.candidates])
         out -= self.ranking.projection[positions] @ at.unshrunk_columns
         if self.sign is not None:
             points = at.bound.points
-            out *= _flat([np.ones_like(own.posterior.eta)[None] * self.sign[own.batch.subjects] for own in points])
+            out *= _flat(
+                [np.ones_like(point.posterior.eta)[None] * self.sign[point.batch.subjects] for point in points]
+            )
         return out
 
 
@@ -189,7 +193,7 @@ def _corrections(at: Expansion, scored: ScoredLearners, learners: IndexArray) ->
     information = (vectors * np.maximum(values, 1.0)[:, None]) @ vectors.swapaxes(1, 2)
 
     bent = np.flatnonzero((shift[sparse] * rows.skew > _SHORT_STEP).any(axis=0) & (rows.curvature > 1e-100))
-    maximum = _maximise(score, information, whitened[:, :, bent], _PoissonRows(*(own[bent] for own in rows)))
+    maximum = _maximise(score, information, whitened[:, :, bent], _PoissonRows(*(array[bent] for array in rows)))
     ratios = np.clip(maximum.deviance / ((score**2).sum(axis=1) + 1e-300), 0.0, 1.0)
 
     # The secant condition (I + rho rho' / rho'b) b = U, where rho = U - I b is the slope of the remainder.
@@ -255,7 +259,7 @@ class Deviances:
 
         # The statistic of a term of several columns is not proportional to its squared score.
         sparse, ratios = np.array(list(found)), np.ones(len(sizes))
-        ratios[sparse] = [own.ratio for own in found.values()]
+        ratios[sparse] = [fit.ratio for fit in found.values()]
         plain = statistic.values(scored.score, scored.entered)[sparse]
         deviance = statistic.values(scored.score * np.repeat(np.sqrt(ratios), sizes), scored.entered)[sparse]
         applies = _is_far_below(deviance, plain)

@@ -33,7 +33,7 @@ class _Extremes(NamedTuple):
 
 def dominated_covariates(facts: Facts) -> Iterator[Finding]:
     """The first such covariate is described in full."""
-    found = {own.name: own for columns in facts.covariates for own in _extremes(facts, columns)}
+    found = {extremes.name: extremes for columns in facts.covariates for extremes in _extremes(facts, columns)}
     if not found:
         return
     name, values, far, subject, term = next(iter(found.values()))
@@ -61,11 +61,11 @@ def _extremes(facts: Facts, columns: TermColumns) -> Iterator[_Extremes]:
         if term is None or term.variables == (time,) or not len(far := _far_values(values[j])):
             continue
         in_table = _in_table(facts, term, term.variables)
-        if confirmed := next((own for own in in_table if columns.subject[far[0]] in own.subject[own.far]), None):
+        if confirmed := next((each for each in in_table if columns.subject[far[0]] in each.subject[each.far]), None):
             yield confirmed
         elif len(term.columns) == 1 and time not in term.variables:
             yield _Extremes(term.name, values[j], far, columns.subject, term)
-    for term in distinct(own for own in columns.terms if own and not own.is_column):
+    for term in distinct(each for each in columns.terms if each and not each.is_column):
         yield from _in_table(facts, term, _untransformed(term))
 
 

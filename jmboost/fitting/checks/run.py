@@ -64,5 +64,5 @@ def check_data(design: Design, confirmed: tuple[str, ...]) -> None:
 
 def with_notes_of(fit: Fit, later: Fit) -> Fit:
     """A fit with the notes of one further along its path. Only the note on the selected terms is made anew."""
-    old, new = ([finding.note for finding in lone_interactions(own)] for own in (later, fit))
+    old, new = ([finding.note for finding in lone_interactions(each)] for each in (later, fit))
     return replace(fit, notes=(*(note for note in later.notes if note not in old), *new), confirmed=later.confirmed)

@@ -97,12 +97,12 @@ def _factors_of_learners(encoding: Encoding) -> list[frozenset[str]]:
     catalogue = encoding.catalogue
     factors = [_factors(term) for term in catalogue.terms]
     associations = [
-        _factors(own.modifier) | {own.form.name + suffix}
+        _factors(association.modifier) | {association.form.name + suffix}
         for marker, suffix in zip(encoding.markers, encoding.marker_suffixes, strict=True)
-        for own in marker.associations
+        for association in marker.associations
     ]
-    for j, own in zip(np.flatnonzero(catalogue.is_association), associations * encoding.layout.n_causes, strict=True):
-        factors[j] = own
+    for j, names in zip(np.flatnonzero(catalogue.is_association), associations * encoding.layout.n_causes, strict=True):
+        factors[j] = names
     return factors
 
 

@@ -67,7 +67,7 @@ class Bound:
     def system(self, directions: Sequence[ParameterColumns]) -> System:
         """Of the coefficients and associations that have these directions in each batch."""
         pairs = zip(self.points, directions, strict=True)
-        return reduce(System.plus, (Linearised(point, own).system() for point, own in pairs))
+        return reduce(System.plus, (Linearised(point, columns).system() for point, columns in pairs))
 
     def variance_system(self) -> System:
         sums = reduce(VarianceSums.plus, map(variance_sums, self.points))

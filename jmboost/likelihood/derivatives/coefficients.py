@@ -72,14 +72,16 @@ class Linearised:
     @cached_property
     def _weighted_visits(self) -> list[FloatArray]:
         """W c for each marker of the directions, (N, p)."""
-        return [own.visits * self.point.working[own.marker].weight[:, None] for own in self.directions.markers]
+        return [
+            columns.visits * self.point.working[columns.marker].weight[:, None] for columns in self.directions.markers
+        ]
 
     @cached_property
     def _products(self) -> list[FloatArray]:
         """Z'W c for each marker of the directions, (q, n, p)."""
         markers = self.point.batch.markers
         pairs = zip(self.directions.markers, self._weighted_visits, strict=True)
-        return [markers[own.marker].random.subject_products(weighted) for own, weighted in pairs]
+        return [markers[columns.marker].random.subject_products(weighted) for columns, weighted in pairs]
 
     @cached_property
     def coupling(self) -> FloatArray:
@@ -87,8 +89,8 @@ class Linearised:
         point, places = self.point, self.point.batch.layout.places
         out = np.zeros((len(self.directions.index), *point.posterior.mean.shape))
         out[self.directions.in_hazard] = np.einsum("pcjn,rcjn->prn", self._weighted_hazard, point.spread)
-        for own, products in zip(self.directions.markers, self._products, strict=True):
-            out[own.place] += _per_parameter(point.root[places[own.marker].effects], products)
+        for columns, products in zip(self.directions.markers, self._products, strict=True):
+            out[columns.place] += _per_parameter(point.root[places[columns.marker].effects], products)
         return out
 
     @cached_property
@@ -96,8 +98,8 @@ class Linearised:
         point = self.point
         by_block: dict[int, list[FloatArray]] = {}
         lifted = []
-        for own, products in zip(self.directions.markers, self._products, strict=True):
-            places = point.batch.layout.places[own.marker]
+        for columns, products in zip(self.directions.markers, self._products, strict=True):
+            places = point.batch.layout.places[columns.marker]
             root = point.given.effect_root[places.block, places.in_block]
             by_block.setdefault(places.block, []).append(_per_parameter(root, products))
             lifted.append(_per_parameter(point.b_on_x[places.effects], products))
@@ -117,9 +119,9 @@ class Linearised:
         information = -summed_products(self.coupling, self.coupling)
         score[in_hazard] = stacks.flattened(self.hazard_columns) @ batch.weighted(point.martingale).ravel()
         information[in_hazard[:, None], in_hazard] += summed_products(self._weighted_hazard, self.hazard_columns)
-        for own, weighted in zip(self.directions.markers, self._weighted_visits, strict=True):
-            score[own.place] += batch.weighted_visits(point.working[own.marker].slope) @ own.visits
-            information[own.place, own.place] += batch.weighted_visits(weighted.T) @ own.visits
+        for columns, weighted in zip(self.directions.markers, self._weighted_visits, strict=True):
+            score[columns.place] += batch.weighted_visits(point.working[columns.marker].slope) @ columns.visits
+            information[columns.place, columns.place] += batch.weighted_visits(weighted.T) @ columns.visits
         if self._has_remainder:
             by_block, lifted = self._remainder
             first = 0
@@ -160,9 +162,9 @@ class Linearised:
                 first += len(rooted)
         z = point.batch.markers[k].random.visits
         out = -np.einsum("vi,piv->pv", z, absorbed.take(point.batch.visits.subject, 2))
-        for own in self.directions.markers:
-            if own.marker == k:
-                out[own.place] += own.visits.T
+        for columns in self.directions.markers:
+            if columns.marker == k:
+                out[columns.place] += columns.visits.T
         return out * point.working[k].weight
 
 

@@ -137,16 +137,16 @@ class Complete:
     @cached_property
     def normal_coefficients(self) -> list[NormalCoefficients]:
         point, batch, out = self.point, self.point.batch, []
-        for own in self.directions.markers:
-            marker, working = batch.markers[own.marker], point.working[own.marker]
+        for columns in self.directions.markers:
+            marker, working = batch.markers[columns.marker], point.working[columns.marker]
             if marker.family.is_normal:
-                weighted = own.visits * working.weight[:, None]
+                weighted = columns.visits * working.weight[:, None]
                 products = np.ascontiguousarray(marker.random.subject_products(weighted).transpose(2, 0, 1))
-                at_mean = batch.visits.sums(own.visits * working.slope[:, None]).T
-                moves = -stacks.times(products, self.b[1:, batch.layout.places[own.marker].effects])
+                at_mean = batch.visits.sums(columns.visits * working.slope[:, None]).T
+                moves = -stacks.times(products, self.b[1:, batch.layout.places[columns.marker].effects])
                 score = np.concatenate([at_mean[None], moves])
-                gram = batch.weighted_visits(weighted.T) @ own.visits
-                out.append(NormalCoefficients(own.marker, own.place, gram, products, score))
+                gram = batch.weighted_visits(weighted.T) @ columns.visits
+                out.append(NormalCoefficients(columns.marker, columns.place, gram, products, score))
         return out
 
     @cached_property
@@ -210,8 +210,8 @@ class Complete:
         evaluate, paths = self.sample.placement.evaluate, self.directions.paths
         out = np.zeros((self.size, *self.sample.probability.shape))
         out[self.fixed_columns.places] = self.row_sums.fixed
-        for own in self.normal_coefficients:
-            out[own.place] += evaluate(own.score)
+        for normal in self.normal_coefficients:
+            out[normal.place] += evaluate(normal.score)
         by_path = self.row_sums.paths * evaluate(self.b[:, paths.effect])
         out[self.directions.in_alpha] += stacks.combine(paths.summing, by_path)
         for place, (row, column) in enumerate(zip(*self.entry_effects, strict=True), self.in_factor.start):

@@ -155,17 +155,17 @@ def _add_rows(complete: Complete, scores: FloatArray, information: FloatArray) -
     _add_both_ways(information, in_random, moving, stacks.inner_products(weighted[:, 0], fixed))
 
     f = complete.point.integrand
-    for own in (responses for responses in f.responses if responses.family.has_dispersion):
-        at = complete.dispersion_place(own.marker)
-        eta = placement.linear(f.offset[own.rows], f.loading[:, own.rows])
-        terms = own.family.dispersion_derivatives(own.y[..., None], eta, own.parameter)
-        scores[at] = np.einsum("jng,jn->ng", terms.score, own.is_real)
+    for values in (responses for responses in f.responses if responses.family.has_dispersion):
+        at = complete.dispersion_place(values.marker)
+        eta = placement.linear(f.offset[values.rows], f.loading[:, values.rows])
+        terms = values.family.dispersion_derivatives(values.y[..., None], eta, values.parameter)
+        scores[at] = np.einsum("jng,jn->ng", terms.score, values.is_real)
         information[at, at] += np.vdot(
-            complete.sample.mean(terms.information), complete.point.batch.weighted(own.is_real)
+            complete.sample.mean(terms.information), complete.point.batch.weighted(values.is_real)
         )
-        cross = _row_moments(complete, terms.cross, placement.powers) * own.is_real
-        _add_both_ways(information, at, moving, stacks.flattened(fixed[:, own.rows]) @ cross[0].ravel())
-        _add_both_ways(information, at, in_random, stacks.flattened(random[:, :, own.rows]) @ cross.ravel())
+        cross = _row_moments(complete, terms.cross, placement.powers) * values.is_real
+        _add_both_ways(information, at, moving, stacks.flattened(fixed[:, values.rows]) @ cross[0].ravel())
+        _add_both_ways(information, at, in_random, stacks.flattened(random[:, :, values.rows]) @ cross.ravel())
 
 
 def _add_second_derivatives(complete: Complete, information: FloatArray) -> None:
@@ -176,14 +176,14 @@ def _add_second_derivatives(complete: Complete, information: FloatArray) -> None
     batch, directions, paths = complete.point.batch, complete.directions, complete.directions.paths
     martingale = complete.sample.mean(complete.rho[complete.point.integrand.exposure.rows])
     martingale = batch.weighted(martingale).reshape(complete.point.fixed.log_hazard.shape)
-    by_marker = {own.marker: own for own in directions.markers if len(own.shared)}
+    by_marker = {columns.marker: columns for columns in directions.markers if len(columns.shared)}
     pairs = zip(directions.alpha_cause, directions.alpha_column, strict=True)
     for at, (cause, column) in enumerate(pairs, directions.in_alpha.start):
         k, association = batch.associations[column]
-        if own := by_marker.get(k):
+        if columns := by_marker.get(k):
             weights = batch.modified(association, martingale[cause])
-            cross = stacks.flattened(own.shared[:, association.form]) @ weights.ravel()
-            _add_both_ways(information, at, slice(own.place.stop - len(cross), own.place.stop), -cross)
+            cross = stacks.flattened(columns.shared[:, association.form]) @ weights.ravel()
+            _add_both_ways(information, at, slice(columns.place.stop - len(cross), columns.place.stop), -cross)
 
     row, column = complete.entry_effects
     with_u = stacks.inner_products(complete.row_sums.paths * complete.mass, complete.u_values)
@@ -209,7 +209,7 @@ def _normal_moments(complete: Complete) -> _NormalMoments:
     placement = complete.sample.placement
     size = len(complete.sample.placement.powers)
     of_powers = (placement.power_pairs @ complete.mass.T).reshape(size, size, -1)
-    u, v = (point.in_blocks(own.swapaxes(0, 1)) for own in (complete.u, complete.marker_gradient))
+    u, v = (point.in_blocks(stack.swapaxes(0, 1)) for stack in (complete.u, complete.marker_gradient))
     u_powers = stacks.product(u, of_powers)
     u_u = stacks.product_transposed(u, u_powers)
     v_u = stacks.product_transposed(v, u_powers)
@@ -239,13 +239,13 @@ def _add_normal_coefficients(complete: Complete, moments: _NormalMoments, inform
     """Add c'c / sigma2, then c'Z_a E u_b / sigma2 with the entry (a, b) of L, and the mean score with log sigma2."""
     layout = complete.point.batch.layout
     row, column = complete.entry_effects
-    for own in complete.normal_coefficients:
-        information[own.place, own.place] += own.gram
-        cross = np.zeros((len(own.gram), layout.n_effects, layout.n_effects))
-        cross[:, layout.places[own.marker].effects] = own.products @ moments.u.T
-        _add_both_ways(information, own.place, complete.in_factor, cross[:, row, column])
-        mean_score = np.einsum("rpn,rn->p", own.score, moments.powers)
-        _add_both_ways(information, complete.dispersion_place(own.marker), own.place, mean_score)
+    for normal in complete.normal_coefficients:
+        information[normal.place, normal.place] += normal.gram
+        cross = np.zeros((len(normal.gram), layout.n_effects, layout.n_effects))
+        cross[:, layout.places[normal.marker].effects] = normal.products @ moments.u.T
+        _add_both_ways(information, normal.place, complete.in_factor, cross[:, row, column])
+        mean_score = np.einsum("rpn,rn->p", normal.score, moments.powers)
+        _add_both_ways(information, complete.dispersion_place(normal.marker), normal.place, mean_score)
 
 
 def _add_normal_noise(complete: Complete, moments: _NormalMoments, scores: FloatArray, information: FloatArray) -> None:

@@ -56,7 +56,7 @@ class ParameterColumns:
         markers = _marker_directions(batch, index)
         hazard_cause, column = np.divmod(index[first_hazard:first_alpha] - layout.first_hazard, layout.n_hazard)
         alpha_cause, alpha_column = np.divmod(index[first_alpha:] - layout.first_alpha, max(layout.alpha.shape[1], 1))
-        shared = [np.arange(own.place.stop - len(own.shared), own.place.stop) for own in markers]
+        shared = [np.arange(columns.place.stop - len(columns.shared), columns.place.stop) for columns in markers]
         return cls(
             batch,
             index,
@@ -77,9 +77,9 @@ class ParameterColumns:
         """The derivatives of the log hazards at b = 0, (len(in_hazard), C, J, n)."""
         out = np.zeros((len(self.in_hazard), *fixed.log_hazard.shape))
         first_alpha = len(out) - len(self.alpha_cause)
-        for own in self.markers:
-            if len(own.shared):
-                out[own.hazard_place] = in_log_hazard(fixed.form_weights[own.marker], own.shared)
+        for columns in self.markers:
+            if len(columns.shared):
+                out[columns.hazard_place] = in_log_hazard(fixed.form_weights[columns.marker], columns.shared)
         out[np.arange(first_alpha - len(self.hazard), first_alpha), self.hazard_cause] = self.hazard
         for row, (cause, column) in enumerate(zip(self.alpha_cause, self.alpha_column, strict=True), first_alpha):
             k, association = self.batch.associations[column]
@@ -91,9 +91,10 @@ class ParameterColumns:
         out = np.zeros((len(self.index), *f.offset.shape))
         out[self.in_hazard, f.exposure.rows] = on_nodes.reshape(len(on_nodes), f.exposure.rows.stop, self.batch.n)
         rows = {responses.marker: responses.rows for responses in f.responses}
-        for own in self.markers:
-            if own.marker in rows:
-                out[own.place, rows[own.marker]] = own.visits.T[:, self.batch.markers[own.marker].padded[0]]
+        for columns in self.markers:
+            if columns.marker in rows:
+                cells, _ = self.batch.markers[columns.marker].padded
+                out[columns.place, rows[columns.marker]] = columns.visits.T[:, cells]
         return out
 
 
@@ -101,12 +102,12 @@ def _marker_directions(batch: Batch, index: IndexArray) -> list[MarkerParameterC
     layout, out, shared_so_far = batch.layout, [], 0
     edges = np.searchsorted(index, layout.marker_edges).tolist()
     for k, (marker, places) in enumerate(zip(batch.markers, layout.places, strict=True)):
-        own = index[edges[k] : edges[k + 1]]
-        if not len(own):
+        positions = index[edges[k] : edges[k + 1]]
+        if not len(positions):
             continue
-        is_shared = own >= places.shared.start
-        longitudinal = marker.longitudinal.select(own[~is_shared] - places.longitudinal.start)
-        shared = marker.shared.select(own[is_shared] - places.shared.start)
+        is_shared = positions >= places.shared.start
+        longitudinal = marker.longitudinal.select(positions[~is_shared] - places.longitudinal.start)
+        shared = marker.shared.select(positions[is_shared] - places.shared.start)
         on_nodes = shared.at_nodes(batch.forms_of_one(marker)) if layout.n_causes else shared.nodes[:0]
         visits = np.hstack([longitudinal.at_visits(), shared.at_visits()])
         hazard_place = slice(shared_so_far, shared_so_far + len(on_nodes))

@@ -42,9 +42,9 @@ def _products(complete: Complete) -> _ScoreProducts:
         parts.append((2 * size + np.arange(count), size + paths.effect, owners))
     for k, marker in enumerate(complete.point.batch.markers):
         if marker.family.is_normal:
-            own = size + np.arange(size)[layout.places[k].effects]
-            parts.append((own, own, np.full(len(own), complete.dispersion_place(k))))
-    coefficients = np.concatenate([places[:0], *(places[own.place] for own in complete.normal_coefficients)])
+            effects = size + np.arange(size)[layout.places[k].effects]
+            parts.append((effects, effects, np.full(len(effects), complete.dispersion_place(k))))
+    coefficients = np.concatenate([places[:0], *(places[normal.place] for normal in complete.normal_coefficients)])
     parts.append((np.full(len(coefficients), 2 * size + count), 2 * size + np.arange(len(coefficients)), coefficients))
     return _ScoreProducts(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -59,7 +59,8 @@ def _loadings(complete: Complete) -> tuple[FloatArray, FloatArray]:
     gradient = -stacks.product(point.given.precision, b).reshape(size, size, n)
     u, b = u.reshape(gradient.shape), b.reshape(gradient.shape)
     scores = [
-        -stacks.product(own.products, b[layout.places[own.marker].effects]) for own in complete.normal_coefficients
+        -stacks.product(normal.products, b[layout.places[normal.marker].effects])
+        for normal in complete.normal_coefficients
     ]
     constants = np.zeros((len(complete.directions.paths.effect) + 1, size, n))
     return np.concatenate([gradient, -0.5 * gradient, constants]), np.concatenate([u, b, *scores])

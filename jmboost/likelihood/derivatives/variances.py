@@ -39,7 +39,7 @@ class VarianceSums(NamedTuple):
     dispersion_cross: FloatArray  # (K, width, width), the information between a dispersion and its block of D
 
     def plus(self, other: VarianceSums) -> VarianceSums:
-        return VarianceSums(*(own + more for own, more in zip(self, other, strict=True)))
+        return VarianceSums(*(total + more for total, more in zip(self, other, strict=True)))
 
 
 class _MarkerTerms(NamedTuple):
@@ -140,17 +140,17 @@ def _dispersion_sums(point: Point, hat: FloatArray, kept: FloatArray) -> _Disper
     hat_products = np.einsum("bijn,bjin->bij", batch.weighted(hat), hat)
     normal = [k for k, marker in enumerate(batch.markers) if marker.family.is_normal]
     for k in normal:
-        block, own, slope = layout.places[k].block, layout.places[k].in_block, point.working[k].slope
-        n_values, trace = batch.weighted(batch.markers[k].counts.astype(float)).sum(), traces[block, own].sum()
+        block, effects, slope = layout.places[k].block, layout.places[k].in_block, point.working[k].slope
+        n_values, trace = batch.weighted(batch.markers[k].counts.astype(float)).sum(), traces[block, effects].sum()
         squares = batch.weighted_visits(slope) @ slope * np.exp(point.theta[layout.dispersion[k]])
         sums.score[k] = 0.5 * (squares + trace - n_values)
         sums.information[k, k] = 0.5 * n_values - trace
         for other in normal if layout.correlated else [k]:
-            sums.information[k, other] += 0.5 * hat_products[block, own, layout.places[other].in_block].sum()
-        weighted = stacks.product(kept[block, :, own], point.given.precision[block, own, own])
-        sums.cross[k] = 0.5 * stacks.inner_products(batch.weighted(weighted), kept[block, :, own])
+            sums.information[k, other] += 0.5 * hat_products[block, effects, layout.places[other].in_block].sum()
+        weighted = stacks.product(kept[block, :, effects], point.given.precision[block, effects, effects])
+        sums.cross[k] = 0.5 * stacks.inner_products(batch.weighted(weighted), kept[block, :, effects])
 
-    for responses in (own for own in point.integrand.responses if own.family.has_dispersion):
+    for responses in (values for values in point.integrand.responses if values.family.has_dispersion):
         k, rows = responses.marker, responses.rows
         mean, variance = point.posterior.eta[rows], stacks.column_squares(point.row_spread[:, rows])
         terms = responses.family.expected_dispersion(responses.y, mean, variance, responses.parameter)
@@ -163,17 +163,17 @@ def _factor_information(sums: VarianceSums, layout: Layout, factor: FloatArray) 
     """Between the entries (a, b) and (c, d) of L: the sum of M[a, c] (L'M L)[b, d] + (M L)[a, d] (M L)[c, b]."""
     _, block, c, d = layout.entries
     count, width = layout.blocks
-    own, a, b = block[:, None], c[:, None], d[:, None]
+    row_block, a, b = block[:, None], c[:, None], d[:, None]
     once = sums.pairs @ factor[:, None, None]
     straight = factor.swapaxes(1, 2)[:, None, None] @ once
     crossed = (factor.swapaxes(1, 2)[:, None] @ once.reshape(count, width, width, -1)).reshape(once.shape)
-    information = straight[own, a, c, b, d] + crossed[own, a, d, c, b]
+    information = straight[row_block, a, c, b, d] + crossed[row_block, a, d, c, b]
 
     # D is quadratic in L. That curvature lets the steps converge to a singular D; its absolute value keeps them uphill.
     values, vectors = np.linalg.eigh(sums.by_covariance)
     absolute = (vectors * np.abs(values)[:, None]) @ vectors.swapaxes(1, 2)
-    information += 2 * absolute[own, a, c] * (b == d)
-    return information * (own == block)
+    information += 2 * absolute[row_block, a, c] * (b == d)
+    return information * (row_block == block)
 
 
 def variance_system(sums: VarianceSums, layout: Layout, theta: FloatArray) -> System:

@@ -134,6 +134,6 @@ def forecast_markers(
         for part in parts:
             trajectories = [trajectory(k).take(subjects) for k in part.markers]
             values = _forecast(MarkerTarget(batch.part(*part), trajectories, layout.part(*part)), theta, limits)
-            for k, own in zip(part.markers, np.split(values, len(part.markers), axis=1), strict=True):
-                out[:, k][..., subjects] = own
+            for k, of_marker in zip(part.markers, np.split(values, len(part.markers), axis=1), strict=True):
+                out[:, k][..., subjects] = of_marker
     return out

@@ -121,7 +121,9 @@ def limits_at_estimate(
 
 def _joined(predictives: Iterable[Predictive], n: int) -> Iterator[tuple[Predictive, int]]:
     """Several draws as one batch, and their number: for a few subjects, NumPy's calls cost more than its work."""
-    for (_, has_responses), alike in groupby(predictives, lambda own: (own.past.dimension, bool(own.past.responses))):
+    for (_, has_responses), alike in groupby(
+        predictives, lambda each: (each.past.dimension, bool(each.past.responses))
+    ):
         while some := list(islice(alike, 1 if has_responses else max(_JOINED_SUBJECTS // n, 1))):
             yield Predictive.join(some), len(some)
 

@@ -38,7 +38,7 @@ def _factor(layout: Layout, theta: FloatArray) -> FloatArray:
 def _main_axes(batch: Batch, before_entry: Batch | None, theta: FloatArray) -> FloatArray:
     """The directions of u (Q, R) that the log hazard sees, by falling variance: Sobol's first axes are its best."""
     batches = [batch] if before_entry is None else [batch, before_entry]
-    loadings = (predictors(own, theta).loading * np.sqrt(own.weights) for own in batches)
+    loadings = (predictors(each, theta).loading * np.sqrt(each.weights) for each in batches)
     products = np.sum([stacks.inner_products(loading, loading) for loading in loadings], axis=0)
     factor = _factor(batch.layout, theta)
     variances, axes = np.linalg.eigh(factor.T @ products @ factor)
@@ -101,12 +101,13 @@ def expected_risks(
     size = 2 ** int(np.ceil(np.log2(max(points / future.n, least))))
     causes = len(future.event) * by_cause
     batches = [future.batch(subjects) for subjects in future.groups(_BATCH_NODES)]
-    earlier = [None if future.before_entry is None else future.before_entry.batch(own.subjects) for own in batches]
+    earlier = [None if future.before_entry is None else future.before_entry.batch(batch.subjects) for batch in batches]
     axes = [_main_axes(batch, before, theta) for batch, before in zip(batches, earlier, strict=True)]
-    z = sobol_points(max(own.shape[1] for own in axes), size * future.n).reshape(future.n, size, -1).swapaxes(1, 2)
+    dimension = max(main.shape[1] for main in axes)
+    z = sobol_points(dimension, size * future.n).reshape(future.n, size, -1).swapaxes(1, 2)
     samples = [
-        _PopulationSample(batch, before, nodes_reached(batch, times), own, z[batch.subjects, : own.shape[1]].copy())
-        for batch, before, own in zip(batches, earlier, axes, strict=True)
+        _PopulationSample(batch, before, nodes_reached(batch, times), main, z[batch.subjects, : main.shape[1]].copy())
+        for batch, before, main in zip(batches, earlier, axes, strict=True)
     ]
 
     def at(parameters: FloatArray) -> FloatArray:

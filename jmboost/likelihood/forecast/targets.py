@@ -104,7 +104,7 @@ def cumulative_risks(log_hazard: FloatArray, reached: IndexArray, by_cause: bool
     np.negative(total, out=survival[1:])
     np.exp(_accumulate(survival), out=survival)
     hazard *= np.divide(survival[:-1] - survival[1:], total, out=total)
-    incidences = [at_times(_accumulate(own)) for own in hazard]
+    incidences = [at_times(_accumulate(of_cause)) for of_cause in hazard]
     return np.concatenate([np.sum(incidences, axis=0), *incidences])
 
 
@@ -165,7 +165,7 @@ class Trajectory:
         return stacks.combine(theta[self.positions], self.columns) + self.offset
 
     def take(self, subjects: IndexArray) -> Trajectory:
-        return Trajectory(self.positions, *(own[..., subjects] for own in (self.columns, self.offset, self.random)))
+        return Trajectory(self.positions, *(array[..., subjects] for array in (self.columns, self.offset, self.random)))
 
 
 @dataclass(frozen=True)
@@ -207,15 +207,15 @@ class MarkerTarget:
 
     def values(self, eta: FloatArray, subjects: IndexArray | None = None) -> FloatArray:
         """The inverse links of the linear predictors (k, n, ...)."""
-        return self._by_marker(lambda family, own: family.mean(eta[own]))
+        return self._by_marker(lambda family, rows: family.mean(eta[rows]))
 
     def expected(self, eta: FloatArray, variance: FloatArray) -> FloatArray:
         """The mean of ``values`` for normal linear predictors with these means and variances."""
-        return self._by_marker(lambda family, own: family.expected_mean(eta[own], variance[own]))
+        return self._by_marker(lambda family, rows: family.expected_mean(eta[rows], variance[rows]))
 
     def curvature(self, eta: FloatArray) -> FloatArray:
         """Only a link bends the integrand. Each such marker counts as much as one event; (k, n)."""
-        return self._by_marker(lambda family, own: np.full_like(eta[own], (not family.is_normal) / len(eta[own])))
+        return self._by_marker(lambda family, rows: np.full_like(eta[rows], (not family.is_normal) / len(eta[rows])))
 
     def unit(self, eta: FloatArray, variance: FloatArray) -> FloatArray:
         """The size against which the error of the integral is judged: the width of two sds each way, (M, n)."""

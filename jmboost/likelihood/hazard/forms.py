@@ -23,6 +23,25 @@ _WIDTH = 2e-5  # of a difference, as a share of the horizon: near the cube root 
 _AREA_STEPS = 24  # per horizon, at least; three Gauss points on such a step integrate a spline to about 1e-7
 
 
+class FormUnits(NamedTuple):
+    """What a form does to units and constants. Its value on the constant function 1 is level + trend t."""
+
+    time_power: int  # its unit is that of the marker, times that of time to this power
+    level: float
+    trend: float
+
+    def of_one(self, times: FloatArray) -> FloatArray:
+        """The form of the constant function 1 at these times."""
+        return self.level + self.trend * times
+
+
+UNITS: dict[FormKind, FormUnits] = {
+    "value": FormUnits(time_power=0, level=1.0, trend=0.0),
+    "slope": FormUnits(time_power=-1, level=0.0, trend=0.0),
+    "area": FormUnits(time_power=1, level=0.0, trend=1.0),
+}
+
+
 class Form(NamedTuple):
     """A lag is a form of the kind "value"."""
 

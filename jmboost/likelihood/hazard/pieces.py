@@ -33,7 +33,7 @@ class Edges:
     subject: IndexArray | None = None
 
     @classmethod
-    def own(cls, subject: IndexArray, times: FloatArray) -> Edges:
+    def by_subject(cls, subject: IndexArray, times: FloatArray) -> Edges:
         """From the subjects' own times, in any order."""
         keys = np.unique(subject + 1j * times)
         return cls(keys.imag.copy(), keys.real.astype(np.intp))

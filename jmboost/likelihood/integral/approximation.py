@@ -117,9 +117,9 @@ def _newton_step(f: Integrand, old: Posterior, left: Shortfall) -> tuple[FloatAr
     coupling = stacks.transposed_times(root, stacks.times(f.loading, hazard * fall))
     score = stacks.transposed_times(root, left.score)
 
-    own = 0.5 * stacks.column_squares(left.precision).sum(axis=0) + 1e-200
+    of_precision = 0.5 * stacks.column_squares(left.precision).sum(axis=0) + 1e-200
     profiled = np.maximum((damping * fall**2).sum(axis=0) - (coupling**2).sum(axis=0), 0.0)
-    share = np.clip((own + (coupling * score).sum(axis=0)) / (own + profiled), 0.0, 1.0)
+    share = np.clip((of_precision + (coupling * score).sum(axis=0)) / (of_precision + profiled), 0.0, 1.0)
     # As a weighted mean the precision keeps its digits, even where the old one is far too large.
     return old.mean + stacks.times(root, score + share * coupling), (1 - share) * old.precision + share * left.best
 

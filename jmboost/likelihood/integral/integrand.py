@@ -112,7 +112,7 @@ class Integrand:
             offset=self.offset.take(subjects, -1),
             loading=self.loading.take(subjects, -1),
             exposure=self.exposure,
-            responses=tuple(own.take(subjects) for own in self.responses),
+            responses=tuple(responses.take(subjects) for responses in self.responses),
         )
 
     @staticmethod

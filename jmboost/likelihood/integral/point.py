@@ -43,10 +43,10 @@ def _rows(batch: Batch, fixed: Predictors) -> RowPredictors:
             offsets.append(fixed.visits[k][cells] * is_real)
             loadings.append(np.zeros((layout.n_effects, *cells.shape)))
             loadings[-1][layout.places[k].effects] = marker.random.visits.T[:, cells] * is_real
-            own = slice(end, end + len(cells))
+            rows = slice(end, end + len(cells))
             parameter = float(fixed.theta[layout.dispersion[k]])
-            responses.append(Responses(own, k, marker.family, parameter, marker.y[cells], is_real.astype(float)))
-            end = own.stop
+            responses.append(Responses(rows, k, marker.family, parameter, marker.y[cells], is_real.astype(float)))
+            end = rows.stop
     if not responses:
         return RowPredictors(offsets[0], loadings[0], ())
     return RowPredictors(np.concatenate(offsets), np.concatenate(loadings, axis=1), tuple(responses))

@@ -309,4 +309,6 @@ class NegativeBinomial(Poisson):
         return rng.poisson(self.mean(eta) * rng.gamma(1 / dispersion, dispersion, eta.shape)).astype(float)
 
 
-FAMILIES: dict[str, Family] = {own.name: own for own in (Gaussian(), Binomial(), Poisson(), NegativeBinomial())}
+FAMILIES: dict[str, Family] = {
+    family.name: family for family in (Gaussian(), Binomial(), Poisson(), NegativeBinomial())
+}

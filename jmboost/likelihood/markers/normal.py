@@ -43,11 +43,11 @@ def condition_on_markers(batch: Batch, fixed: Predictors) -> GivenMarkers:
     loglike = np.zeros(batch.n)
     for k, (marker, places) in enumerate(zip(batch.markers, layout.places, strict=True)):
         if marker.family.is_normal:
-            log_sigma2, own = theta[layout.dispersion[k]], places.in_block
+            log_sigma2, effects = theta[layout.dispersion[k]], places.in_block
             weight = np.exp(-log_sigma2)
             residual = np.where(marker.observed, marker.y - fixed.visits[k], 0.0)
-            precision[places.block, own, own] = marker.gram * weight
-            pull[places.block, own] = marker.random.subject_products(residual) * weight
+            precision[places.block, effects, effects] = marker.gram * weight
+            pull[places.block, effects] = marker.random.subject_products(residual) * weight
             loglike -= 0.5 * (marker.counts * (_LOG_2PI + log_sigma2) + batch.visits.sums(residual**2) * weight)
 
     factor = theta[layout.factor]

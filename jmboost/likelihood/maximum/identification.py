@@ -44,11 +44,11 @@ def aliased(data: JointData, positions: IndexArray, is_used: Mask) -> IndexArray
     for subjects in batch_groups(data, range(len(data.markers)), len(positions)):
         batch = data.batch(subjects)
         directions = ParameterColumns.of(batch, positions)
-        columns = directions.log_hazard(predictors(batch, theta)) * np.sqrt(batch.weights / data.weights.sum())
-        gram[np.ix_(directions.in_hazard, directions.in_hazard)] += stacks.inner_products(columns, columns)
-        for own in directions.markers:
-            observed = own.visits[batch.markers[own.marker].observed]
-            gram[own.place, own.place] += observed.T @ observed / len(data.visits)
+        on_nodes = directions.log_hazard(predictors(batch, theta)) * np.sqrt(batch.weights / data.weights.sum())
+        gram[np.ix_(directions.in_hazard, directions.in_hazard)] += stacks.inner_products(on_nodes, on_nodes)
+        for columns in directions.markers:
+            observed = columns.visits[batch.markers[columns.marker].observed]
+            gram[columns.place, columns.place] += observed.T @ observed / len(data.visits)
     scale = 1 / np.sqrt(np.maximum(gram.diagonal(), 1e-20))
     values, vectors = np.linalg.eigh(gram * scale * scale[:, None])
     return positions[(vectors[:, values < 1e-11] ** 2).sum(axis=1) > 1e-6]

@@ -47,7 +47,7 @@ def _strictness(f: Integrand, posterior: Posterior) -> FloatArray:
     variance = stacks.column_squares(stacks.transposed_product(posterior.root, f.loading[:, rows]))
     hazard = posterior.curvature[rows]
     mean_variance = (hazard * variance).sum(axis=0) / (hazard.sum(axis=0) + 1e-300)
-    n_values = np.sum([own.is_real.sum(axis=0) for own in f.responses], axis=0)
+    n_values = np.sum([responses.is_real.sum(axis=0) for responses in f.responses], axis=0)
     needed = np.maximum((mean_variance / _NARROW_HAZARD**2) ** 3, (n_values / _FEW_VALUES) ** 2)
     return np.clip(needed, 1.0, _MOST_STRICTNESS)
 
@@ -89,8 +89,8 @@ class _SignedLikelihood:
             posterior, tolerance = approximate(f, None, _PLACEMENT_TOLERANCE), loglike_tolerance(f)
             strictness = _strictness(f, posterior)
 
-            def weighted(sample: Sample, own: IndexArray) -> FloatArray:
-                return strictness[own] * sample.loglike[None]
+            def weighted(sample: Sample, among: IndexArray) -> FloatArray:
+                return strictness[among] * sample.loglike[None]
 
             integral = integrate(f, posterior, weighted, tolerance, subjects, most_points=_MOST_POINTS)
             return f.dimension, integral.level
