@@ -27,6 +27,13 @@ class Association(NamedTuple):
     modifier: int = NO_MODIFIER  # among the columns of ``JointData.modifiers``
 
 
+class Events(NamedTuple):
+    """The counts d of the hazard's rows d eta - w exp(eta). A row with counts has no weight w."""
+
+    rows: slice  # among the C J rows, which are the nodes of one cause after another
+    counts: FloatArray  # (those rows, n)
+
+
 @dataclass(frozen=True, eq=False)
 class Marker:
     """One marker. All markers of a model have the same visits."""
@@ -132,6 +139,12 @@ class Batch(_Arrays):
     def end(self) -> FloatArray:
         """Each subject's end of follow-up, (n,)."""
         return self.times[-1]
+
+    @property
+    def events(self) -> Events:
+        """The events as counts on the nodes. A subject has at most one, on its last node."""
+        nodes = len(self.times)
+        return Events(slice(nodes - 1, len(self.event) * nodes, nodes), self.event)
 
     @cached_property
     def log_weights(self) -> FloatArray:

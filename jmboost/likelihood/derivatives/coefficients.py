@@ -58,9 +58,9 @@ class Linearised:
         if len(paths.values):
             # The hazard weights b by exp(a'b), which moves its mean by V a. The event's term is not weighted.
             spread = point.spread.reshape(len(point.spread), -1, point.batch.n)
-            effects = stacks.product(point.root, spread).reshape(point.fixed.loading.shape)
-            effects[:, :, -1] = 0.0
-            effects += point.effects[:, None, None]
+            shift = stacks.product(point.root, spread)
+            shift[:, point.batch.events.rows] = 0.0
+            effects = shift.reshape(point.fixed.loading.shape) + point.effects[:, None, None]
             random = stacks.combine(paths.summing, paths.values * effects[paths.effect, paths.cause])
             columns[np.arange(len(columns) - len(random), len(columns)), directions.alpha_cause] += random
         return columns

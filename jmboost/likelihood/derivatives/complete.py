@@ -168,9 +168,9 @@ class Complete:
 
     @cached_property
     def rho(self) -> FloatArray:
-        """The rows' slopes, with 1 added at an event, (rows, n, G). It takes over the array ``rows.slope``."""
-        nodes, slope = len(self.point.batch.times), self.rows.slope
-        slope[nodes - 1 : self.point.integrand.exposure.rows.stop : nodes] += self.point.batch.event[:, :, None]
+        """The rows' slopes, with the counts of events added, (rows, n, G). It takes over the array ``rows.slope``."""
+        slope, events = self.rows.slope, self.point.batch.events
+        slope[events.rows] += events.counts[:, :, None]
         return slope
 
     @cached_property

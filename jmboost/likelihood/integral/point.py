@@ -84,11 +84,10 @@ def _integrand(
 ) -> Integrand:
     """``loading`` (R, rows, n) is that of the rows on x."""
     shift = stacks.transposed_times(rows.loading, given.effect_mean.reshape(-1, batch.n))
-    nodes = len(batch.times)
-    exposure = Exposure(slice(0, len(batch.event) * nodes))
-    ends = slice(nodes - 1, exposure.rows.stop, nodes)
-    constant = given.loglike + (batch.event * (fixed.log_hazard[:, -1] + shift[ends])).sum(axis=0)
-    linear = stacks.times(loading[:, ends], batch.event)
+    exposure, events = Exposure(slice(0, len(batch.event) * len(batch.times))), batch.events
+    at_events = fixed.log_hazard.reshape(-1, batch.n)[events.rows] + shift[events.rows]
+    constant = given.loglike + (events.counts * at_events).sum(axis=0)
+    linear = stacks.times(loading[:, events.rows], events.counts)
     return Integrand(constant, linear, rows.offset + shift, loading, exposure, rows.responses)
 
 
@@ -163,9 +162,9 @@ class Point:
     @cached_property
     def martingale(self) -> FloatArray:
         """Observed less expected events on every node, (C, J, n)."""
-        out = -self.hazard
-        out[:, -1] += self.batch.event
-        return out
+        out, events = -self.posterior.curvature[self.integrand.exposure.rows], self.batch.events
+        out[events.rows] += events.counts
+        return out.reshape(self.hazard.shape)
 
     @cached_property
     def row_spread(self) -> FloatArray:
