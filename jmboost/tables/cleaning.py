@@ -1,18 +1,30 @@
-"""From the user's rows to a clean table: read the columns, drop what is incomplete, sort, and code the factors."""
+"""From the user's rows to a clean table: read the columns, drop what is incomplete, sort, and code the factors.
+
+There are n subjects.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Collection, Mapping
 from dataclasses import replace
+from typing import NamedTuple, NoReturn
 
-from .assembly import assemble
-from .dropping import complete_subjects, usable_visits
-from .losses import Losses
+import numpy as np
+
+from .._messages import listing, shown
+from .._types import FloatArray, IndexArray, Level, Mask
+from .advice.misread_text import missing_spellings
+from .advice.two_spellings import composed, warn_of_levels_in_two_spellings
+from .missing_values import Losses, complete_subjects, usable_visits
 from .needs import Needs
-from .reading import RawTable, read_raw_table
-from .recoding import fill_unused, levels_in_use, recode_factors, refuse_impossible_values
+from .ordering import covariate_keys, sort_by, with_sorted_subjects, with_sorted_visits
+from .raw_table import RawTable, read_raw_table, refuse_infinite
+from .risk_intervals import Spells
 from .sampling import check_cluster_count
 from .source import Source
-from .table import Schema, Table
+from .table import Block, Intervals, Schema, Table, describe, not_after
+
+Levels = Mapping[str, list[Level]]
 
 
 def read_table(
@@ -30,16 +42,16 @@ def read_table(
     if not kept.any():
         raise ValueError(f"No subject is left after dropping {losses}.")
     raw.sampling.refuse_missing(raw.source, schema, kept)
-    table = assemble(raw, kept, used, landmark)
+    table = _assemble(raw, kept, used, landmark)
     if training and table.cluster is not None:
         check_cluster_count(table.cluster, schema.cluster)
 
-    refuse_impossible_values(table, () if training else schema.booleans, needs.may_be_infinite)
+    _refuse_impossible_values(table, () if training else schema.booleans, needs.may_be_infinite)
     found = raw.markers.levels | raw.covariates.levels
     if training:
-        schema = _with_types(replace(schema, levels=levels_in_use(table, found, schema)), raw)
-    recode_factors(table, found, schema)
-    fill_unused(table.by_subject, schema.levels)
+        schema = _with_types(replace(schema, levels=_levels_in_use(table, found, schema)), raw)
+    _recode_factors(table, found, schema)
+    _fill_unused(table.by_subject, schema.levels)
     losses.report()
     return table, schema
 
@@ -50,3 +62,145 @@ def _with_types(schema: Schema, raw: RawTable) -> Schema:
     if schema.entry is not None:
         invariant += tuple(map(schema.source_of, covariates.required.names))
     return replace(schema, booleans=(*raw.markers.booleans, *covariates.booleans), invariant=invariant)
+
+
+def _assemble(raw: RawTable, kept: Mask, used: Mask, landmark: float | None) -> Table:
+    """The sorted table of the subjects ``kept`` and the visits ``used``."""
+    source, covariates, outcome = raw.source, raw.covariates, raw.outcome
+    n, n_markers, data = len(kept), len(raw.needs.markers), source.parts[0]
+    end = _landmarks(raw, used, landmark) if outcome is None else outcome.end
+    weight, cluster = raw.sampling
+    as_given = Table(
+        ids=source.ids,
+        end=end,
+        cause=np.zeros(n, dtype=int) if outcome is None else outcome.cause,
+        by_subject=covariates.required.join(covariates.optional),
+        subject=source.visit_subject,
+        time=raw.time,
+        marker=raw.markers.block,
+        by_visit=covariates.by_visit,
+        row=data.rows,
+        labels=data.labels,
+        latest=_latest(raw, kept, end) if outcome is None else Block.empty(n),
+        intervals=_intervals(raw.spells, covariates.by_spell, has_outcome=outcome is not None).reaching(end),
+        dropped=(int(n - kept.sum()), int(raw.is_visit.sum() - used.sum())),
+        sampling_weight=weight,
+        cluster=None if cluster is None else np.nan_to_num(cluster).astype(np.intp),
+    )
+    table = with_sorted_visits(as_given, used, n_markers)
+    return with_sorted_subjects(table, np.flatnonzero(kept), n_markers)
+
+
+def _landmarks(raw: RawTable, used: Mask, landmark: float | None) -> FloatArray:
+    """The time (n,) from which each subject is predicted."""
+    if landmark is not None:
+        return np.full(len(raw.source.ids), float(landmark))
+    end = raw.spells.start[raw.spells.intervals.first]
+    np.maximum.at(end, raw.source.visit_subject[used], raw.time[used])
+    return end
+
+
+def _latest(raw: RawTable, kept: Mask, end: FloatArray) -> Block:
+    """Each subject's longitudinal covariates at its ``end``, (n,): for each marker, those of its last complete row."""
+    subject, by_visit = raw.source.visit_subject, raw.covariates.by_visit
+    time = np.nan_to_num(raw.time, nan=-np.inf)
+    known = np.flatnonzero(raw.in_view & kept[subject] & not_after(time, end[subject]))
+    values = np.full((len(by_visit.names), len(end)), np.nan)
+    if by_visit.names:
+        known = sort_by(known, (subject, time, *covariate_keys(by_visit)))
+    # Markers with fewer covariates come last, so that a column which several share has its newest value.
+    distinct = dict.fromkeys(tuple(marker.covariates) for marker in raw.needs.markers)
+    for covariates in sorted(distinct, key=len, reverse=True):
+        own = np.array([by_visit.position[name] for name in covariates if name in by_visit.position], dtype=int)
+        rows = known[by_visit.is_complete(covariates)[known]]
+        values[np.ix_(own, subject[rows])] = by_visit.values[np.ix_(own, rows)]
+    return raw.covariates.optional.join(Block(by_visit.names, values))
+
+
+def _intervals(spells: Spells, by_spell: Block, has_outcome: bool) -> Intervals:
+    """The spells without those of length 0, and with neighbours merged that agree in all columns."""
+    intervals = replace(spells.intervals, columns=by_spell)
+    if spells.part is None:
+        return intervals
+    intervals = intervals.keep(np.flatnonzero(spells.in_use(has_outcome)))
+
+    values = intervals.columns.values
+    continues = (np.diff(intervals.subject) == 0) & (intervals.start[1:] == intervals.stop[:-1])
+    continues &= (values[:, 1:] == values[:, :-1]).all(axis=0)
+    merged = intervals.keep(np.flatnonzero(np.append(True, ~continues)))
+    return replace(merged, stop=intervals.stop[np.append(~continues, True)])
+
+
+class _Owned(NamedTuple):
+    block: Block
+    subject: IndexArray  # of each of its rows
+
+
+def _blocks(table: Table) -> list[_Owned]:
+    everyone = np.arange(len(table.ids))
+    return [
+        _Owned(table.by_subject, everyone),
+        _Owned(table.intervals.columns, table.intervals.subject),
+        _Owned(table.by_visit, table.subject),
+        _Owned(table.marker, table.subject),
+        _Owned(table.latest, everyone),
+    ]
+
+
+def _refuse_impossible_values(table: Table, booleans: Collection[str], may_be_infinite: Collection[str]) -> None:
+    """Refuse infinite values, and other values than 0 and 1 in the columns that were ``booleans`` in training."""
+    for block, subject in _blocks(table):
+        refuse_infinite(block, table.ids, subject, may_be_infinite)
+        for name in (name for name in booleans if name in block.position):
+            values = block.column(name)
+            is_odd = (values != 0) & (values != 1) & ~np.isnan(values)
+            if is_odd.any():
+                where = describe(table.ids, subject[is_odd])
+                raise ValueError(f"Column {shown(name)} was boolean in the fit, but is neither 0 nor 1 in {where}.")
+
+
+def _levels_in_use(table: Table, found: Levels, schema: Schema) -> dict[str, list[Level]]:
+    """Of the levels ``found`` in the user's columns, those that are left in the table."""
+    levels = {}
+    for block, _ in _blocks(table):
+        for name in (name for name in block.names if name in found and name not in levels):
+            codes = block.column(name)
+            counts = np.bincount(codes[~np.isnan(codes)].astype(int))
+            levels[name] = [found[name][code] for code in np.flatnonzero(counts)]
+    # A stratum that is also a covariate gets one warning.
+    for name, own in {schema.source_of(name): own for name, own in levels.items()}.items():
+        warn_of_levels_in_two_spellings(name, own)
+    return levels
+
+
+def _recode_factors(table: Table, found: Levels, schema: Schema) -> None:
+    """Change the codes in place, from positions in ``found`` to positions in the schema's levels."""
+    for block, subject in _blocks(table):
+        for name in (name for name in block.names if name in found):
+            position = {composed(level): j for j, level in enumerate(schema.levels[name])}
+            new_code = np.array([position.get(composed(level), -1) for level in found[name]], dtype=int)
+            codes = block.column(name)
+            is_given = ~np.isnan(codes)
+            old = codes[is_given].astype(int)
+            if (is_unseen := new_code[old] < 0).any():
+                unseen = [found[name][code] for code in np.unique(old[is_unseen])]
+                where = describe(table.ids, np.unique(subject[is_given][is_unseen]), "subjects", 3)
+                _refuse_unseen(name, unseen, where, schema)
+            codes[is_given] = new_code[old]
+
+
+def _refuse_unseen(name: str, unseen: list[Level], where: str, schema: Schema) -> NoReturn:
+    what = "strata" if name in schema.strata_columns else "levels"
+    raise ValueError(
+        f"Column {shown(schema.source_of(name))} has {what} that the fit never saw: "
+        f"{listing(unseen)}, in {where}. Recode them to one of {listing(schema.levels[name], 10)}, or "
+        f"{'make them missing values' if missing_spellings(unseen) else 'remove them'}."
+    )
+
+
+def _fill_unused(by_subject: Block, factors: Collection[str]) -> None:
+    """Fill in, with some valid value, the covariates of markers that a subject was never measured for."""
+    is_missing = np.isnan(by_subject.values)
+    for j in np.flatnonzero(is_missing.any(axis=1)):
+        given = by_subject.values[j, ~is_missing[j]]
+        by_subject.values[j, is_missing[j]] = given[0] if len(given) else float(by_subject.names[j] not in factors)

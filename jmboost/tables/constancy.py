@@ -8,7 +8,7 @@ import numpy as np
 
 from .._messages import listing, shown, warn
 from .._types import FloatArray, IndexArray
-from .advice.missing_text import missing_spellings, missing_text_message
+from .advice.misread_text import missing_spellings, missing_text_message
 from .collapsing import differ
 from .risk_intervals import Spells
 from .source import Reader, Source

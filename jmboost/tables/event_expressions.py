@@ -12,8 +12,7 @@ from .._messages import ModelWarning, counted, listing, shown, warn
 from .._types import FloatArray, IndexArray, Level, Mask
 from ..formulas.expression import QUOTED, alias_for, comparisons, names_in
 from ..formulas.wording import in_formula, needs_backticks
-from .advice.missing_text import missing_spellings
-from .advice.numeric_text import parse_number
+from .advice.misread_text import missing_spellings, parse_number
 from .advice.other_values import other_values_message
 from .advice.two_spellings import composed, plain_spelling
 from .collapsing import nearest_whole

@@ -115,18 +115,3 @@ def _warn_of_other_spellings(source: Source, needs: Needs) -> None:
             f"The data have no column {listing(renaming.values(), 3)}, so that marker counts as never measured. "
             f"If it is in {listing(renaming, 3)}, rename it, as with .rename(columns={{{found!r}: {wanted!r}}})."
         )
-
-
-def padded(block: Block, names: Sequence[str]) -> Block:
-    """The block with a column of NaN for each of ``names`` that it lacks."""
-    absent = tuple(name for name in names if name not in block.position)
-    return block.join(Block(absent, np.full((len(absent), block.values.shape[1]), np.nan)))
-
-
-def needed_gaps(block: Block, demands: Sequence[Demand]) -> Block:
-    """The block's columns that have missing values, with 0 in place of those that no marker needs."""
-    block = block.select(np.logical_or.reduce(np.isnan(block.values), axis=1))
-    is_needed = np.zeros(block.values.shape, dtype=bool)
-    for covariates, where in demands:
-        is_needed[[block.position[name] for name in covariates if name in block.position]] |= where
-    return Block(block.names, np.where(is_needed, block.values, 0.0))

@@ -6,19 +6,19 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .._messages import warn
+from .._messages import listing, shown, warn
 from .._types import FloatArray, IndexArray, Level, Mask, TableLike
 from ..formulas.wording import refuse_unknown
 from .advice.layouts import refuse_misread_file
+from .advice.misread_text import missing_spellings
 from .advice.two_spellings import ids_in_two_spellings
 from .collapsing import Groups
-from .columns import Kind, joined, read_column, refuse_repeated_columns
-from .frames import as_pandas
-from .ids import identify, identify_by_row, in_common_ids
+from .columns import Kind, as_pandas, distinct, joined, read_column, refuse_repeated_columns
 from .table import Block, describe
 
 _CELLS_AT_ONCE = 500_000  # 4 MB: a long table is read a column at a time, a wide one many columns at a time
@@ -70,12 +70,12 @@ class Source:
 
     def __init__(self, data: TableLike, survival_data: TableLike | None, id: str | None) -> None:
         frame = as_pandas(data, "data")
-        first = identify_by_row(frame) if id is None else identify(frame, id, "data")
+        first = _identify_by_row(frame) if id is None else _identify(frame, id, "data")
         self.ids, self.subject, self.n_visits = first.ids, first.subject, len(first.rows)
         self.parts = [Part(frame, first.rows, slice(0, self.n_visits))]
         if survival_data is not None and id is not None:
             frame = as_pandas(survival_data, "survival_data")
-            second = in_common_ids(first.ids, identify(frame, id, "survival_data"))
+            second = _in_common_ids(first.ids, _identify(frame, id, "survival_data"))
             self.ids, self.subject = second.ids, np.append(first.subject, second.subject)
             self.parts.append(Part(frame, second.rows, slice(self.n_visits, len(self.subject))))
         if message := ids_in_two_spellings(self.ids, "both tables" if len(self.parts) > 1 else "data"):
@@ -190,3 +190,88 @@ class Reader:
             self.booleans.append(name)
         if column.doubt:
             self.doubts[name] = column.doubt
+
+
+class _RowIds(NamedTuple):
+    rows: IndexArray  # the positions of the rows that are not wholly empty
+    subject: IndexArray  # of each such row, as a position in ``ids``
+    ids: pd.Index
+
+
+def _identify(frame: pd.DataFrame, name: str, argument: str) -> _RowIds:
+    """Read the id column ``name`` of the table that was given as ``argument``."""
+    if name not in frame.columns:
+        if name in frame.index.names:
+            raise ValueError(f"{shown(name)} is in the index of {argument}. Use {argument}.reset_index().")
+        refuse_misread_file(frame, name)
+        refuse_unknown(name, frame.columns, f"id= in {argument}")
+    refuse_repeated_columns(frame, [name])
+    codes, ids = _codes(frame[name])
+    _refuse_missing_ids(frame.iloc[np.flatnonzero(codes < 0)], name, argument)
+    rows = np.flatnonzero(codes >= 0)
+    if not len(rows):
+        raise ValueError(f"{argument} has no rows.")
+    found = _RowIds(rows, codes if len(rows) == len(codes) else codes[rows], ids)
+    if not pd.api.types.is_numeric_dtype(ids):
+        _warn_of_missing_text(found, argument)
+    return found
+
+
+def _identify_by_row(frame: pd.DataFrame) -> _RowIds:
+    """Without an id column, each row is a subject."""
+    rows = np.flatnonzero(frame.notna().any(axis=1))
+    return _RowIds(rows, np.arange(len(rows)), pd.Index(rows))
+
+
+def _in_common_ids(first: pd.Index, second: _RowIds) -> _RowIds:
+    """The subjects of ``survival_data``, among the ids ``first`` of ``data`` followed by those that it lacks."""
+    place = first.get_indexer(second.ids)
+    is_new = place < 0
+    if is_new.all():
+        advice = ids_in_two_spellings(first.append(second.ids), "both tables")
+        advice = advice or f"It has {listing(second.ids, 3)}, and data has {listing(first, 3)}."
+        raise ValueError(
+            "No id of survival_data occurs in data: both need the same type and spelling of "
+            f"{shown(first.name)}. {advice}"
+        )
+    place[is_new] = len(first) + np.arange(is_new.sum())
+    ids = first.append(second.ids[is_new]) if is_new.any() else first
+    return _RowIds(second.rows, place[second.subject], ids)
+
+
+def _codes(series: pd.Series) -> tuple[IndexArray, pd.Index]:
+    """Each row's position among the sorted ids, -1 where it has none; and those ids."""
+    if not isinstance(series.dtype, np.dtype) or series.dtype.kind not in "if" or series.hasnans:
+        codes, found = distinct(series)
+        return codes, pd.Index(found, name=series.name, tupleize_cols=False)
+    # Plain numbers need no Python objects, and no sorting if the rows are in order.
+    values = series.to_numpy(dtype=np.int64 if series.dtype.kind == "i" else np.float64)
+    if len(values) and (values[1:] >= values[:-1]).all():
+        is_first = np.append(True, values[1:] != values[:-1])
+        return np.cumsum(is_first) - 1, pd.Index(values[is_first], name=series.name)
+    codes, ids = pd.factorize(values, sort=True)
+    return codes, pd.Index(ids, name=series.name)
+
+
+def _refuse_missing_ids(without_id: pd.DataFrame, name: str, argument: str) -> None:
+    """Rows without an id must be wholly empty."""
+    if not len(without_id):
+        return
+    cells = without_id.astype(object)
+    is_blank = cells.isna() | cells.map(lambda cell: isinstance(cell, str) and not cell.strip())
+    filled = cells.index[~is_blank.all(axis=1).to_numpy()]
+    if len(filled):
+        raise ValueError(
+            f"The id column {shown(name)} of {argument} is missing in {len(filled)} rows "
+            f"(index {listing(filled)}). Fill in the ids or remove those rows."
+        )
+
+
+def _warn_of_missing_text(found: _RowIds, argument: str) -> None:
+    if spellings := missing_spellings(found.ids.tolist()):
+        count = found.ids.isin(spellings)[found.subject].sum()
+        warn(
+            f"The id column {shown(found.ids.name)} of {argument} holds the text {listing(spellings)} in {count} of "
+            "its rows, which is read as the id of one subject. If it means missing, fill in the ids or remove those "
+            "rows."
+        )

@@ -13,8 +13,7 @@ import pandas as pd
 
 from ..._messages import counted, listing, shown
 from ..._types import FloatArray, Level, Mask
-from .missing_text import missing_spellings
-from .numeric_text import parse_number
+from .misread_text import missing_spellings, parse_number
 from .two_spellings import plain_spelling
 
 _MEANINGS = {

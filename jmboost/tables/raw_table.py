@@ -1,23 +1,25 @@
-"""Read all the columns that a model needs. There are n subjects and N rows of ``data``."""
+"""The columns that a model needs, before anything is dropped. There are n subjects and N rows of ``data``."""
 
 from __future__ import annotations
 
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
-from .._types import FloatArray, Mask
+from .._messages import shown
+from .._types import FloatArray, IndexArray, Mask
 from ..formulas.wording import refuse_unknown
 from .covariates import CovariateReader, Covariates
-from .markers import Markers, padded, read_markers, without_absent_markers
+from .markers import Markers, read_markers, without_absent_markers
 from .needs import Needs
 from .outcome import Outcome, read_follow_up, read_outcome
-from .recoding import refuse_infinite
 from .risk_intervals import Spells
 from .sampling import Sampling, read_sampling
 from .source import Reader, Source
-from .table import Block, Schema, not_after
+from .table import Block, Schema, describe, not_after
 
 
 @dataclass(frozen=True)
@@ -69,9 +71,9 @@ def read_raw_table(source: Source, schema: Schema, needs: Needs, training: bool,
     if covariates.by_spell.names and not has_clock:
         refuse_unknown(schema.time, source.parts[0].position, "time=")
 
-    markers = replace(markers, block=padded(markers.block, needs.marker_columns))
+    markers = replace(markers, block=_padded(markers.block, needs.marker_columns))
     read = set(present.either)
-    covariates = covariates._replace(optional=padded(covariates.optional, [n for n in needs.either if n not in read]))
+    covariates = covariates._replace(optional=_padded(covariates.optional, [n for n in needs.either if n not in read]))
     return RawTable(source, needs, clock, time, in_view, markers, spells, outcome, covariates, sampling)
 
 
@@ -83,3 +85,19 @@ def _without_start_stop_rows(source: Source, schema: Schema, needs: Needs) -> Ne
     changing = [name for name in needs.by_subject if name not in invariant]
     constant = [name for name in needs.by_subject if name in invariant]
     return replace(needs, by_subject=constant, either=[*needs.either, *changing])
+
+
+def refuse_infinite(block: Block, ids: pd.Index, subject: IndexArray, allowed: Collection[str] = ()) -> None:
+    is_infinite = np.isinf(block.values)
+    for j in np.flatnonzero(is_infinite.any(axis=1)):
+        if block.names[j] not in allowed:
+            raise ValueError(
+                f"Column {shown(block.names[j])} is infinite in {describe(ids, subject[is_infinite[j]])}. "
+                "Correct the values or set them to missing."
+            )
+
+
+def _padded(block: Block, names: Sequence[str]) -> Block:
+    """The block with a column of NaN for each of ``names`` that it lacks."""
+    absent = tuple(name for name in names if name not in block.position)
+    return block.join(Block(absent, np.full((len(absent), block.values.shape[1]), np.nan)))

@@ -1,21 +1,79 @@
-"""Decide which subjects and visits are used. There are n subjects and N rows of ``data``."""
+"""Drop the subjects and visits that cannot be used, with one warning or error for all.
+
+There are n subjects and N rows of ``data``.
+"""
 
 from __future__ import annotations
 
-import numpy as np
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
-from .._messages import shown
-from .._types import Mask
-from .losses import Losses
-from .markers import Demand, needed_gaps
+import numpy as np
+import pandas as pd
+
+from .._messages import listing, shown, warn
+from .._types import IndexArray, Mask
+from .markers import Demand
 from .needs import Needs
 from .outcome import Outcome
-from .reading import RawTable
+from .raw_table import RawTable
 from .risk_intervals import Spells
 from .source import Source
-from .table import Block, Schema, not_after
+from .table import Block, Schema, describe, not_after
 
 _LATE_VISITS = "The model ends at the event time, so later visits, as are usual after a diagnosis, are not used."
+
+
+class _Loss(NamedTuple):
+    subjects: IndexArray  # the subject of each lost row
+    unit: str  # "subjects", "visits" or "start-stop rows"
+    reason: str
+    explanation: str
+
+
+@dataclass
+class Losses:
+    """In each method, ``subject`` gives the subject of every row, and the mask of the lost rows is returned."""
+
+    ids: pd.Index
+    missing: str  # "drop" or "raise"
+    losses: list[_Loss] = field(default_factory=list)
+
+    def add(self, lost: Mask, subject: IndexArray, unit: str, reason: str, explanation: str = "") -> Mask:
+        """An ``explanation`` says why the rows are not used although nothing is wrong with them."""
+        if lost.any():
+            self.losses.append(_Loss(subject[lost], unit, reason, explanation))
+        return lost
+
+    def add_incomplete(
+        self, blocks: list[Block], among: Mask, subject: IndexArray, unit: str, reason: str = "with missing values in"
+    ) -> Mask:
+        """Lose those of the rows ``among`` that have a missing value."""
+        lost, names = np.zeros_like(among), []
+        for block in blocks:
+            is_missing = np.isnan(block.values) & among
+            lost |= is_missing.any(axis=0)
+            names += [block.names[j] for j in np.flatnonzero(is_missing.any(axis=1))]
+        reason = f"{reason} {listing(dict.fromkeys(names))}"
+        if lost.any() and self.missing == "raise":
+            where = describe(self.ids, subject[lost], unit)
+            raise ValueError(f"The data have {where} {reason}. Fill them in, or use missing='drop'.")
+        return self.add(lost, subject, unit, reason)
+
+    def __str__(self) -> str:
+        most_ids = 5 if len(self.losses) <= 2 else 2
+        return "; ".join(
+            f"{describe(self.ids, loss.subjects, loss.unit, most_ids)} {loss.reason}" for loss in self.losses
+        )
+
+    def report(self) -> None:
+        if not self.losses:
+            return
+        advice = [loss.explanation for loss in self.losses if loss.explanation]
+        if len(advice) < len(self.losses):
+            advice.append(f"Correct or remove {'the other rows' if advice else 'those rows to avoid this warning'}.")
+        warn(f"Dropped {self}. {' '.join(advice)}")
 
 
 def complete_subjects(raw: RawTable, schema: Schema, losses: Losses) -> Mask:
@@ -49,7 +107,7 @@ def _needed_of_subjects(raw: RawTable) -> list[Block]:
         *([] if raw.outcome is None else [raw.outcome.status]),
         covariates.required,
         Block(covariates.by_spell.names, on_all_spells),
-        needed_gaps(covariates.optional, demands),
+        _needed_gaps(covariates.optional, demands),
     ]
 
 
@@ -92,8 +150,17 @@ def usable_visits(raw: RawTable, kept: Mask, schema: Schema, losses: Losses) -> 
     if raw.needs.has_several_markers:
         used &= ~losses.add_incomplete([raw.clock], used, subject, "visits")
         reason = "from the markers that need the missing values in"
-        losses.add_incomplete([needed_gaps(by_visit, markers.demands)], used, subject, "visits", reason)
+        losses.add_incomplete([_needed_gaps(by_visit, markers.demands)], used, subject, "visits", reason)
         used &= np.any([where & by_visit.is_complete(names) for names, where in markers.demands], axis=0)
     else:
         used &= ~losses.add_incomplete([raw.clock, markers.block, by_visit], used, subject, "visits")
     return used
+
+
+def _needed_gaps(block: Block, demands: Sequence[Demand]) -> Block:
+    """The block's columns that have missing values, with 0 in place of those that no marker needs."""
+    block = block.select(np.logical_or.reduce(np.isnan(block.values), axis=1))
+    is_needed = np.zeros(block.values.shape, dtype=bool)
+    for covariates, where in demands:
+        is_needed[[block.position[name] for name in covariates if name in block.position]] |= where
+    return Block(block.names, np.where(is_needed, block.values, 0.0))
