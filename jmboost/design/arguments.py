@@ -15,7 +15,7 @@ from ..formulas.wording import near_match, quote
 from ..likelihood.hazard.baseline import BASELINES, BaselineKind
 from ..likelihood.markers.families import FAMILIES, Family, FamilyName
 from ..tables.table import Schema
-from .encoding import ReStructure
+from .specification import ReStructure
 
 
 class StatsmodelsFamily(Protocol):

@@ -17,12 +17,12 @@ from ..tables.source import Source
 from ..tables.table import Schema, Table
 from .arguments import Arguments
 from .baselines import choose_baselines, strata_seen
-from .encoding import Context, Design, Encoding
-from .factor_order import check_factor_order
+from .encoding import Design, Encoding
 from .learning import learn_model
 from .limits import check_counts, check_identified, check_memory
 from .parsing import ParsedModel, parse_model
-from .time_checks import check_times
+from .specification import Context
+from .term_checks import check_factor_order, check_times
 from .time_quadrature import choose_rule
 from .usable_markers import question_conditions, usable_markers
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,9 +18,7 @@ from .._types import IndexArray, Mask
 from ..formulas.term import Term
 from ..formulas.wording import quote, shorten
 from ..likelihood.learners import Learners
-
-if TYPE_CHECKING:
-    from .encoding import Encoding
+from .specification import Specification
 
 Label = tuple[str, str]  # a part such as "shared[bili]", and the name of a term or of a column
 
@@ -72,17 +70,17 @@ def _term_entries(part: str, terms: Sequence[Term], time: str, marker: int = OF_
         yield _Entry(part, term.name, term.columns, marker, term, unshrunk, bool(term.linear), term.linear)
 
 
-def _marker_entries(encoding: Encoding) -> Iterator[_Entry]:
-    for k, (marker, suffix) in enumerate(zip(encoding.markers, encoding.marker_suffixes, strict=True)):
+def _marker_entries(model: Specification) -> Iterator[_Entry]:
+    for k, (marker, suffix) in enumerate(zip(model.markers, model.marker_suffixes, strict=True)):
         yield _Entry(f"longitudinal{suffix}", "Intercept", ["Intercept"], k)
-        yield from _term_entries(f"longitudinal{suffix}", marker.longitudinal[1:], encoding.schema.time, k)
-        yield from _term_entries(f"shared{suffix}", marker.shared, encoding.schema.time, k)
+        yield from _term_entries(f"longitudinal{suffix}", marker.longitudinal[1:], model.schema.time, k)
+        yield from _term_entries(f"shared{suffix}", marker.shared, model.schema.time, k)
 
 
-def _baseline_entries(encoding: Encoding, cause: int) -> Iterator[_Entry]:
+def _baseline_entries(model: Specification, cause: int) -> Iterator[_Entry]:
     """Adjacent unpenalised parameters are one learner. Each stratum's spline has a penalty of its own."""
-    baselines, baseline = encoding.baselines, encoding.baseline[cause]
-    part, names = f"baseline{encoding.cause_suffixes[cause]}", baselines.names(baseline)
+    baselines, baseline = model.baselines, model.baseline[cause]
+    part, names = f"baseline{model.cause_suffixes[cause]}", baselines.names(baseline)
     blocks = baselines.penalised_blocks
     block_of = {j: block for block, (_, positions) in enumerate(blocks) for j in positions.tolist()}
     for (block, is_used), run in groupby(range(len(names)), key=lambda j: (block_of.get(j), bool(names[j]))):
@@ -91,34 +89,34 @@ def _baseline_entries(encoding: Encoding, cause: int) -> Iterator[_Entry]:
         yield entry.at(0 if is_used else None)
 
 
-def _survival_entries(encoding: Encoding, cause: int) -> Iterator[_Entry]:
-    places = {id(term): place for place, term in enumerate(encoding.survival_by_cause[cause])}
-    for entry in _term_entries(f"survival{encoding.cause_suffixes[cause]}", encoding.survival, encoding.schema.time):
+def _survival_entries(model: Specification, cause: int) -> Iterator[_Entry]:
+    places = {id(term): place for place, term in enumerate(model.survival_by_cause[cause])}
+    for entry in _term_entries(f"survival{model.cause_suffixes[cause]}", model.survival, model.schema.time):
         yield entry.at(places.get(id(entry.term)))
 
 
-def _association_entries(encoding: Encoding, cause: int) -> Iterator[_Entry]:
+def _association_entries(model: Specification, cause: int) -> Iterator[_Entry]:
     """Only the plain forms of a model with one marker are not shrunk."""
-    part = f"association{encoding.cause_suffixes[cause]}"
-    for k, (marker, suffix) in enumerate(zip(encoding.markers, encoding.marker_suffixes, strict=True)):
+    part = f"association{model.cause_suffixes[cause]}"
+    for k, (marker, suffix) in enumerate(zip(model.markers, model.marker_suffixes, strict=True)):
         places = {term.key: place for place, term in enumerate(marker.associations_by_cause[cause])}
         for own in marker.associations:
             is_smooth = bool(own.modifier and own.modifier.linear)
             linear = f"{own.form.name}{suffix}:{own.modifier.linear}" if own.modifier and is_smooth else ""
-            unshrunk = len(encoding.markers) == 1 and own.modifier is None
+            unshrunk = len(model.markers) == 1 and own.modifier is None
             entry = _Entry(part, own.name(suffix), own.columns(suffix), k, None, unshrunk, is_smooth, linear)
             yield entry.at(places.get(own.key))
 
 
-def _entries(encoding: Encoding) -> Iterator[_Entry]:
+def _entries(model: Specification) -> Iterator[_Entry]:
     """In the order of theta."""
-    causes = range(len(encoding.schema.events))
-    yield from _marker_entries(encoding)
+    causes = range(len(model.schema.events))
+    yield from _marker_entries(model)
     for cause in causes:
-        yield from _baseline_entries(encoding, cause)
-        yield from _survival_entries(encoding, cause)
+        yield from _baseline_entries(model, cause)
+        yield from _survival_entries(model, cause)
     for cause in causes:
-        yield from _association_entries(encoding, cause)
+        yield from _association_entries(model, cause)
 
 
 def _listing_order(entries: Sequence[_Entry]) -> IndexArray:
@@ -132,10 +130,10 @@ def _listing_order(entries: Sequence[_Entry]) -> IndexArray:
     return order[np.array([entry.used for entry in entries])[order]]
 
 
-def _selectable_parts(encoding: Encoding) -> list[str]:
-    parts = [f"{kind}{suffix}" for kind in ("longitudinal", "shared") for suffix in encoding.marker_suffixes]
-    kinds = ["survival", "association"] if encoding.by_marker or encoding.modifiers else ["survival"]
-    return parts + [f"{kind}{suffix}" for kind in kinds for suffix in encoding.cause_suffixes]
+def _selectable_parts(model: Specification) -> list[str]:
+    parts = [f"{kind}{suffix}" for kind in ("longitudinal", "shared") for suffix in model.marker_suffixes]
+    kinds = ["survival", "association"] if model.by_marker or model.modifiers else ["survival"]
+    return parts + [f"{kind}{suffix}" for kind in kinds for suffix in model.cause_suffixes]
 
 
 @dataclass(frozen=True)
@@ -152,9 +150,9 @@ class Catalogue:
     order: IndexArray  # the learners that are used, in the order in which results list them
 
     @classmethod
-    def of(cls, encoding: Encoding) -> Catalogue:
-        entries = list(_entries(encoding))
-        number = {name: j for j, name in enumerate(encoding.candidates)}
+    def of(cls, model: Specification) -> Catalogue:
+        entries = list(_entries(model))
+        number = {name: j for j, name in enumerate(model.candidates)}
         size = np.array([len(entry.columns) for entry in entries])
         learners = Learners(
             start=np.cumsum(size) - size,
@@ -171,7 +169,7 @@ class Catalogue:
             marker=np.array([entry.marker for entry in entries]),
             linear=[entry.linear for entry in entries],
             columns=[(entry.part, column) for entry in entries for column in entry.columns],
-            parts=_selectable_parts(encoding),
+            parts=_selectable_parts(model),
             order=_listing_order(entries),
         )
 

@@ -14,9 +14,9 @@ from ..formulas.materializer import learn
 from ..formulas.term import INTERCEPT, Term, variables_of
 from ..formulas.wording import quote
 from ..tables.table import Rows, Schema, Table
-from .encoding import Context
 from .markers import AssociationTerm, MarkerModel
 from .parsing import ParsedModel
+from .specification import Context
 
 _T = TypeVar("_T")
 _ByCause: TypeAlias = tuple[tuple[_T, ...], ...]

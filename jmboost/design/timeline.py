@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,16 +15,14 @@ from ..likelihood.hazard.pieces import Edges, Pieces, Spans
 from ..likelihood.hazard.time_rule import Nodes
 from ..tables.table import Rows, Table
 from .breakpoints import find_breakpoints, has_own_clock
-
-if TYPE_CHECKING:
-    from .encoding import Encoding
+from .specification import Specification
 
 _SUBJECTS_TO_PROBE = 300
 
 
 @dataclass(frozen=True)
 class Timeline:
-    encoding: Encoding
+    encoding: Specification
     table: Table
     end: FloatArray  # (n,), the last time that is needed of each subject
 

@@ -21,9 +21,10 @@ from ..tables.advice.other_values import other_values_message
 from ..tables.advice.two_spellings import composed
 from ..tables.columns import without_decimal_point
 from ..tables.table import Rows, Schema, Table
-from .encoding import Context, Encoding
+from .encoding import Encoding
 from .markers import MarkerModel
 from .parsing import ParsedModel
+from .specification import Context
 
 _CONDITION = re.compile(r"[=!]=|\.(isin|eq|ne)\(")
 

@@ -1,12 +1,12 @@
 """From text to terms, and from terms to columns. Nothing else imports formulaic.
 
 syntax, expression   read the operators of a formula, and the Python code between them
-scope, parser        tell columns from the caller's objects, and expand each() and ps() into terms
+parser               tells columns from the caller's objects, and expands each() and ps() into terms
 longitudinal         the markers on the left of a formula, and the offset on its right
 association          value, slope, area and lag, and what multiplies them
 transforms, factors  the functions that formulas can call, and the values of a term's parts
 comparisons          tests of equality that can never hold
 coding               from those values to contrasts, products and labels
 materializer         learns a term's knots, centres and contrasts, and replays them on any rows
-term, description    the record of a term, and its form in a model file
+term                 the record of a term, and its form in a model file
 """

@@ -12,10 +12,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..design.encoding import Context, Encoding
+from ..design.encoding import Encoding
 from ..design.markers import AssociationTerm, MarkerModel
-from ..formulas.description import describe_term, term_from_description
-from ..formulas.term import Term
+from ..design.specification import Context
+from ..formulas.term import Term, describe_term, term_from_description
 from ..likelihood.hazard.baseline import BASELINES, Baseline, BaselineByCause
 from ..likelihood.hazard.forms import FORMS, Form
 from ..likelihood.hazard.time_rule import TimeRule

@@ -11,10 +11,9 @@ from hypothesis import strategies as st
 from scipy.interpolate import CubicSpline
 
 import jmboost
-from jmboost.formulas.description import describe_term, term_from_description
 from jmboost.formulas.materializer import evaluate, learn
 from jmboost.formulas.parser import Parser
-from jmboost.formulas.term import INTERCEPT
+from jmboost.formulas.term import INTERCEPT, describe_term, term_from_description
 
 from ..support.models import pbc_model
 from .rows import FrameRows
