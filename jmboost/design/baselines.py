@@ -61,7 +61,7 @@ def _baseline(
         return Baseline(kind, _given_knots(knots, origin, horizon), horizon, origin)
     of_all = Baseline(kind, default_knots(event_times, knots, horizon), horizon, origin)
     of_causes = [replace(of_all, knots=default_knots([times], knots, horizon)) for times in event_times]
-    return _without_bunches(of_all, [own for own in (of_all, *of_causes) if own.is_bunched])
+    return _without_bunches(of_all, [spline for spline in (of_all, *of_causes) if spline.is_bunched])
 
 
 def _without_bunches(baseline: Baseline, bunched: list[Baseline]) -> Baseline:
@@ -102,6 +102,6 @@ def strata_seen(table: Table, schema: Schema) -> tuple[tuple[Level, ...], ...]:
     codes = table.rows(schema, at_risk.subject, at_risk.stop).values(schema.strata_columns).astype(int)
     levels = [schema.levels[name] for name in schema.strata_columns]
     return tuple(
-        tuple(own[code] for own, code in zip(levels, combination, strict=True))
+        tuple(of_column[code] for of_column, code in zip(levels, combination, strict=True))
         for combination in np.unique(codes, axis=1).T
     )

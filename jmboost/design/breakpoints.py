@@ -71,8 +71,8 @@ def _breakpoints_of_block(curves: Curves, spans: Spans, steps: int) -> tuple[Ind
         values = _on_grid(curves, spans.take(span), left, width / _FINER_STEPS, _FINER_STEPS)
         holds = _holds_breakpoint(values, size[:, span])
         if refinement >= _LEAST_REFINEMENTS:  # a kink that is lost in rounding is located as well as it can be
-            has_diverged = ~holds.any(axis=1)
-            found.append((span[has_diverged], left[has_diverged] + width / 2))
+            has_vanished = ~holds.any(axis=1)
+            found.append((span[has_vanished], left[has_vanished] + width / 2))
         cell, step = np.nonzero(holds)
         width = width / _FINER_STEPS
         span, left = span[cell], left[cell] + step * width

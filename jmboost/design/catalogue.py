@@ -100,12 +100,12 @@ def _association_entries(model: Specification, cause: int) -> Iterator[_Entry]:
     part = f"association{model.cause_suffixes[cause]}"
     for k, (marker, suffix) in enumerate(zip(model.markers, model.marker_suffixes, strict=True)):
         places = {term.key: place for place, term in enumerate(marker.associations_by_cause[cause])}
-        for own in marker.associations:
-            is_smooth = bool(own.modifier and own.modifier.linear)
-            linear = f"{own.form.name}{suffix}:{own.modifier.linear}" if own.modifier and is_smooth else ""
-            unshrunk = len(model.markers) == 1 and own.modifier is None
-            entry = _Entry(part, own.name(suffix), own.columns(suffix), k, None, unshrunk, is_smooth, linear)
-            yield entry.at(places.get(own.key))
+        for term in marker.associations:
+            is_smooth = bool(term.modifier and term.modifier.linear)
+            linear = f"{term.form.name}{suffix}:{term.modifier.linear}" if term.modifier and is_smooth else ""
+            unshrunk = len(model.markers) == 1 and term.modifier is None
+            entry = _Entry(part, term.name(suffix), term.columns(suffix), k, None, unshrunk, is_smooth, linear)
+            yield entry.at(places.get(term.key))
 
 
 def _entries(model: Specification) -> Iterator[_Entry]:
@@ -215,12 +215,13 @@ class Catalogue:
     def find(self, name: object, argument: str) -> Mask:
         """The learners that a term's name, a column's name or a pair (part, name) stands for."""
         part, text = name if isinstance(name, (tuple, list)) and len(name) == 2 else (None, name)
-        eligible = self.is_term & np.array([part is None or part in (own, kind_of(own)) for own, _ in self.labels])
+        in_part = np.array([part is None or part in (other, kind_of(other)) for other, _ in self.labels])
+        eligible = self.is_term & in_part
         has_column = self.learners.nonzero(np.array([column == text for _, column in self.columns]))
         # The exact spelling comes first, since 'a b' and 'ab' can both be columns.
         for key in (_factors, _loose_factors):
             wanted = key(str(text))
-            found = eligible & (has_column | np.array([key(own) == wanted for _, own in self.labels]))
+            found = eligible & (has_column | np.array([key(label) == wanted for _, label in self.labels]))
             if found.any():
                 return found
         raise ValueError(f"{argument}: the model has no term {shorten(repr(name))}. {self._hint(str(text))}")
@@ -239,7 +240,7 @@ class Catalogue:
         return shorten(listing((f"{self.columns[j][0]}: {self.columns[j][1]}" for j in positions), 10), 280)
 
     def terms_at(self, positions: IndexArray) -> list[Term]:
-        """The terms that own these positions."""
+        """The terms that hold these positions."""
         return [term for j in self.learners.owner(positions) if (term := self.terms[j])]
 
 

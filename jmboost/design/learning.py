@@ -137,7 +137,8 @@ class _Training:
         for form in dict.fromkeys(term.form for term in terms if term.modifier):
             modifiers = [term.modifier for term in terms if term.modifier and term.form == form]
             implied = [INTERCEPT] if AssociationTerm(form) in plain else []
-            modified += [AssociationTerm(form, own) for own in self.running(modifiers, self.hazard_rows, implied)]
+            learned = self.running(modifiers, self.hazard_rows, implied)
+            modified += [AssociationTerm(form, modifier) for modifier in learned]
         return (*plain, *modified)
 
 
@@ -150,5 +151,6 @@ def _part_in(term: Term, columns: set[str]) -> Term:
     """The product of those factors of a term that read nothing but these columns."""
     if columns.isdisjoint(term.variables):
         return INTERCEPT
-    factors = tuple(own for own in term.factors if (read := term.variables_in(own)) and columns.issuperset(read))
-    return Term(factors, tuple(dict.fromkeys(name for own in factors for name in term.variables_in(own))))
+    read = {factor: term.variables_in(factor) for factor in term.factors}
+    factors = tuple(factor for factor in term.factors if read[factor] and columns.issuperset(read[factor]))
+    return Term(factors, tuple(dict.fromkeys(name for factor in factors for name in read[factor])))

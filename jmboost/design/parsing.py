@@ -58,7 +58,8 @@ class ParsedModel:
         """The columns to read. Text is surely meant as levels inside C(), and where a left side compares it."""
         factors: set[str] = set()
         for term in self.right_terms:
-            factors.update(name for own in term.factors if own[0].startswith("C(") for name in term.variables_in(own))
+            wrapped = (factor for factor in term.factors if factor[0].startswith("C("))
+            factors.update(name for factor in wrapped for name in term.variables_in(factor))
         for response in (marker.response for marker in self.markers):
             if any(Expression.parse(text).has_text() for text in response.code):
                 factors.update(response.variables)
@@ -133,7 +134,7 @@ def _associations(given: object, parser: Parser, survival: Sequence[Term]) -> tu
     """The forms by themselves, and then their interactions."""
     terms = [
         AssociationTerm(form, modifier if modifier.factors else None)
-        for form, modifiers in parse_association(given, parser, survival)
+        for form, modifiers in parse_association(given, parser, survival).items()
         for modifier in modifiers
     ]
     return tuple(sorted(terms, key=lambda term: term.modifier is not None))

@@ -38,7 +38,8 @@ def changeable_names(term: Term, context: Mapping[str, Any]) -> list[str]:
     """The caller's objects in a term that could come to give other values: all but scalars, NumPy and pandas."""
     used = sorted(names_used([term]) & context.keys()) if context else []
     fixed = (Number, str, np.ufunc)
-    return [name for name in used if not isinstance(own := context[name], fixed) and own is not np and own is not pd]
+    objects = ((name, context[name]) for name in used)
+    return [name for name, value in objects if not isinstance(value, fixed) and value is not np and value is not pd]
 
 
 def training_inputs(term: Term, schema: Schema, table: Table, is_running: bool) -> Block:

@@ -163,15 +163,15 @@ class Specification:
             return np.zeros(len(rows), dtype=np.intp)
         names = self.schema.strata_columns
         levels = [self.schema.levels[name] for name in names]
-        shape = [len(own) for own in levels]
-        codes = [[own.index(stratum[j]) for stratum in self.strata] for j, own in enumerate(levels)]
+        shape = [len(of_column) for of_column in levels]
+        codes = [[of_column.index(stratum[j]) for stratum in self.strata] for j, of_column in enumerate(levels)]
         known = np.ravel_multi_index(codes, shape)
         given = np.ravel_multi_index(tuple(rows.values(names).astype(np.intp)), shape)
         order = np.argsort(known)
         stratum = order.take(np.searchsorted(known[order], given), mode="clip")
         if len(unseen := np.flatnonzero(known[stratum] != given)):
             first = zip(self.schema.strata, levels, np.unravel_index(given[unseen[0]], shape), strict=True)
-            label = ", ".join(f"{name}={own[code]}" for name, own, code in first)
+            label = ", ".join(f"{name}={of_column[code]}" for name, of_column, code in first)
             raise ValueError(
                 f"The fit never saw the stratum {label}, so it has no baseline for {rows.describe(unseen)}. "
                 "Recode or remove them."

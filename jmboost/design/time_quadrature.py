@@ -32,7 +32,7 @@ class _Shape(NamedTuple):
 
 
 def choose_rule(encoding: Encoding, table: Table) -> TimeRule:
-    """The rule for the encoding's hazard. Its own rule is not read, apart from the horizon."""
+    """The rule for the encoding's hazard. Of the rule that the encoding holds so far, only the horizon is read."""
     baseline, horizon = encoding.baseline, encoding.baseline.horizon
     first = Timeline(encoding, table, table.end).first_time_needed
     shapes = [
@@ -64,7 +64,7 @@ def _shape(encoding: Encoding, term: Term, table: Table, first: float) -> _Shape
     """From time ``first`` to the horizon."""
     horizon, curves = encoding.baseline.horizon, _curves_by_row(encoding, term, table)
     try:
-        rows = _telling_rows(encoding, term, table, first)
+        rows = _representative_rows(encoding, term, table, first)
         values = _on_grid(curves, rows, np.linspace(first, horizon, _GRID_STEPS)[1:])
         is_curved = bool((np.abs(np.diff(values, 2)).max(axis=2) > 1e-12 * np.abs(values).max(axis=2)).any())
         if has_own_clock(term, encoding.schema.time):
@@ -98,7 +98,7 @@ def _on_grid(curves: Curves, rows: IndexArray, grid: FloatArray) -> FloatArray:
     return curves(np.repeat(rows, len(grid)), times, times).reshape(-1, len(rows), len(grid))
 
 
-def _telling_rows(encoding: Encoding, term: Term, table: Table, first: float) -> IndexArray:
+def _representative_rows(encoding: Encoding, term: Term, table: Table, first: float) -> IndexArray:
     """A few start-stop rows: those with the extremes of each covariate, and one in which each column is far from 0."""
     intervals = table.intervals
     names = [name for name in term.variables if name != encoding.schema.time]

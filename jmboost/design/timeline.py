@@ -38,20 +38,20 @@ class Timeline:
         rule, intervals = self.encoding.rule, self.table.intervals
         is_later = np.diff(intervals.subject, prepend=-1) == 0
         rows = Edges(intervals.start[is_later], intervals.subject[is_later])
-        return Pieces([rule.breakpoints, *self._own_breakpoints()], rows, rule.horizon)
+        return Pieces([rule.breakpoints, *self._subject_breakpoints()], rows, rule.horizon)
 
-    def _own_breakpoints(self) -> list[Edges]:
+    def _subject_breakpoints(self) -> list[Edges]:
         """The jumps and kinks at times that depend on a subject's covariates, as in ``I(year > switch)``."""
         encoding, everyone = self.encoding, np.arange(len(self.end))
         terms = [term for term in encoding.running_terms if has_own_clock(term, encoding.schema.time)]
         if not terms:
             return []
         first = np.minimum(self.first_time_needed, self.end)
-        reach, curves = Spans(everyone, first, self.end), self.curves(terms)
+        needed, curves = Spans(everyone, first, self.end), self.curves(terms)
         ends = Edges(self.end, everyone)  # a jump may lie at the end itself, or just after it
-        if len(everyone) > _SUBJECTS_TO_PROBE and not len(find_breakpoints(curves, reach.take(self._varied(terms)))):
+        if len(everyone) > _SUBJECTS_TO_PROBE and not len(find_breakpoints(curves, needed.take(self._varied(terms)))):
             return [ends]
-        return [ends, find_breakpoints(curves, reach)]
+        return [ends, find_breakpoints(curves, needed)]
 
     @property
     def first_time_needed(self) -> float:
@@ -73,8 +73,8 @@ class Timeline:
         """A lag repeats every edge later on, and adds a kink where it leaves time 0."""
         lags = sorted({form.lag for marker in self.encoding.markers for form in marker.forms} - {0.0})
         lagged = [edges.shifted(lag) for edges in self.pieces.edges for lag in lags]
-        own = [edges for edges in self.pieces.edges if edges.subject is not None]
-        return [*own, Edges(np.array(lags)), *lagged]
+        of_subjects = [edges for edges in self.pieces.edges if edges.subject is not None]
+        return [*of_subjects, Edges(np.array(lags)), *lagged]
 
     def nodes_at_risk(self, entry: FloatArray) -> Nodes:
         """Over the intervals in which each subject is at risk, with the first one starting at ``entry``, (n,)."""
@@ -84,8 +84,8 @@ class Timeline:
         spans = Spans(at_risk.subject, start, at_risk.stop).take(start < at_risk.stop)
         # Where the hazard runs from before a subject's own entry, the nodes on either side must be told apart.
         late = np.flatnonzero(entry < self.table.entry)
-        own_entry = [Edges.own(late, self.table.entry[late])] if len(late) and self.encoding.entry_correction else []
-        return self.encoding.rule.nodes(spans, self.table.end, [*self._cuts(), *own_entry])
+        entries = [Edges.own(late, self.table.entry[late])] if len(late) and self.encoding.entry_correction else []
+        return self.encoding.rule.nodes(spans, self.table.end, [*self._cuts(), *entries])
 
     def nodes_between(self, start: FloatArray, end: FloatArray) -> Nodes:
         """Over (start, end] for each subject, whether it is at risk or not."""

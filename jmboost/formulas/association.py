@@ -10,7 +10,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from numbers import Real
-from typing import NamedTuple, NoReturn
+from typing import NoReturn
 
 from ..likelihood.hazard.forms import FORMS, Form
 from .expression import Expression
@@ -22,32 +22,26 @@ from .wording import quote, shorten
 _ROLE = "association"
 
 
-class Association(NamedTuple):
-    """One form with all that multiplies it. The intercept among ``modifiers`` is the form by itself."""
+def parse_association(given: object, parser: Parser, survival: Sequence[Term]) -> dict[Form, list[Term]]:
+    """The terms that multiply each form. The intercept among them is the form by itself.
 
-    form: Form
-    modifiers: tuple[Term, ...]
-
-
-def parse_association(given: object, parser: Parser, survival: Sequence[Term]) -> tuple[Association, ...]:
-    """A formula, a list of its terms, or None for a marker outside the hazard.
-
+    ``given`` is a formula, a list of its terms, or None for a marker outside the hazard.
     ``value * trt`` also holds ``trt`` by itself, which is allowed if it is among the terms of ``survival``.
     """
     if given is None:
-        return ()
+        return {}
     products = parser.products(_as_formula(given), _ROLE)
     kept = _by_form(products.kept, parser)
     subtracted = _by_form(products.subtracted, parser)
     _check_main_effects(kept.pop(None, []), parser, survival)
-    associations = []
+    associations = {}
     for form in sorted(filter(None, kept), key=lambda form: (form.lag, FORMS.index(form.kind))):
         if modifiers := parser.expand(Products(kept[form], subtracted[form]), _ROLE):
-            associations.append(Association(form, tuple(modifiers)))
+            associations[form] = modifiers
     parser.check_removals(products, lambda factors: _meaning(factors, parser), _ROLE)
     if not associations:
         _refuse(given)
-    return tuple(associations)
+    return associations
 
 
 def _refuse(given: object, advice: str = "") -> NoReturn:

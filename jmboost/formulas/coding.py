@@ -16,18 +16,18 @@ from pandas.api.types import is_numeric_dtype
 from .._messages import listing
 from .._types import FloatArray, IndexArray
 from .factors import FactorValues, UndefinedTermError, UnknownStateError, evaluation_error, unknown_levels_error
-from .term import INTERCEPT, Rows, Term
+from .term import INTERCEPT, RowsLike, Term
 from .transforms import values_outside
 from .wording import quote, shorten
 
 
-def learn_coding(terms: Sequence[Term], factors: FactorValues, rows: Rows) -> list[Term]:
+def learn_coding(terms: Sequence[Term], factors: FactorValues, rows: RowsLike) -> list[Term]:
     """The terms with their labels and levels, and with contrasts that leave out what the earlier terms span."""
     spec = _materialise([_formulaic(term) for term in terms], terms, factors, rows).model_spec
     return [_with_coding(term, structure, spec) for term, structure in zip(terms, spec.structure, strict=True)]
 
 
-def apply_coding(term: Term, factors: FactorValues, rows: Rows) -> FloatArray:
+def apply_coding(term: Term, factors: FactorValues, rows: RowsLike) -> FloatArray:
     """A learned term's contrasts and products, (columns, rows). The first factor's columns run fastest.
 
     ``factors`` needs the values of the term's code; plain columns are read from the rows.
@@ -45,7 +45,7 @@ def apply_coding(term: Term, factors: FactorValues, rows: Rows) -> FloatArray:
     return blocks[0] if len(blocks) == 1 else np.vstack(blocks)
 
 
-def _factor_columns(term: Term, text: str, is_contrast: bool, factors: FactorValues, rows: Rows) -> FloatArray:
+def _factor_columns(term: Term, text: str, is_contrast: bool, factors: FactorValues, rows: RowsLike) -> FloatArray:
     """One factor of a term, (columns, rows). A call of formulaic takes milliseconds, so simple ones do without it."""
     levels = term.levels.get(text)
     is_column = (text, "lookup") in term.factors
@@ -67,7 +67,7 @@ def _factor_columns(term: Term, text: str, is_contrast: bool, factors: FactorVal
     return np.asarray(matrix, dtype=float).T[int(is_contrast) :]
 
 
-def is_one_column(values: object, rows: Rows) -> bool:
+def is_one_column(values: object, rows: RowsLike) -> bool:
     """Whether the values of a factor need no coding, as those of np.log(x) do not."""
     return type(values) is np.ndarray and values.shape == (len(rows),) and values.dtype == float
 
@@ -94,7 +94,7 @@ def _formulaic(term: Term) -> FormulaicTerm:
 
 
 def _materialise(
-    products: Sequence[FormulaicTerm], terms: Sequence[Term], factors: FactorValues, rows: Rows, **encoding: Any
+    products: Sequence[FormulaicTerm], terms: Sequence[Term], factors: FactorValues, rows: RowsLike, **encoding: Any
 ) -> ModelMatrix:
     """formulaic's model matrix of some products of factors. A failure is laid to one of the ``terms``."""
     spec = ModelSpec(SimpleFormula(products, _ordering="none"), output="numpy", **encoding)
@@ -114,7 +114,7 @@ def _materialise(
     raise evaluation_error(terms[-1], failure) from failure
 
 
-def refuse_undefined(term: Term, rows: Rows, where: IndexArray) -> NoReturn:
+def refuse_undefined(term: Term, rows: RowsLike, where: IndexArray) -> NoReturn:
     fault = f"The term {quote(term.name)} is infinite or undefined for {shorten(rows.describe(where), 200)}"
     if infinite := infinite_variables(term, rows.take(where)):
         raise UndefinedTermError(
@@ -127,7 +127,7 @@ def refuse_undefined(term: Term, rows: Rows, where: IndexArray) -> NoReturn:
     )
 
 
-def infinite_variables(term: Term, rows: Rows) -> list[str]:
+def infinite_variables(term: Term, rows: RowsLike) -> list[str]:
     return [name for name in term.variables if np.isinf(rows.values([name])).any()]
 
 

@@ -8,11 +8,11 @@ from collections import defaultdict
 
 from .._messages import listing
 from .expression import Expression
-from .term import Rows, Term
+from .term import RowsLike, Term
 from .wording import quote
 
 
-def check_compared_types(term: Term, rows: Rows) -> None:
+def check_compared_types(term: Term, rows: RowsLike) -> None:
     """Refuse a test of equality between text and numbers or booleans, which never holds."""
     for text in term.code:
         for name, constants in _tested_values(Expression.parse(text)).items():
@@ -43,13 +43,13 @@ def _tested_values(expression: Expression) -> dict[str, list[object]]:
             case _:
                 continue
         values = value.elts if isinstance(value, (ast.List, ast.Tuple, ast.Set)) else [value]
-        constants = [own.value for own in values if isinstance(own, ast.Constant)]
+        constants = [item.value for item in values if isinstance(item, ast.Constant)]
         if isinstance(column, ast.Name) and constants and len(constants) == len(values):
             tested[expression.name(column)] += constants
     return tested
 
 
-def check_numbers_as_text(term: Term, text: str, rows: Rows) -> None:
+def check_numbers_as_text(term: Term, text: str, rows: RowsLike) -> None:
     """Refuse ``stage.astype(str) == '1'``, which never holds: a formula sees numbers as floats, and so '1.0'."""
     whole = re.search(r"'(-?\d+)'", text)
     for name in (name for name in term.variables if whole and name not in rows.schema.levels):

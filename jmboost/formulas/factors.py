@@ -24,7 +24,7 @@ from formulaic.materializers import types as formulaic_types
 
 from .._messages import listing
 from .expression import Expression
-from .term import Rows, Term
+from .term import RowsLike, Term
 from .transforms import FactorColumn, UnknownLevelsError, for_formulas
 from .wording import quote, shorten
 
@@ -52,7 +52,7 @@ class UnknownStateError(ValueError):
         )
 
 
-def learn_factors(term: Term, rows: Rows, context: Context) -> tuple[FactorValues, dict[str, State]]:
+def learn_factors(term: Term, rows: RowsLike, context: Context) -> tuple[FactorValues, dict[str, State]]:
     """The values of the term's factors by their text, and the state that its transforms learned."""
     state: dict[str, State] = {}
 
@@ -64,7 +64,7 @@ def learn_factors(term: Term, rows: Rows, context: Context) -> tuple[FactorValue
     return _evaluate(term, rows, context, lambda key: state.setdefault(key, {}), as_number), state
 
 
-def replay_factors(term: Term, rows: Rows, context: Context) -> FactorValues:
+def replay_factors(term: Term, rows: RowsLike, context: Context) -> FactorValues:
     """The values of a learned term's factors by their text. Nothing is learned from these rows."""
     used: dict[str, State] = {}
 
@@ -109,14 +109,14 @@ def _is_arithmetic(function: Any) -> bool:
 
 
 def _evaluate(
-    term: Term, rows: Rows, context: Context, state_of: Callable[[str], State], operand: Callable[[Any], Any]
+    term: Term, rows: RowsLike, context: Context, state_of: Callable[[str], State], operand: Callable[[Any], Any]
 ) -> FactorValues:
     """The values of the term's factors.
 
     ``state_of`` gives the state of each call of a stateful transform, and ``operand`` converts what enters arithmetic.
     """
     series = {name: rows.series(name) for name in term.variables}
-    columns = {name: FactorColumn(own) if name in rows.schema.levels else own for name, own in series.items()}
+    columns = {name: FactorColumn(column) if name in rows.schema.levels else column for name, column in series.items()}
     names = {**for_formulas(rows.schema.time), "Q": columns.__getitem__, **context}
 
     def with_state(function: Any, key: str | None) -> Any:

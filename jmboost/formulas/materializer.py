@@ -19,7 +19,7 @@ from .coding import apply_coding, count_columns, infinite_variables, is_one_colu
 from .comparisons import check_numbers_as_text
 from .expression import Expression
 from .factors import Context, FactorValues, learn_factors, replay_factors
-from .term import Rows, Term, names_used
+from .term import RowsLike, Term, names_used
 from .wording import quote
 
 MAX_DESIGN_VALUES = 1_000_000_000
@@ -34,7 +34,7 @@ def check_design_size(values: float, advice: str) -> None:
 
 
 def learn(
-    terms: Sequence[Term], rows: Rows, context: Context, implied: Sequence[Term] = (), nodes: int = 0
+    terms: Sequence[Term], rows: RowsLike, context: Context, implied: Sequence[Term] = (), nodes: int = 0
 ) -> tuple[Term, ...]:
     """The terms with their encodings. Factors are coded as if the terms ``implied`` came first.
 
@@ -60,7 +60,7 @@ def learn(
     return tuple(learned[term.factors] for term in terms if term.factors in learned)
 
 
-def _learn_together(terms: Sequence[Term], rows: Rows, context: Context, nodes: int) -> list[Term]:
+def _learn_together(terms: Sequence[Term], rows: RowsLike, context: Context, nodes: int) -> list[Term]:
     """The terms with their states, and with contrasts that leave out what the earlier terms span."""
     factors: FactorValues = {}
     with_state = []
@@ -77,7 +77,7 @@ def _learn_together(terms: Sequence[Term], rows: Rows, context: Context, nodes: 
     return learn_coding(with_state, factors, rows)
 
 
-def _check_width(terms: Sequence[Term], factors: FactorValues, rows: Rows, nodes: int) -> None:
+def _check_width(terms: Sequence[Term], factors: FactorValues, rows: RowsLike, nodes: int) -> None:
     """Refuse terms of so many columns that they would not fit in memory."""
     widths = [prod(count_columns(factors[text]) for text, _ in term.factors if text in factors) for term in terms]
     sizes = [
@@ -89,7 +89,7 @@ def _check_width(terms: Sequence[Term], factors: FactorValues, rows: Rows, nodes
     check_design_size(sum(sizes), advice)
 
 
-def _check_rows_are_independent(term: Term, rows: Rows, context: Context) -> None:
+def _check_rows_are_independent(term: Term, rows: RowsLike, context: Context) -> None:
     """Refuse a term whose value in one row depends on the others."""
     is_callers = bool(context) and not names_used([term]).isdisjoint(context)
     if not is_callers and all(Expression.parse(text).is_elementwise() for text in term.code):
@@ -109,7 +109,7 @@ def _check_rows_are_independent(term: Term, rows: Rows, context: Context) -> Non
         )
 
 
-def _replay(term: Term, rows: Rows, context: Context) -> FloatArray:
+def _replay(term: Term, rows: RowsLike, context: Context) -> FloatArray:
     """The columns of one learned term, (columns, rows)."""
     values = apply_coding(term, replay_factors(term, rows, context) if term.code else {}, rows)
     if not np.isfinite(values).all():
@@ -117,7 +117,7 @@ def _replay(term: Term, rows: Rows, context: Context) -> FloatArray:
     return values
 
 
-def evaluate(terms: Sequence[Term], rows: Rows, context: Context) -> FloatArray:
+def evaluate(terms: Sequence[Term], rows: RowsLike, context: Context) -> FloatArray:
     """The columns of learned terms, (columns, rows). The intercept is a column of ones."""
     edges = np.cumsum([0] + [len(term.columns) for term in terms])
     numeric = [j for j, term in enumerate(terms) if term.coding is None and term.factors]

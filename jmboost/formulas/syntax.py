@@ -65,7 +65,7 @@ def _sums(text: str) -> Iterator[list[tuple[str, str]]]:
 
 def _removals(text: str, role: str, columns: Container[Hashable]) -> Iterator[Removal]:
     for summands in _sums(text):
-        removed, present = (" + ".join(own for sign, own in summands if sign == wanted) for wanted in "-+")
+        removed, present = (" + ".join(summand for sign, summand in summands if sign == wanted) for wanted in "-+")
         if removed:
             yield Removal(*(list(filter(None, _parse(part, role, columns, text))) for part in (removed, present)))
 
@@ -135,7 +135,7 @@ def _parse(text: str, role: str, columns: Container[Hashable], written: str = ""
     products = []
     for term in parsed:
         factors = [(factor.expr, factor.eval_method.value) for factor in term.factors] if term.degree else []
-        products.append(tuple(dict.fromkeys((aliases.restore(own, method), method) for own, method in factors)))
+        products.append(tuple(dict.fromkeys((aliases.restore(code, method), method) for code, method in factors)))
     return products
 
 
@@ -159,7 +159,9 @@ def _advice(text: str, columns: Container[Hashable]) -> str:
 
 
 def _outside_code(text: str) -> Iterator[str]:
-    return ("_" if in_code else own for own, in_code in zip(_blank_quotes(text), _is_code(text), strict=True))
+    return (
+        "_" if in_code else character for character, in_code in zip(_blank_quotes(text), _is_code(text), strict=True)
+    )
 
 
 def _is_formula(text: str, columns: Container[Hashable]) -> bool:
@@ -203,7 +205,7 @@ def _with_plus_for_minus(text: str) -> str:
     if "-" not in text:
         return text
     characters = zip(text, _blank_quotes(text), _is_code(text), strict=True)
-    return "".join("+" if blanked == "-" and not in_code else own for own, blanked, in_code in characters)
+    return "".join("+" if blanked == "-" and not in_code else character for character, blanked, in_code in characters)
 
 
 def _is_respelled(name: str) -> bool:

@@ -81,7 +81,7 @@ class ColumnTypes(Protocol):
         """The levels of each column that is a factor."""
 
 
-class Rows(Protocol):
+class RowsLike(Protocol):
     """What evaluating a term needs of a table."""
 
     @property
@@ -89,7 +89,7 @@ class Rows(Protocol):
 
     def __len__(self) -> int: ...
 
-    def take(self, rows: IndexArray) -> Rows: ...
+    def take(self, rows: IndexArray) -> RowsLike: ...
 
     def values(self, names: Sequence[str]) -> FloatArray:
         """Numeric columns, (len(names), rows)."""

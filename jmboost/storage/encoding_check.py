@@ -71,8 +71,8 @@ def check_probes(encoding: Encoding, versions: Mapping[str, str | None]) -> None
     for probe in encoding.probes:
         if reproduces(probe, encoding.schema, encoding.context):
             continue
-        own = sorted(name for name in names_used([probe.term]) if callable(encoding.context.get(name)))
-        remedy = f"Check that context= gives {listing(own)} as in the fit. Otherwise use" if own else "Use"
+        functions = sorted(name for name in names_used([probe.term]) if callable(encoding.context.get(name)))
+        remedy = f"Check that context= gives {listing(functions)} as in the fit. Otherwise use" if functions else "Use"
         libraries = ", ".join(f"{name} {version}" for name, version in versions.items() if version)
         raise ValueError(
             f"The term {quote(probe.term.name)} no longer gives the values that it gave when the model was saved, so "
@@ -85,7 +85,7 @@ def _made_up_inputs(term: Term, schema: Schema, table: Table | None) -> Block:
     """The made-up values of the term's variables, combined in a fixed random order."""
     choices = [_made_up_values(name, term, schema, table) for name in term.variables]
     count, rng = max(map(len, choices)), np.random.default_rng(0)
-    return Block(term.variables, np.array([rng.permutation(np.resize(own, count)) for own in choices]))
+    return Block(term.variables, np.array([rng.permutation(np.resize(values, count)) for values in choices]))
 
 
 def _made_up_values(name: str, term: Term, schema: Schema, table: Table | None) -> FloatArray:
@@ -93,7 +93,7 @@ def _made_up_values(name: str, term: Term, schema: Schema, table: Table | None) 
         return np.arange(len(schema.levels[name]), dtype=float)
     if name in schema.booleans:
         return np.array([0.0, 1.0])
-    levels = [level for own in term.levels.values() for level in own if isinstance(level, (int, float))]
+    levels = [level for of_factor in term.levels.values() for level in of_factor if isinstance(level, (int, float))]
     observed = _observed(name, schema.time, table)
     observed = observed[np.isfinite(observed)]
     if not len(observed):

@@ -93,9 +93,9 @@ def _decoded(node: Any, array: Callable[[str], NDArray[Any]]) -> Any:
 def _model(encoding: Record) -> dict[str, Any]:
     terms, formulas = [_term(encoding.marker)], []
     for part in _PARTS:
-        own = getattr(encoding, part)
-        formulas.append(list(range(len(terms), len(terms) + len(own))))
-        terms += map(_term, own)
+        formula = getattr(encoding, part)
+        formulas.append(list(range(len(terms), len(terms) + len(formula))))
+        terms += map(_term, formula)
     marker = {
         "name": _name(encoding.marker),
         "family": "gaussian",

@@ -127,7 +127,10 @@ def _describe_marker(marker: MarkerModel, numbering: _Numbering) -> dict[str, An
         "shared": numbering.formula(marker.shared),
         "random": numbering.formula(marker.random),
         "associations": [
-            [{"form": own.form.kind, "lag": own.form.lag, "modifier": numbering.term(own.modifier)} for own in terms]
+            [
+                {"form": term.form.kind, "lag": term.form.lag, "modifier": numbering.term(term.modifier)}
+                for term in terms
+            ]
             for terms in marker.associations_by_cause
         ],
     }

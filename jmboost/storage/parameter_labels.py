@@ -35,7 +35,7 @@ class Listing:
         if sorted(wanted) != sorted(self.labels):
             raise ValueError("its parameters do not match its terms")
         # The sorts are stable, so labels that occur twice keep their order.
-        in_file, here = (sorted(range(len(own)), key=own.__getitem__) for own in (wanted, self.labels))
+        in_file, here = (sorted(range(len(labels)), key=labels.__getitem__) for labels in (wanted, self.labels))
         positions = np.empty_like(self.positions)
         positions[in_file] = self.positions[here]
         return Listing(wanted, positions, self.size)

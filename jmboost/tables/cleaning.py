@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from typing import NamedTuple, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
@@ -67,7 +67,7 @@ def _with_types(schema: Schema, raw: RawTable) -> Schema:
 def _assemble(raw: RawTable, kept: Mask, used: Mask, landmark: float | None) -> Table:
     """The sorted table of the subjects ``kept`` and the visits ``used``."""
     source, covariates, outcome = raw.source, raw.covariates, raw.outcome
-    n, n_markers, data = len(kept), len(raw.needs.markers), source.parts[0]
+    n, n_markers, data = len(kept), len(raw.needs.markers), source.tables[0]
     end = _landmarks(raw, used, landmark) if outcome is None else outcome.end
     weight, cluster = raw.sampling
     as_given = Table(
@@ -111,16 +111,16 @@ def _latest(raw: RawTable, kept: Mask, end: FloatArray) -> Block:
     # Markers with fewer covariates come last, so that a column which several share has its newest value.
     distinct = dict.fromkeys(tuple(marker.covariates) for marker in raw.needs.markers)
     for covariates in sorted(distinct, key=len, reverse=True):
-        own = np.array([by_visit.position[name] for name in covariates if name in by_visit.position], dtype=int)
+        columns = np.array([by_visit.position[name] for name in covariates if name in by_visit.position], dtype=int)
         rows = known[by_visit.is_complete(covariates)[known]]
-        values[np.ix_(own, subject[rows])] = by_visit.values[np.ix_(own, rows)]
+        values[np.ix_(columns, subject[rows])] = by_visit.values[np.ix_(columns, rows)]
     return raw.covariates.optional.join(Block(by_visit.names, values))
 
 
 def _intervals(spells: Spells, by_spell: Block, has_outcome: bool) -> Intervals:
     """The spells without those of length 0, and with neighbours merged that agree in all columns."""
     intervals = replace(spells.intervals, columns=by_spell)
-    if spells.part is None:
+    if spells.table is None:
         return intervals
     intervals = intervals.keep(np.flatnonzero(spells.in_use(has_outcome)))
 
@@ -131,19 +131,15 @@ def _intervals(spells: Spells, by_spell: Block, has_outcome: bool) -> Intervals:
     return replace(merged, stop=intervals.stop[np.append(~continues, True)])
 
 
-class _Owned(NamedTuple):
-    block: Block
-    subject: IndexArray  # of each of its rows
-
-
-def _blocks(table: Table) -> list[_Owned]:
+def _blocks(table: Table) -> list[tuple[Block, IndexArray]]:
+    """Each block of a table, with the subjects of its rows."""
     everyone = np.arange(len(table.ids))
     return [
-        _Owned(table.by_subject, everyone),
-        _Owned(table.intervals.columns, table.intervals.subject),
-        _Owned(table.by_visit, table.subject),
-        _Owned(table.marker, table.subject),
-        _Owned(table.latest, everyone),
+        (table.by_subject, everyone),
+        (table.intervals.columns, table.intervals.subject),
+        (table.by_visit, table.subject),
+        (table.marker, table.subject),
+        (table.latest, everyone),
     ]
 
 
@@ -168,8 +164,8 @@ def _levels_in_use(table: Table, found: Levels, schema: Schema) -> dict[str, lis
             counts = np.bincount(codes[~np.isnan(codes)].astype(int))
             levels[name] = [found[name][code] for code in np.flatnonzero(counts)]
     # A stratum that is also a covariate gets one warning.
-    for name, own in {schema.source_of(name): own for name, own in levels.items()}.items():
-        warn_of_levels_in_two_spellings(name, own)
+    for name, in_use in {schema.source_of(name): in_use for name, in_use in levels.items()}.items():
+        warn_of_levels_in_two_spellings(name, in_use)
     return levels
 
 

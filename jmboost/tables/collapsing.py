@@ -19,7 +19,7 @@ class Collapsed(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Groups:
+class RowGroups:
     of_row: IndexArray  # the group of each row
     count: int
 

@@ -170,7 +170,7 @@ def joined(pieces: Sequence[pd.Series]) -> pd.Series:
     if not categories and len({str(piece.dtype) for piece in pieces}) == 1:
         return pd.concat(pieces, ignore_index=True)
     column = pd.concat([piece.astype(object) for piece in pieces], ignore_index=True)
-    levels = list(dict.fromkeys(level for own in sorted(categories, key=len, reverse=True) for level in own))
+    levels = list(dict.fromkeys(level for of_piece in sorted(categories, key=len, reverse=True) for level in of_piece))
     return column.astype(pd.CategoricalDtype(levels)) if levels and column.dropna().isin(levels).all() else column
 
 

@@ -66,9 +66,9 @@ def clash(
     """
     if len(source.holders(name)) < 2:
         return ""
-    second, subject = source.parts[1], source.visit_subject
+    second, subject = source.tables[1], source.visit_subject
     in_data = values[: source.n_visits]
-    if spells is not None and time is not None and spells.part is second:
+    if spells is not None and time is not None and spells.table is second:
         only_second = np.append(np.full(source.n_visits, np.nan), values[second.span])
         by_spell = spells.collapse(Block((name,), only_second[None])).block.values[0]
         is_odd = spells.contradicted(by_spell, subject, time, in_data)

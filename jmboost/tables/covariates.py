@@ -98,9 +98,9 @@ class CovariateReader:
         """The strata of subjects and of spells, and their levels, under the names of ``Schema.strata_columns``."""
         reader = Reader(self.source, "strata=", lambda _: "factor")
         constant, changing = self._read_required(reader, names)
-        own_name = dict(zip(self.schema.strata, self.schema.strata_columns, strict=True))
-        levels = {own_name[name]: list(map(without_decimal_point, found)) for name, found in reader.levels.items()}
-        constant, changing = (Block(tuple(map(own_name.__getitem__, b.names)), b.values) for b in (constant, changing))
+        renamed = dict(zip(self.schema.strata, self.schema.strata_columns, strict=True))
+        levels = {renamed[name]: list(map(without_decimal_point, found)) for name, found in reader.levels.items()}
+        constant, changing = (Block(tuple(map(renamed.__getitem__, b.names)), b.values) for b in (constant, changing))
         return constant, changing, levels
 
     def _read_longitudinal(self, reader: Reader, names: Sequence[str]) -> tuple[Block, Block, Block]:
@@ -111,7 +111,7 @@ class CovariateReader:
         by_visit = [Block.empty(source.n_visits)]
         for block in reader.read_in_batches(names):
             self._question(reader, block)
-            in_data = np.array([name in source.parts[0] for name in block.names])
+            in_data = np.array([name in source.tables[0] for name in block.names])
             changes = ~in_data & self._changes_between_spells(block)
             if changes.any():
                 by_spell.append(per_spell(reader, block.select(changes), self.spells, self.time, lambda *_: ""))

@@ -28,7 +28,7 @@ class Demand(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Markers:
+class RawMarkers:
     block: Block  # (N,)
     demands: list[Demand]  # one for all markers that have the same covariates
     levels: dict[str, list[Level]]
@@ -40,7 +40,7 @@ class Markers:
         return np.any([demand.where for demand in self.demands], axis=0)
 
 
-def read_markers(source: Source, schema: Schema, needs: Needs, training: bool) -> Markers:
+def read_markers(source: Source, schema: Schema, needs: Needs, training: bool) -> RawMarkers:
     """Where no marker is needed, as for a mean, every row counts as measured."""
 
     def kind(name: str) -> Kind:
@@ -53,17 +53,17 @@ def read_markers(source: Source, schema: Schema, needs: Needs, training: bool) -
     _warn_of_split_markers(source, schema, needs, block, training)
     if training and reader.levels:  # x == 'yes' would count the text 'NA' as a no
         doubts = Doubts()
-        doubts.question_factors(reader, reader.read(list(reader.levels), source.parts[:1]))
+        doubts.question_factors(reader, reader.read(list(reader.levels), source.tables[:1]))
         doubts.report()
     measured: dict[tuple[str, ...], Mask] = defaultdict(lambda: np.zeros(source.n_visits, dtype=bool))
     for marker in needs.markers or [MarkerNeeds((), needs.either)]:
         measured[tuple(marker.covariates)] |= block.is_complete(marker.columns)
-    return Markers(block, [Demand(*pair) for pair in measured.items()], reader.levels, reader.booleans)
+    return RawMarkers(block, [Demand(*pair) for pair in measured.items()], reader.levels, reader.booleans)
 
 
 def _warn_of_split_markers(source: Source, schema: Schema, needs: Needs, block: Block, training: bool) -> None:
     """A pivot makes two columns of a test that is spelled in two ways, and each has a part of the values."""
-    table = source.parts[0]
+    table = source.tables[0]
     other_roles = {schema.id, schema.time, schema.event_time, schema.entry, *needs.by_subject, *needs.either}
     by_spelling: dict[str, str] = {}
     findings = []
@@ -90,7 +90,7 @@ def _warn_of_split_markers(source: Source, schema: Schema, needs: Needs, block: 
 
 def without_absent_markers(source: Source, needs: Needs) -> Needs:
     """The needs of the markers that a table holds. If it holds none, all are needed, and the first will be refused."""
-    present = [marker for marker in needs.markers if all(name in source.parts[0] for name in marker.columns)]
+    present = [marker for marker in needs.markers if all(name in source.tables[0] for name in marker.columns)]
     if len(present) in (0, len(needs.markers)):
         return needs
     _warn_of_other_spellings(source, needs)
@@ -104,7 +104,7 @@ def _warn_of_other_spellings(source: Source, needs: Needs) -> None:
     def plain(name: object) -> str:
         return "".join(filter(str.isalnum, str(name).casefold()))
 
-    table, used = source.parts[0], {*needs.marker_columns, *needs.by_subject, *needs.either}
+    table, used = source.tables[0], {*needs.marker_columns, *needs.by_subject, *needs.either}
     unused = {plain(name): name for name in table.position if name not in used}
     renaming = {
         unused[plain(name)]: name for name in needs.marker_columns if name not in table and plain(name) in unused

@@ -81,13 +81,13 @@ def complete_subjects(raw: RawTable, schema: Schema, losses: Losses) -> Mask:
     source, blocks = raw.source, _needed_of_subjects(raw)
     everyone = np.arange(len(source.ids))
     kept = np.ones(len(everyone), dtype=bool)
-    if len(source.parts) > 1:
-        in_data, in_second = (source.count_rows(part) > 0 for part in source.parts)
+    if len(source.tables) > 1:
+        in_data, in_second = (source.count_rows(table) > 0 for table in source.tables)
         if raw.outcome is None and not _predicts_without_visits(source, schema, raw.needs):
             kept &= in_data
         for has_rows, reason in ((in_data, "with no rows in data"), (in_second, "with no row in survival_data")):
             kept &= ~losses.add_incomplete(blocks, kept & ~has_rows, everyone, "subjects", f"{reason} and no")
-    if raw.spells.part is not None:  # a row without its times has no place, so its other values only seem missing
+    if raw.spells.table is not None:  # a row without its times has no place, so its other values only seem missing
         kept &= ~losses.add_incomplete([raw.spells.times], kept, everyone, "subjects")
     kept &= ~losses.add_incomplete(blocks, kept, everyone, "subjects")
     if raw.outcome is not None:
@@ -114,7 +114,7 @@ def _needed_of_subjects(raw: RawTable) -> list[Block]:
 def _predicts_without_visits(source: Source, schema: Schema, needs: Needs) -> bool:
     """Whether ``survival_data`` alone is enough for a prediction. If not, that table is only looked up."""
     names = [*needs.by_subject, *schema.strata, *([] if schema.entry is None else [schema.entry])]
-    return bool(needs.markers) and all(name in source.parts[1] for name in names)
+    return bool(needs.markers) and all(name in source.tables[1] for name in names)
 
 
 def _drop_empty_spells(spells: Spells, outcome: Outcome, kept: Mask, schema: Schema, losses: Losses) -> Mask:

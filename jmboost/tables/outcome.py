@@ -27,13 +27,13 @@ class Outcome(NamedTuple):
 
 def read_follow_up(source: Source, schema: Schema, needs: Needs) -> Spells:
     """When the subjects are at risk, as far as ``needs`` asks."""
-    part = table_of_entry(source, schema.entry)
+    table = table_of_entry(source, schema.entry)
     n = len(source.ids)
     if schema.entry is not None and needs.markers:
-        return read_spells(source, schema, part or source.parts[0], needs.outcome)
-    if part is not None:
+        return read_spells(source, schema, table or source.tables[0], needs.outcome)
+    if table is not None:
         # A marker's mean needs the spells only to look covariates up.
-        return replace(read_spells(source, schema, part, needs_stops=False), times=Block.empty(n))
+        return replace(read_spells(source, schema, table, needs_stops=False), times=Block.empty(n))
     if not needs.outcome:
         return from_zero(source, Block.empty(n))
     times = per_subject(Reader(source, "event_time="), read_event_times(source, schema), _advice(schema))
@@ -63,8 +63,8 @@ def read_outcome(source: Source, schema: Schema, spells: Spells, time: FloatArra
     if is_early.any():
         _refuse_early_events(source, schema, np.unique(subject[is_early]))
     is_moved = (deciding != final) & (cause[final] == 0)
-    has_diverged = source.subjects.any(subject[~is_at_end]) & (cause[deciding] == 0)
-    return Outcome(end, cause[deciding], by_spell.take(deciding), is_moved, has_diverged)
+    is_lost = source.subjects.any(subject[~is_at_end]) & (cause[deciding] == 0)
+    return Outcome(end, cause[deciding], by_spell.take(deciding), is_moved, is_lost)
 
 
 def _status_by_spell(status: Status, schema: Schema, spells: Spells, final: IndexArray, time: FloatArray) -> Block:

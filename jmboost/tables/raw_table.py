@@ -13,7 +13,7 @@ from .._messages import shown
 from .._types import FloatArray, IndexArray, Mask
 from ..formulas.wording import refuse_unknown
 from .covariates import CovariateReader, Covariates
-from .markers import Markers, read_markers, without_absent_markers
+from .markers import RawMarkers, read_markers, without_absent_markers
 from .needs import Needs
 from .outcome import Outcome, read_follow_up, read_outcome
 from .risk_intervals import Spells
@@ -31,7 +31,7 @@ class RawTable:
     clock: Block  # (N,): the visit time, unless nothing needs it
     time: FloatArray  # (N,): the same, or 0
     in_view: Mask  # (N,): whether a row is known at the landmark
-    markers: Markers
+    markers: RawMarkers
     spells: Spells
     outcome: Outcome | None  # None in a prediction
     covariates: Covariates
@@ -43,7 +43,7 @@ class RawTable:
 
         A row without a marker's value is one only if the model has one marker and ``data`` no start-stop rows.
         """
-        if self.needs.has_several_markers or self.spells.part is self.source.parts[0]:
+        if self.needs.has_several_markers or self.spells.table is self.source.tables[0]:
             return self.markers.has_value
         return np.ones(self.source.n_visits, dtype=bool)
 
@@ -59,7 +59,7 @@ def read_raw_table(source: Source, schema: Schema, needs: Needs, training: bool,
     present = _without_start_stop_rows(source, schema, present)
 
     spells = read_follow_up(source, schema, present)
-    has_clock = needs.time or (spells.part is not None and schema.time in source.parts[0])
+    has_clock = needs.time or (spells.table is not None and schema.time in source.tables[0])
     clock = Reader(source, "time=").read_visits([schema.time] if has_clock else [])
     refuse_infinite(clock, source.ids, source.visit_subject)
     time = clock.values[0] if has_clock else np.zeros(source.n_visits)
@@ -69,7 +69,7 @@ def read_raw_table(source: Source, schema: Schema, needs: Needs, training: bool,
     outcome = read_outcome(source, schema, spells, time, training) if needs.outcome else None
     covariates = CovariateReader(source, schema, spells, time, in_view, training).read(present)
     if covariates.by_spell.names and not has_clock:
-        refuse_unknown(schema.time, source.parts[0].position, "time=")
+        refuse_unknown(schema.time, source.tables[0].position, "time=")
 
     markers = replace(markers, block=_padded(markers.block, needs.marker_columns))
     read = set(present.either)

@@ -14,9 +14,9 @@ import numpy as np
 from .._messages import shown
 from .._types import FloatArray, IndexArray, Mask
 from ..formulas.wording import refuse_unknown
-from .collapsing import Collapsed, Groups, differ
+from .collapsing import Collapsed, RowGroups, differ
 from .ordering import sort_by
-from .source import Part, Reader, Source
+from .source import Reader, Source, UserTable
 from .table import SINGLE_PRECISION, Block, Intervals, Schema, describe, not_after
 
 _NEAR_ZERO = 1e-12  # of the longest follow-up: the rounding error of a time that should be 0
@@ -31,7 +31,7 @@ class Spells:
     stop: FloatArray  # (S,)
     of_row: IndexArray  # the spell that each row of the source describes, or -1
     times: Block  # (n,): the entry and the event time, where needed; NaN if one of a subject's spells lacks them
-    part: Part | None = None  # the table that holds start-stop rows; None if no subject has more than one
+    table: UserTable | None = None  # the table that holds start-stop rows; None if no subject has more than one
 
     @cached_property
     def intervals(self) -> Intervals:
@@ -58,12 +58,12 @@ class Spells:
 
     def can_change(self, name: str) -> bool:
         """Whether a column stands in a table of start-stop rows."""
-        return self.part is not None and name in self.part
+        return self.table is not None and name in self.table
 
     def collapse(self, block: Block) -> Collapsed:
         """One value per spell, from columns on all rows of the source."""
         rows = np.flatnonzero(self.of_row >= 0)
-        return Groups(self.of_row[rows], len(self.subject)).collapse(block.take(rows))
+        return RowGroups(self.of_row[rows], len(self.subject)).collapse(block.take(rows))
 
     def contradicted(self, by_spell: FloatArray, subject: IndexArray, time: FloatArray, values: FloatArray) -> Mask:
         """Which visits have other ``values`` than their spell. A visit between two spells may agree with either."""
@@ -73,14 +73,14 @@ class Spells:
         return differ(values, by_spell[before]) & differ(values, by_spell[after])
 
 
-def table_of_entry(source: Source, entry: str | None) -> Part | None:
+def table_of_entry(source: Source, entry: str | None) -> UserTable | None:
     """The table in which start-stop rows would stand. Only as such can ``survival_data`` repeat an id."""
     holders = [] if entry is None else source.holders(entry)
-    if len(source.parts) > 1 and len(repeated := np.flatnonzero(source.count_rows(source.parts[1]) > 1)):
-        if source.parts[1] in holders:
-            return source.parts[1]
+    if len(source.tables) > 1 and len(repeated := np.flatnonzero(source.count_rows(source.tables[1]) > 1)):
+        if source.tables[1] in holders:
+            return source.tables[1]
         if entry is not None and not holders:
-            refuse_unknown(entry, source.parts[1].position, "entry=")
+            refuse_unknown(entry, source.tables[1].position, "entry=")
         remedy = "name the column of their starts in entry=" if entry is None else f"add their starts, {shown(entry)}"
         raise ValueError(
             f"survival_data must have one row per {shown(source.ids.name)}, but "
@@ -90,17 +90,17 @@ def table_of_entry(source: Source, entry: str | None) -> Part | None:
     return holders[0] if holders else None
 
 
-def _tables_of_event_time(source: Source, schema: Schema) -> list[Part]:
+def _tables_of_event_time(source: Source, schema: Schema) -> list[UserTable]:
     """If the event time has the name of the visit time, it is the column of ``survival_data``."""
-    return source.parts[1:] if schema.event_time == schema.time else source.parts
+    return source.tables[1:] if schema.event_time == schema.time else source.tables
 
 
 def read_event_times(source: Source, schema: Schema) -> Block:
     """The event time on all rows."""
-    parts = _tables_of_event_time(source, schema)
-    if not parts:
+    tables = _tables_of_event_time(source, schema)
+    if not tables:
         raise ValueError(f"time and event_time are both {shown(schema.time)}; the visit time needs its own column.")
-    block = Reader(source, "event_time=").read([schema.event_time], parts)
+    block = Reader(source, "event_time=").read([schema.event_time], tables)
     _refuse_impossible(source, block, "event time", "Give the time from 0 to the event or to censoring.")
     return block
 
@@ -112,20 +112,20 @@ def from_zero(source: Source, times: Block) -> Spells:
     return Spells(np.arange(n), np.zeros(n), stop, source.subject, times)
 
 
-def read_spells(source: Source, schema: Schema, part: Part, needs_stops: bool) -> Spells:
+def read_spells(source: Source, schema: Schema, table: UserTable, needs_stops: bool) -> Spells:
     """The spells of a model with entry. Unless it ``needs_stops``, a spell without one lasts until the next."""
     starts = _read_starts(source, schema)
     stops = Block((schema.event_time,), np.full_like(starts.values, np.nan))
-    if needs_stops or any(schema.event_time in own for own in _tables_of_event_time(source, schema)):
+    if needs_stops or any(schema.event_time in table for table in _tables_of_event_time(source, schema)):
         stops = read_event_times(source, schema)
     bounds = starts.join(stops)
     times, varies = source.subjects.collapse(bounds)
     is_split = source.subjects.any(np.concatenate([np.empty(0, dtype=int), *varies.values()]))
-    if part is not source.parts[0]:
-        is_split |= source.count_rows(part) > 1
-    _refuse_scattered(source, bounds, varies, part, needs_stops)
+    if table is not source.tables[0]:
+        is_split |= source.count_rows(table) > 1
+    _refuse_scattered(source, bounds, varies, table, needs_stops)
 
-    spells = _gather(source, bounds, times, is_split, part, needs_stops)
+    spells = _gather(source, bounds, times, is_split, table, needs_stops)
     if not needs_stops:
         spells = _with_open_ends(spells)
     return _checked(spells, source, schema)
@@ -134,8 +134,8 @@ def read_spells(source: Source, schema: Schema, part: Part, needs_stops: bool) -
 def _read_starts(source: Source, schema: Schema) -> Block:
     """The entry on all rows. If it has the name of the visit time, it is the column of the last table that has it."""
     name = str(schema.entry)
-    is_own_column = name == schema.time and len(source.holders(name)) > 1
-    block = Reader(source, "entry=").read([name], source.parts[1:] if is_own_column else None)
+    is_ambiguous = name == schema.time and len(source.holders(name)) > 1
+    block = Reader(source, "entry=").read([name], source.tables[1:] if is_ambiguous else None)
     starts = block.values[0]
     scale = np.abs(starts[np.isfinite(starts)]).max(initial=1.0)
     block = Block(block.names, np.where(np.abs(starts) < _NEAR_ZERO * scale, 0.0, block.values))
@@ -153,21 +153,21 @@ def _refuse_impossible(source: Source, block: Block, what: str, remedy: str) -> 
 
 
 def _refuse_scattered(
-    source: Source, bounds: Block, varies: dict[str, IndexArray], part: Part, needs_stops: bool
+    source: Source, bounds: Block, varies: dict[str, IndexArray], table: UserTable, needs_stops: bool
 ) -> None:
     """Starts and stops that change within a subject must stand side by side, in one table."""
     start, stop = bounds.names
     for name, subjects in varies.items():
         where = describe(source.ids, subjects, "subjects", 3)
-        if stop not in part and needs_stops:
+        if stop not in table and needs_stops:
             raise ValueError(
                 f"Column {shown(name)} differs within {where}, as in start-stop rows, but {shown(start)} and "
                 f"{shown(stop)} are in different tables. Put them in the same one."
             )
-        own = np.full((1, len(source.subject)), np.nan)
-        own[0, part.span] = bounds.column(name)[part.span]
-        in_own_table = source.subjects.collapse(Block((name,), own)).varies.get(name, subjects[:0])
-        if len(clashing := np.setdiff1d(subjects, in_own_table)) and len(source.holders(name)) > 1:
+        values = np.full((1, len(source.subject)), np.nan)
+        values[0, table.span] = bounds.column(name)[table.span]
+        within_table = source.subjects.collapse(Block((name,), values)).varies.get(name, subjects[:0])
+        if len(clashing := np.setdiff1d(subjects, within_table)) and len(source.holders(name)) > 1:
             raise ValueError(
                 f"Column {shown(name)} is in both data and survival_data, with different values for "
                 f"{describe(source.ids, clashing, 'subjects')}. Drop or rename the one that is not meant."
@@ -180,14 +180,14 @@ def _same_time(first: FloatArray, second: FloatArray) -> Mask:
     return is_close | (np.isnan(first) & np.isnan(second))
 
 
-def _gather(source: Source, bounds: Block, times: Block, is_split: Mask, part: Part, needs_stops: bool) -> Spells:
+def _gather(source: Source, bounds: Block, times: Block, is_split: Mask, table: UserTable, needs_stops: bool) -> Spells:
     """The spells on the rows of the subjects who are split, and one from ``times`` (n,) for each other subject.
 
     ``bounds`` holds the start and the stop on all rows.
     """
-    in_data = part is source.parts[0]
+    in_data = table is source.tables[0]
     is_spell = np.zeros(len(source.subject), dtype=bool)
-    is_spell[part.span] = is_split[source.subject[part.span]]
+    is_spell[table.span] = is_split[source.subject[table.span]]
     if in_data:
         is_spell &= ~np.isnan(bounds.values).all(axis=0)  # the other rows are only visits
     for of_subjects, on_rows in zip(times.values, bounds.values, strict=True):
@@ -207,7 +207,7 @@ def _gather(source: Source, bounds: Block, times: Block, is_split: Mask, part: P
     of_subject[others] = np.where(is_split[others], -1, spell[len(rows) :])
     of_row = of_subject[source.subject]
     of_row[rows] = spell[: len(rows)]
-    return Spells(subject[distinct], start[distinct], stop[distinct], of_row, times, part if is_split.any() else None)
+    return Spells(subject[distinct], start[distinct], stop[distinct], of_row, times, table if is_split.any() else None)
 
 
 def _distinct(

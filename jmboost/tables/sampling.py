@@ -63,7 +63,7 @@ def without_zero_weights(source: Source, name: str) -> tuple[Source, FloatArray]
     remedy = "weights= takes one sampling weight for each subject, which cannot change over time."
     weight = per_subject(reader, block, lambda *_: remedy).values[0]
     is_sampled = weight != 0
-    if not all(is_sampled[source.subject[part.span]].any() for part in source.parts):
+    if not all(is_sampled[source.subject[table.span]].any() for table in source.tables):
         raise ValueError(f"The weight {shown(name)} is 0 for every subject, so none is left. Give weights above 0.")
     return source.only(is_sampled), weight[is_sampled]
 

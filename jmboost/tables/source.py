@@ -17,7 +17,7 @@ from ..formulas.wording import refuse_unknown
 from .advice.layouts import refuse_misread_file
 from .advice.misread_text import missing_spellings
 from .advice.two_spellings import ids_in_two_spellings
-from .collapsing import Groups
+from .collapsing import RowGroups
 from .columns import Kind, as_pandas, distinct, joined, read_column, refuse_repeated_columns
 from .table import Block, describe
 
@@ -25,7 +25,7 @@ _CELLS_AT_ONCE = 500_000  # 4 MB: a long table is read a column at a time, a wid
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class UserTable:
     """One of the user's tables."""
 
     frame: pd.DataFrame
@@ -72,18 +72,18 @@ class Source:
         frame = as_pandas(data, "data")
         first = _identify_by_row(frame) if id is None else _identify(frame, id, "data")
         self.ids, self.subject, self.n_visits = first.ids, first.subject, len(first.rows)
-        self.parts = [Part(frame, first.rows, slice(0, self.n_visits))]
+        self.tables = [UserTable(frame, first.rows, slice(0, self.n_visits))]
         if survival_data is not None and id is not None:
             frame = as_pandas(survival_data, "survival_data")
             second = _in_common_ids(first.ids, _identify(frame, id, "survival_data"))
             self.ids, self.subject = second.ids, np.append(first.subject, second.subject)
-            self.parts.append(Part(frame, second.rows, slice(self.n_visits, len(self.subject))))
-        if message := ids_in_two_spellings(self.ids, "both tables" if len(self.parts) > 1 else "data"):
+            self.tables.append(UserTable(frame, second.rows, slice(self.n_visits, len(self.subject))))
+        if message := ids_in_two_spellings(self.ids, "both tables" if len(self.tables) > 1 else "data"):
             warn(message)
 
     @property
     def frames(self) -> list[pd.DataFrame]:
-        return [part.frame for part in self.parts]
+        return [table.frame for table in self.tables]
 
     @property
     def columns(self) -> list[Hashable]:
@@ -95,8 +95,8 @@ class Source:
         return self.subject[: self.n_visits]
 
     @cached_property
-    def subjects(self) -> Groups:
-        return Groups(self.subject, len(self.ids))
+    def subjects(self) -> RowGroups:
+        return RowGroups(self.subject, len(self.ids))
 
     def only(self, kept: Mask) -> Source:
         """The rows of the subjects ``kept`` (n,), as if the tables had no others."""
@@ -104,21 +104,22 @@ class Source:
             return self
         other, is_kept = copy(self), kept[self.subject]
         other.ids, other.subject = self.ids[kept], (np.cumsum(kept) - 1)[self.subject[is_kept]]
-        other.subjects = Groups(other.subject, len(other.ids))
+        other.subjects = RowGroups(other.subject, len(other.ids))
         other.n_visits = int(is_kept[: self.n_visits].sum())
         spans = slice(0, other.n_visits), slice(other.n_visits, len(other.subject))
-        other.parts = [
-            Part(part.frame, part.rows[is_kept[part.span]], span) for part, span in zip(self.parts, spans, strict=False)
+        other.tables = [
+            UserTable(table.frame, table.rows[is_kept[table.span]], span)
+            for table, span in zip(self.tables, spans, strict=False)
         ]
         return other
 
-    def holders(self, name: str) -> list[Part]:
+    def holders(self, name: str) -> list[UserTable]:
         """The tables that have a column."""
-        return [part for part in self.parts if name in part]
+        return [table for table in self.tables if name in table]
 
-    def count_rows(self, part: Part) -> IndexArray:
+    def count_rows(self, table: UserTable) -> IndexArray:
         """How many rows each subject has in one table, (n,)."""
-        return np.bincount(self.subject[part.span], minlength=len(self.ids))
+        return np.bincount(self.subject[table.span], minlength=len(self.ids))
 
 
 @dataclass
@@ -132,31 +133,31 @@ class Reader:
     booleans: list[str] = field(default_factory=list)
     doubts: dict[str, str] = field(default_factory=dict)  # the warning that a factor was probably meant as numbers
 
-    def read(self, names: Sequence[str], parts: Sequence[Part] | None = None) -> Block:
+    def read(self, names: Sequence[str], tables: Sequence[UserTable] | None = None) -> Block:
         """Some columns on all rows, not to be written to. They are NaN on those of a table that lacks them.
 
-        Only ``parts`` are searched, by default both tables.
+        Only ``tables`` are searched, by default both tables.
         """
-        parts = parts or self.source.parts
-        for part in parts:
-            refuse_repeated_columns(part.frame, names)
-        if len(self.source.parts) == 1 and names and all(self._is_numeric(name, parts) for name in names):
-            return Block(tuple(names), parts[0].numbers(names))
+        tables = tables or self.source.tables
+        for table in tables:
+            refuse_repeated_columns(table.frame, names)
+        if len(self.source.tables) == 1 and names and all(self._is_numeric(name, tables) for name in names):
+            return Block(tuple(names), tables[0].numbers(names))
 
         values = np.full((len(names), len(self.source.subject)), np.nan)
-        numeric: dict[Part, list[int]] = {part: [] for part in parts}
+        numeric: dict[UserTable, list[int]] = {table: [] for table in tables}
         for j, name in enumerate(names):
-            holders = [part for part in parts if name in part]
+            holders = [table for table in tables if name in table]
             if not holders:
-                refuse_misread_file(parts[0].frame, name)
-                refuse_unknown(name, {column: None for part in parts for column in part.position}, self.role)
+                refuse_misread_file(tables[0].frame, name)
+                refuse_unknown(name, {column: None for table in tables for column in table.position}, self.role)
             if self._is_numeric(name, holders):
                 numeric[holders[0]].append(j)
             else:
                 self._inspect(name, holders, values[j])
-        for part, positions in numeric.items():
+        for table, positions in numeric.items():
             for batch in self._batches(len(positions)):
-                values[positions[batch], part.span] = part.numbers([names[j] for j in positions[batch]])
+                values[positions[batch], table.span] = table.numbers([names[j] for j in positions[batch]])
         return Block(tuple(names), values)
 
     def read_in_batches(self, names: Sequence[str]) -> Iterator[Block]:
@@ -165,24 +166,24 @@ class Reader:
 
     def read_visits(self, names: Sequence[str]) -> Block:
         """Some columns of ``data``, on its rows alone."""
-        block = self.read(names, self.source.parts[:1])
+        block = self.read(names, self.source.tables[:1])
         return Block(block.names, block.values[:, : self.source.n_visits])
 
-    def _is_numeric(self, name: str, holders: Sequence[Part]) -> bool:
+    def _is_numeric(self, name: str, holders: Sequence[UserTable]) -> bool:
         return len(holders) == 1 and name in holders[0].numeric and self.kind(name) not in ("factor", "label")
 
     def _batches(self, n_columns: int) -> Iterator[slice]:
         size = 1 + _CELLS_AT_ONCE // max(len(self.source.subject), 1)
         return (slice(first, first + size) for first in range(0, n_columns, size))
 
-    def _inspect(self, name: str, holders: list[Part], out: FloatArray) -> None:
+    def _inspect(self, name: str, holders: list[UserTable], out: FloatArray) -> None:
         """Read into ``out`` a column whose values decide its type."""
         span = slice(holders[0].span.start, holders[-1].span.stop)
 
         def where(rows: Mask) -> str:
             return describe(self.source.ids, self.source.subject[span][rows])
 
-        column = read_column(joined([part.series(name) for part in holders]), self.kind(name), where)
+        column = read_column(joined([table.series(name) for table in holders]), self.kind(name), where)
         out[span] = column.values
         if column.levels is not None:
             self.levels[name] = column.levels

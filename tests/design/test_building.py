@@ -47,7 +47,7 @@ def test_a_marker_that_a_dict_leaves_out_gets_the_default():
     by_marker = {"shared": {"bili": "trt"}, "re_formula": {"albumin": "1"}, "association": {"bili": "value + slope"}}
     result = small({**TWO, "ast": "np.log(ast) ~ year"}, **by_marker, time_effect=True)._design.encoding
     described = [
-        ([term.name for term in marker.shared], marker.n_effects, [own.name() for own in marker.associations])
+        ([term.name for term in marker.shared], marker.n_effects, [term.name() for term in marker.associations])
         for marker in result.markers
     ]
     assert described == [(["trt", "year"], 2, ["value", "slope"]), (["year"], 1, ["value"]), ([], 2, ["value"])]

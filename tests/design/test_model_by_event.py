@@ -260,7 +260,7 @@ def test_a_saved_model_is_the_same(name, request, tmp_path):
     pd.testing.assert_series_equal(loaded.params, result.params)
     assert str(loaded.summary()) == str(result.summary())
     assert_same(loaded.refit().params, result.refit().params)
-    before, after = (own.predict_incidence(PBC[PBC["id"] == 2], [5.0], landmark=0) for own in (result, loaded))
+    before, after = (fit.predict_incidence(PBC[PBC["id"] == 2], [5.0], landmark=0) for fit in (result, loaded))
     pd.testing.assert_frame_equal(before, after)
     assert before.notna().all(axis=None)
 

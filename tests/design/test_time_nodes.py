@@ -83,12 +83,14 @@ BREAKPOINTS = {
 @pytest.mark.parametrize("name", BREAKPOINTS)
 def test_each_subjects_own_breakpoints_are_found(name):
     function, offsets = BREAKPOINTS[name]
-    own = np.append([0.001, 2.5, 5.0, 7.5], np.random.default_rng(0).uniform(0.1, 8.9, 300))
-    everyone = np.arange(len(own))
-    reach = Spans(everyone, np.zeros(len(own)), np.full(len(own), 10.0))
-    found = find_breakpoints(lambda subject, t, _: function(t, own[subject])[None], reach)
+    switch = np.append([0.001, 2.5, 5.0, 7.5], np.random.default_rng(0).uniform(0.1, 8.9, 300))
+    everyone = np.arange(len(switch))
+    reach = Spans(everyone, np.zeros(len(switch)), np.full(len(switch), 10.0))
+    found = find_breakpoints(lambda subject, t, _: function(t, switch[subject])[None], reach)
     np.testing.assert_array_equal(found.subject, np.repeat(everyone, len(offsets)))
-    np.testing.assert_allclose(found.times, np.add.outer(own, offsets).ravel(), atol=1e-6 if "kink" in name else 1e-10)
+    np.testing.assert_allclose(
+        found.times, np.add.outer(switch, offsets).ravel(), atol=1e-6 if "kink" in name else 1e-10
+    )
 
 
 @pytest.mark.parametrize("kind", ["constant", "weibull", "piecewise", "spline"])

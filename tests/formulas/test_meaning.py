@@ -216,7 +216,7 @@ def test_terms_are_evaluated_under_the_callers_own_warning_filters(monkeypatch):
     rows = ROWS.assign(stage=WORDS)
     result = model(rows, survival="C(stage, Sum) + I(sex.replace({'f': 0, 'm': 1}))").fit(mstop=0)
     assert result.loglike(rows) < 0
-    assert not [own for own in seen if "DataMismatch" in own or "Downcasting" in own]
+    assert not [message for message in seen if "DataMismatch" in message or "Downcasting" in message]
 
 
 def test_a_level_that_is_not_listed_or_not_known_is_refused():

@@ -93,9 +93,9 @@ def test_formulaic_parses_a_right_side_once_for_all_markers(monkeypatch):
 
 
 def associations(given):
-    own = parser()
-    parsed = parse_association(given, own, own.terms("trt", "survival"))
-    return [(form.name, *(term.name for term in modifiers)) for form, modifiers in parsed]
+    reader = parser()
+    parsed = parse_association(given, reader, reader.terms("trt", "survival"))
+    return [(form.name, *(term.name for term in modifiers)) for form, modifiers in parsed.items()]
 
 
 @pytest.mark.parametrize(
