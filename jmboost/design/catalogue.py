@@ -138,7 +138,7 @@ def _selectable_parts(model: Specification) -> list[str]:
 
 @dataclass(frozen=True)
 class Catalogue:
-    """Every coefficient and association belongs to one learner. All members but three have an entry per learner."""
+    """Every coefficient and association belongs to one learner. ``labels`` to ``linear`` have an entry each."""
 
     learners: Learners
     labels: list[Label]

@@ -1,4 +1,4 @@
-"""Learn the markers' left sides, and find the markers that have nothing to tell."""
+"""Learn the markers' left sides, and find the markers that cannot be modelled."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ _Fault = Literal[
     "measured at one time only",
     "constant within every subject",
 ]
-# Of a few markers, the user has named each. These faults do not remove one; the fit says what it cannot estimate.
+# These faults remove a marker only from a wide model. In any other it stays, and the fit says what it cannot estimate.
 _LEFT_TO_THE_FIT = ("with too few values", "measured at one time only", "constant within every subject")
 _LEAST_VALUES = 7  # one more than a marker's usual parameters: an intercept, a trend and four variance components
 
@@ -109,7 +109,7 @@ def _question_comparison(marker: MarkerModel, table: Table, rows: Rows, values: 
 
 
 def question_conditions(encoding: Encoding, table: Table) -> None:
-    """The same for the covariates that are a condition on one column, such as ``I(smoker == 'yes')``."""
+    """Warn if a condition such as ``I(smoker == 'yes')`` seems to misjudge some values of its column."""
     schema, responses = encoding.schema, {id(marker.response) for marker in encoding.markers}
     for term in encoding.terms:
         is_candidate = term.code and len(term.variables) == len(term.columns) == 1 and id(term) not in responses

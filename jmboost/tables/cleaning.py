@@ -19,7 +19,7 @@ from .missing_values import Losses, complete_subjects, usable_visits
 from .needs import Needs
 from .ordering import covariate_keys, sort_by, with_sorted_subjects, with_sorted_visits
 from .raw_table import RawTable, read_raw_table, refuse_infinite
-from .risk_intervals import Spells
+from .risk_intervals import RawIntervals
 from .sampling import check_cluster_count
 from .source import Source
 from .table import Block, Intervals, Schema, Table, describe, not_after
@@ -82,7 +82,9 @@ def _assemble(raw: RawTable, kept: Mask, used: Mask, landmark: float | None) -> 
         row=data.rows,
         labels=data.labels,
         latest=_latest(raw, kept, end) if outcome is None else Block.empty(n),
-        intervals=_intervals(raw.spells, covariates.by_spell, has_outcome=outcome is not None).reaching(end),
+        intervals=_merged_intervals(raw.intervals, covariates.by_interval, has_outcome=outcome is not None).reaching(
+            end
+        ),
         dropped=(int(n - kept.sum()), int(raw.is_visit.sum() - used.sum())),
         sampling_weight=weight,
         cluster=None if cluster is None else np.nan_to_num(cluster).astype(np.intp),
@@ -95,7 +97,7 @@ def _landmarks(raw: RawTable, used: Mask, landmark: float | None) -> FloatArray:
     """The time (n,) from which each subject is predicted."""
     if landmark is not None:
         return np.full(len(raw.source.ids), float(landmark))
-    end = raw.spells.start[raw.spells.intervals.first]
+    end = raw.intervals.start[raw.intervals.first]
     np.maximum.at(end, raw.source.visit_subject[used], raw.time[used])
     return end
 
@@ -117,12 +119,12 @@ def _latest(raw: RawTable, kept: Mask, end: FloatArray) -> Block:
     return raw.covariates.optional.join(Block(by_visit.names, values))
 
 
-def _intervals(spells: Spells, by_spell: Block, has_outcome: bool) -> Intervals:
-    """The spells without those of length 0, and with neighbours merged that agree in all columns."""
-    intervals = replace(spells.intervals, columns=by_spell)
-    if spells.table is None:
+def _merged_intervals(given: RawIntervals, by_interval: Block, has_outcome: bool) -> Intervals:
+    """The intervals without those of length 0, and with neighbours merged that agree in all columns."""
+    intervals = Intervals(given.subject, given.start, given.stop, by_interval)
+    if given.table is None:
         return intervals
-    intervals = intervals.keep(np.flatnonzero(spells.in_use(has_outcome)))
+    intervals = intervals.keep(np.flatnonzero(given.in_use(has_outcome)))
 
     values = intervals.columns.values
     continues = (np.diff(intervals.subject) == 0) & (intervals.start[1:] == intervals.stop[:-1])

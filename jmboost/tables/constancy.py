@@ -1,4 +1,4 @@
-"""Columns that must be constant within a subject or a spell: say why one is not, and question doubtful factors."""
+"""Columns that must be constant within a subject or an interval: say why one is not, and question doubtful factors."""
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
@@ -10,7 +10,7 @@ from .._messages import listing, shown, warn
 from .._types import FloatArray, IndexArray
 from .advice.misread_text import missing_spellings, missing_text_message
 from .collapsing import differ
-from .risk_intervals import Spells
+from .risk_intervals import RawIntervals
 from .source import Reader, Source
 from .table import Block, describe
 
@@ -25,17 +25,17 @@ def per_subject(reader: Reader, block: Block, advice: Advice) -> Block:
     return collapsed
 
 
-def per_spell(reader: Reader, block: Block, spells: Spells, time: FloatArray, advice: Advice) -> Block:
-    """One value per spell, from columns of the table of start-stop rows. ``time`` is that of the rows of ``data``."""
+def per_interval(reader: Reader, block: Block, intervals: RawIntervals, time: FloatArray, advice: Advice) -> Block:
+    """One value per interval, from columns of the start-stop rows. ``time`` is that of the rows of ``data``."""
     source = reader.source
-    collapsed, varies = spells.collapse(block)
-    visits = np.flatnonzero(spells.of_row[: source.n_visits] < 0)  # those that are no start-stop rows themselves
-    for name, values, by_spell in zip(block.names, block.values, collapsed.values, strict=True):
-        if message := clash(source, name, values, spells, time):
+    collapsed, varies = intervals.collapse(block)
+    visits = np.flatnonzero(intervals.of_row[: source.n_visits] < 0)  # the rows of data that are only visits
+    for name, values, by_interval in zip(block.names, block.values, collapsed.values, strict=True):
+        if message := clash(source, name, values, intervals, time):
             _refuse_clash(name, message)
         given = visits[~np.isnan(values[visits])]
-        is_odd = spells.contradicted(by_spell, source.subject[given], time[given], values[given])
-        subjects = np.union1d(spells.subject[varies.get(name, [])], source.subject[given[is_odd]])
+        is_odd = intervals.contradicted(by_interval, source.subject[given], time[given], values[given])
+        subjects = np.union1d(intervals.subject[varies.get(name, [])], source.subject[given[is_odd]])
         if len(subjects):
             _refuse_varying(reader, name, values, subjects, advice, "one interval at risk of ")
     return collapsed
@@ -58,20 +58,20 @@ def _refuse_clash(name: str, evidence: str) -> NoReturn:
 
 
 def clash(
-    source: Source, name: str, values: FloatArray, spells: Spells | None = None, time: FloatArray | None = None
+    source: Source, name: str, values: FloatArray, intervals: RawIntervals | None = None, time: FloatArray | None = None
 ) -> str:
     """The evidence if both tables have a column and disagree on its ``values``; otherwise "".
 
-    If ``survival_data`` holds start-stop rows, each visit is compared with the spell at its ``time``.
+    If ``survival_data`` holds start-stop rows, each visit is compared with the interval at its ``time``.
     """
     if len(source.holders(name)) < 2:
         return ""
     second, subject = source.tables[1], source.visit_subject
     in_data = values[: source.n_visits]
-    if spells is not None and time is not None and spells.table is second:
+    if intervals is not None and time is not None and intervals.table is second:
         only_second = np.append(np.full(source.n_visits, np.nan), values[second.span])
-        by_spell = spells.collapse(Block((name,), only_second[None])).block.values[0]
-        is_odd = spells.contradicted(by_spell, subject, time, in_data)
+        by_interval = intervals.collapse(Block((name,), only_second[None])).block.values[0]
+        is_odd = intervals.contradicted(by_interval, subject, time, in_data)
     else:
         by_subject = np.full(len(source.ids), np.nan)
         by_subject[source.subject[second.span]] = values[second.span]
@@ -97,7 +97,7 @@ def missing_text(reader: Reader, name: str, codes: FloatArray, meant: Collection
 
 @dataclass
 class Doubts:
-    """Warnings by column. Each kind is given once, as a wide table can have the same fault in thousands."""
+    """Pending warnings, by column. Each kind is given once, as a wide table can have the same fault in thousands."""
 
     clashes: dict[str, str] = field(default_factory=dict)
     numbers: dict[str, str] = field(default_factory=dict)  # factors that were probably meant as numbers

@@ -18,7 +18,7 @@ from .markers import Demand
 from .needs import Needs
 from .outcome import Outcome
 from .raw_table import RawTable
-from .risk_intervals import Spells
+from .risk_intervals import RawIntervals
 from .source import Source
 from .table import Block, Schema, describe, not_after
 
@@ -34,7 +34,7 @@ class _Loss(NamedTuple):
 
 @dataclass
 class Losses:
-    """In each method, ``subject`` gives the subject of every row, and the mask of the lost rows is returned."""
+    """What has been dropped, and why. The methods take the ``subject`` of each row, and return the dropped rows."""
 
     ids: pd.Index
     missing: str  # "drop" or "raise"
@@ -49,7 +49,7 @@ class Losses:
     def add_incomplete(
         self, blocks: list[Block], among: Mask, subject: IndexArray, unit: str, reason: str = "with missing values in"
     ) -> Mask:
-        """Lose those of the rows ``among`` that have a missing value."""
+        """Drop those of the rows ``among`` that have a missing value."""
         lost, names = np.zeros_like(among), []
         for block in blocks:
             is_missing = np.isnan(block.values) & among
@@ -87,40 +87,42 @@ def complete_subjects(raw: RawTable, schema: Schema, losses: Losses) -> Mask:
             kept &= in_data
         for has_rows, reason in ((in_data, "with no rows in data"), (in_second, "with no row in survival_data")):
             kept &= ~losses.add_incomplete(blocks, kept & ~has_rows, everyone, "subjects", f"{reason} and no")
-    if raw.spells.table is not None:  # a row without its times has no place, so its other values only seem missing
-        kept &= ~losses.add_incomplete([raw.spells.times], kept, everyone, "subjects")
+    if raw.intervals.table is not None:  # missing times first: they make a row's other values seem missing too
+        kept &= ~losses.add_incomplete([raw.intervals.times], kept, everyone, "subjects")
     kept &= ~losses.add_incomplete(blocks, kept, everyone, "subjects")
     if raw.outcome is not None:
-        kept &= ~_drop_empty_spells(raw.spells, raw.outcome, kept, schema, losses)
+        kept &= ~_drop_empty_intervals(raw.intervals, raw.outcome, kept, schema, losses)
     return kept
 
 
 def _needed_of_subjects(raw: RawTable) -> list[Block]:
     """Blocks (n,) with NaN where a subject lacks a value that it needs."""
-    covariates, spells = raw.covariates, raw.spells
-    on_all_spells = np.zeros((len(covariates.by_spell.names), len(raw.source.ids)))
-    column, spell = np.nonzero(np.isnan(covariates.by_spell.values) & spells.in_use(raw.outcome is not None))
-    on_all_spells[column, spells.subject[spell]] = np.nan
+    covariates, intervals = raw.covariates, raw.intervals
+    on_all_intervals = np.zeros((len(covariates.by_interval.names), len(raw.source.ids)))
+    column, interval = np.nonzero(np.isnan(covariates.by_interval.values) & intervals.in_use(raw.outcome is not None))
+    on_all_intervals[column, intervals.subject[interval]] = np.nan
     demands = [Demand(demand.covariates, raw.subjects_with(demand.where)) for demand in raw.markers.demands]
     return [
-        spells.times,
+        intervals.times,
         *([] if raw.outcome is None else [raw.outcome.status]),
         covariates.required,
-        Block(covariates.by_spell.names, on_all_spells),
+        Block(covariates.by_interval.names, on_all_intervals),
         _needed_gaps(covariates.optional, demands),
     ]
 
 
 def _predicts_without_visits(source: Source, schema: Schema, needs: Needs) -> bool:
-    """Whether ``survival_data`` alone is enough for a prediction. If not, that table is only looked up."""
+    """Whether ``survival_data`` alone is enough for a prediction. If not, only those in ``data`` get one."""
     names = [*needs.by_subject, *schema.strata, *([] if schema.entry is None else [schema.entry])]
     return bool(needs.markers) and all(name in source.tables[1] for name in names)
 
 
-def _drop_empty_spells(spells: Spells, outcome: Outcome, kept: Mask, schema: Schema, losses: Losses) -> Mask:
-    """Report the spells of length 0, and what becomes of their events. Returns the subjects who have no other."""
+def _drop_empty_intervals(
+    intervals: RawIntervals, outcome: Outcome, kept: Mask, schema: Schema, losses: Losses
+) -> Mask:
+    """Report the intervals of length 0, and what becomes of their events. Returns the subjects who have no other."""
     everyone = np.arange(len(kept))
-    is_never_at_risk = kept & spells.is_never_at_risk
+    is_never_at_risk = kept & intervals.is_never_at_risk
     if schema.entry is None:
         return losses.add(is_never_at_risk, everyone, "subjects", f"whose {shown(schema.event_time)} is 0")
 
@@ -132,7 +134,7 @@ def _drop_empty_spells(spells: Spells, outcome: Outcome, kept: Mask, schema: Sch
     others = kept & ~is_never_at_risk
     reason += fate(others & outcome.event_is_moved, "kept, at the end of the row before")
     reason += fate(others & outcome.event_is_lost, "lost")
-    losses.add(spells.is_empty & others[spells.subject], spells.subject, "start-stop rows", reason)
+    losses.add(intervals.is_empty & others[intervals.subject], intervals.subject, "start-stop rows", reason)
     return is_never_at_risk
 
 

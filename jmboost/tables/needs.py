@@ -23,12 +23,12 @@ class Needs:
     outcome: bool = True  # with the weights and clusters, since subjects are then fitted or scored together
     weights: bool = False  # the weights even without the outcome, for a mean over the subjects
     factors: Collection[str] = ()  # text is meant as levels: wrapped in C(), or compared with text on a left side
-    is_part: bool = False  # the table may be one of several markers, of which only these are needed
+    is_part: bool = False  # the table may also hold other markers than these
     may_be_infinite: Collection[str] = ()  # covariates that only code reads, as switch in I(year > switch)
 
     @property
     def has_several_markers(self) -> bool:
-        """Whether a row without one marker's value may be there for another, and so is no fault."""
+        """Whether a row may hold only other markers, so that a marker's missing value is not reported."""
         return len(self.markers) > 1 or self.is_part
 
     @property

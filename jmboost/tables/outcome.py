@@ -1,4 +1,4 @@
-"""Read each subject's follow-up and how it ends. There are n subjects and S spells."""
+"""Read each subject's follow-up and how it ends. There are n subjects and S intervals."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -7,56 +7,56 @@ import numpy as np
 
 from .._messages import shown
 from .._types import FloatArray, IndexArray, Mask
-from .constancy import Advice, Doubts, per_spell, per_subject
+from .constancy import Advice, Doubts, per_interval, per_subject
 from .event_expressions import Status, causes, read_status
 from .needs import Needs
-from .risk_intervals import Spells, from_zero, read_event_times, read_spells, table_of_entry
+from .risk_intervals import RawIntervals, from_zero, read_event_times, read_intervals, table_of_entry
 from .source import Reader, Source
 from .table import Block, Schema, describe, not_after
 
 
 class Outcome(NamedTuple):
-    """All are (n,)."""
+    """How each subject's follow-up ends. All are (n,)."""
 
     end: FloatArray
     cause: IndexArray  # 0 for censored or unknown, else 1 to C
     status: Block  # the event's columns at the end
-    event_is_moved: Mask  # it stood on a spell of length 0, at the end of the one before
-    event_is_lost: Mask  # it stood on a spell of length 0, after a gap
+    event_is_moved: Mask  # it stood on an interval of length 0, at the end of the one before
+    event_is_lost: Mask  # it stood on an interval of length 0, after a gap
 
 
-def read_follow_up(source: Source, schema: Schema, needs: Needs) -> Spells:
+def read_follow_up(source: Source, schema: Schema, needs: Needs) -> RawIntervals:
     """When the subjects are at risk, as far as ``needs`` asks."""
     table = table_of_entry(source, schema.entry)
     n = len(source.ids)
     if schema.entry is not None and needs.markers:
-        return read_spells(source, schema, table or source.tables[0], needs.outcome)
+        return read_intervals(source, schema, table or source.tables[0], needs.outcome)
     if table is not None:
-        # A marker's mean needs the spells only to look covariates up.
-        return replace(read_spells(source, schema, table, needs_stops=False), times=Block.empty(n))
+        # A marker's mean needs the intervals only to look covariates up.
+        return replace(read_intervals(source, schema, table, needs_stops=False), times=Block.empty(n))
     if not needs.outcome:
         return from_zero(source, Block.empty(n))
     times = per_subject(Reader(source, "event_time="), read_event_times(source, schema), _advice(schema))
     return from_zero(source, times)
 
 
-def read_outcome(source: Source, schema: Schema, spells: Spells, time: FloatArray, training: bool) -> Outcome:
-    """A subject's follow-up ends with its last spell of some length. ``time`` is that of the rows of ``data``."""
+def read_outcome(source: Source, schema: Schema, intervals: RawIntervals, time: FloatArray, training: bool) -> Outcome:
+    """A subject's follow-up ends with its last interval of some length. ``time`` is that of the rows of ``data``."""
     status = read_status(source, schema, training)
-    final = spells.intervals.last.copy()
-    filled = np.flatnonzero(~spells.is_empty)
-    final[spells.subject[filled]] = filled
-    end = spells.stop[final]
+    final = intervals.last.copy()
+    filled = np.flatnonzero(~intervals.is_empty)
+    final[intervals.subject[filled]] = filled
+    end = intervals.stop[final]
 
-    by_spell = _status_by_spell(status, schema, spells, final, time)
-    cause = causes(status, schema, by_spell, spells.subject)
+    by_interval = _status_by_interval(status, schema, intervals, final, time)
+    cause = causes(status, schema, by_interval, intervals.subject)
     doubts = Doubts()
     doubts.question_factors(status.reader, status.block, meant=status.constants)
     doubts.report()
 
     events = np.flatnonzero(cause)
-    subject = spells.subject[events]
-    is_at_end = not_after(spells.stop[events], end[subject])
+    subject = intervals.subject[events]
+    is_at_end = not_after(intervals.stop[events], end[subject])
     deciding = final.copy()
     deciding[subject[is_at_end]] = events[is_at_end]
     is_early = (events < final[subject]) | (is_at_end & (cause[events] != cause[deciding[subject]]))
@@ -64,24 +64,26 @@ def read_outcome(source: Source, schema: Schema, spells: Spells, time: FloatArra
         _refuse_early_events(source, schema, np.unique(subject[is_early]))
     is_moved = (deciding != final) & (cause[final] == 0)
     is_lost = source.subjects.any(subject[~is_at_end]) & (cause[deciding] == 0)
-    return Outcome(end, cause[deciding], by_spell.take(deciding), is_moved, is_lost)
+    return Outcome(end, cause[deciding], by_interval.take(deciding), is_moved, is_lost)
 
 
-def _status_by_spell(status: Status, schema: Schema, spells: Spells, final: IndexArray, time: FloatArray) -> Block:
-    """The event's columns (S,). One outside the start-stop rows speaks of each subject's ``final`` spell."""
+def _status_by_interval(
+    status: Status, schema: Schema, intervals: RawIntervals, final: IndexArray, time: FloatArray
+) -> Block:
+    """The event's columns (S,). A column outside the start-stop rows applies to the ``final`` interval."""
     reader, block = status.reader, status.block
-    on_spells = np.array([spells.can_change(name) for name in block.names], dtype=bool)
-    values = np.full((len(block.names), len(spells.subject)), np.nan)
-    values[np.ix_(~on_spells, final)] = per_subject(reader, block.select(~on_spells), _advice(schema)).values
-    if on_spells.any():
-        of_spells = _only_start_stop_rows(block.select(on_spells), spells)
-        values[on_spells] = per_spell(reader, of_spells, spells, time, _advice(schema)).values
+    on_intervals = np.array([intervals.can_change(name) for name in block.names], dtype=bool)
+    values = np.full((len(block.names), len(intervals)), np.nan)
+    values[np.ix_(~on_intervals, final)] = per_subject(reader, block.select(~on_intervals), _advice(schema)).values
+    if on_intervals.any():
+        of_intervals = _only_start_stop_rows(block.select(on_intervals), intervals)
+        values[on_intervals] = per_interval(reader, of_intervals, intervals, time, _advice(schema)).values
     return Block(block.names, values)
 
 
-def _only_start_stop_rows(block: Block, spells: Spells) -> Block:
+def _only_start_stop_rows(block: Block, intervals: RawIntervals) -> Block:
     """Hide a subject's final status where it is repeated on visits, or in the other table."""
-    return Block(block.names, np.where(spells.of_row >= 0, block.values, np.nan))
+    return Block(block.names, np.where(intervals.of_row >= 0, block.values, np.nan))
 
 
 def _advice(schema: Schema) -> Advice:

@@ -16,7 +16,7 @@ from .covariates import CovariateReader, Covariates
 from .markers import RawMarkers, read_markers, without_absent_markers
 from .needs import Needs
 from .outcome import Outcome, read_follow_up, read_outcome
-from .risk_intervals import Spells
+from .risk_intervals import RawIntervals
 from .sampling import Sampling, read_sampling
 from .source import Reader, Source
 from .table import Block, Schema, describe, not_after
@@ -32,18 +32,18 @@ class RawTable:
     time: FloatArray  # (N,): the same, or 0
     in_view: Mask  # (N,): whether a row is known at the landmark
     markers: RawMarkers
-    spells: Spells
+    intervals: RawIntervals
     outcome: Outcome | None  # None in a prediction
     covariates: Covariates
     sampling: Sampling
 
     @cached_property
     def is_visit(self) -> Mask:
-        """Which rows (N,) are meant as visits, so that it is a loss if they cannot be used.
+        """Which rows (N,) are meant as visits, so that the user is told if they are dropped.
 
         A row without a marker's value is one only if the model has one marker and ``data`` no start-stop rows.
         """
-        if self.needs.has_several_markers or self.spells.table is self.source.tables[0]:
+        if self.needs.has_several_markers or self.intervals.table is self.source.tables[0]:
             return self.markers.has_value
         return np.ones(self.source.n_visits, dtype=bool)
 
@@ -58,23 +58,23 @@ def read_raw_table(source: Source, schema: Schema, needs: Needs, training: bool,
     present = without_absent_markers(source, needs) if is_prediction else needs
     present = _without_start_stop_rows(source, schema, present)
 
-    spells = read_follow_up(source, schema, present)
-    has_clock = needs.time or (spells.table is not None and schema.time in source.tables[0])
+    intervals = read_follow_up(source, schema, present)
+    has_clock = needs.time or (intervals.table is not None and schema.time in source.tables[0])
     clock = Reader(source, "time=").read_visits([schema.time] if has_clock else [])
     refuse_infinite(clock, source.ids, source.visit_subject)
     time = clock.values[0] if has_clock else np.zeros(source.n_visits)
     in_view = np.ones(len(time), dtype=bool) if landmark is None else np.isnan(time) | not_after(time, landmark)
 
     markers = read_markers(source, schema, present, training)
-    outcome = read_outcome(source, schema, spells, time, training) if needs.outcome else None
-    covariates = CovariateReader(source, schema, spells, time, in_view, training).read(present)
-    if covariates.by_spell.names and not has_clock:
+    outcome = read_outcome(source, schema, intervals, time, training) if needs.outcome else None
+    covariates = CovariateReader(source, schema, intervals, time, in_view, training).read(present)
+    if covariates.by_interval.names and not has_clock:
         refuse_unknown(schema.time, source.tables[0].position, "time=")
 
     markers = replace(markers, block=_padded(markers.block, needs.marker_columns))
     read = set(present.either)
     covariates = covariates._replace(optional=_padded(covariates.optional, [n for n in needs.either if n not in read]))
-    return RawTable(source, needs, clock, time, in_view, markers, spells, outcome, covariates, sampling)
+    return RawTable(source, needs, clock, time, in_view, markers, intervals, outcome, covariates, sampling)
 
 
 def _without_start_stop_rows(source: Source, schema: Schema, needs: Needs) -> Needs:

@@ -1,7 +1,7 @@
 """Read when each subject is at risk: from 0, from its entry, or in several start-stop rows.
 
-A spell is one interval (start, stop] as the user gave it. It may stand on several rows of ``data``, one per visit.
-There are n subjects and S spells.
+Each interval (start, stop] is kept as the user gave it. It may stand on several rows of ``data``, one per visit.
+There are n subjects and S intervals.
 """
 
 from __future__ import annotations
@@ -23,37 +23,30 @@ _NEAR_ZERO = 1e-12  # of the longest follow-up: the rounding error of a time tha
 
 
 @dataclass(frozen=True)
-class Spells:
-    """Sorted by subject and time. Every subject has at least one, which is (0, 0] if its times are missing."""
+class RawIntervals(Intervals):
+    """The intervals before any is dropped or merged, without columns. A subject whose times are missing has (0, 0]."""
 
-    subject: IndexArray  # (S,)
-    start: FloatArray  # (S,)
-    stop: FloatArray  # (S,)
-    of_row: IndexArray  # the spell that each row of the source describes, or -1
-    times: Block  # (n,): the entry and the event time, where needed; NaN if one of a subject's spells lacks them
+    of_row: IndexArray  # the interval that each row of the source describes, or -1
+    times: Block  # (n,): the entry and the event time, where needed; NaN if one of a subject's intervals lacks them
     table: UserTable | None = None  # the table that holds start-stop rows; None if no subject has more than one
 
     @cached_property
-    def intervals(self) -> Intervals:
-        return Intervals(self.subject, self.start, self.stop, Block.empty(len(self.subject)))
-
-    @cached_property
     def is_empty(self) -> Mask:
-        """Which spells (S,) have length 0."""
+        """Which intervals (S,) have length 0."""
         return self.stop == self.start
 
     @cached_property
     def is_never_at_risk(self) -> Mask:
-        """Which subjects (n,) have only such spells."""
+        """Which subjects (n,) have only such intervals."""
         return np.bincount(self.subject, ~self.is_empty) == 0
 
     def in_use(self, has_outcome: bool) -> Mask:
-        """Which spells (S,) go into a table: those of some length, and at least one of each subject.
+        """Which intervals (S,) go into a table: those of some length, and at least one of each subject.
 
-        Without an outcome a subject's last spell is open, and has no length only for that reason.
+        Without an outcome a subject's last interval is open, and has no length only for that reason.
         """
         is_used = ~self.is_empty
-        is_used[self.intervals.last] |= self.is_never_at_risk if has_outcome else True
+        is_used[self.last] |= self.is_never_at_risk if has_outcome else True
         return is_used
 
     def can_change(self, name: str) -> bool:
@@ -61,20 +54,20 @@ class Spells:
         return self.table is not None and name in self.table
 
     def collapse(self, block: Block) -> Collapsed:
-        """One value per spell, from columns on all rows of the source."""
+        """One value per interval, from columns on all rows of the source."""
         rows = np.flatnonzero(self.of_row >= 0)
         return RowGroups(self.of_row[rows], len(self.subject)).collapse(block.take(rows))
 
-    def contradicted(self, by_spell: FloatArray, subject: IndexArray, time: FloatArray, values: FloatArray) -> Mask:
-        """Which visits have other ``values`` than their spell. A visit between two spells may agree with either."""
+    def contradicted(self, by_interval: FloatArray, subject: IndexArray, time: FloatArray, values: FloatArray) -> Mask:
+        """Which visits have other ``values`` than their interval. One on a boundary may agree with either side."""
         time = np.nan_to_num(time)
         margin = SINGLE_PRECISION * np.abs(time)
-        before, after = (self.intervals.row_at(subject, time + shift) for shift in (-margin, margin))
-        return differ(values, by_spell[before]) & differ(values, by_spell[after])
+        before, after = (self.row_at(subject, time + shift) for shift in (-margin, margin))
+        return differ(values, by_interval[before]) & differ(values, by_interval[after])
 
 
 def table_of_entry(source: Source, entry: str | None) -> UserTable | None:
-    """The table in which start-stop rows would stand. Only as such can ``survival_data`` repeat an id."""
+    """The table in which start-stop rows would stand. ``survival_data`` may repeat an id only if it is that table."""
     holders = [] if entry is None else source.holders(entry)
     if len(source.tables) > 1 and len(repeated := np.flatnonzero(source.count_rows(source.tables[1]) > 1)):
         if source.tables[1] in holders:
@@ -105,15 +98,15 @@ def read_event_times(source: Source, schema: Schema) -> Block:
     return block
 
 
-def from_zero(source: Source, times: Block) -> Spells:
-    """One spell per subject, from 0 to the event time, which is the one column of ``times`` (n,), if it has any."""
+def from_zero(source: Source, times: Block) -> RawIntervals:
+    """One interval per subject, from 0 to the event time, which is the one column of ``times`` (n,), if it has any."""
     n = len(source.ids)
     stop = np.nan_to_num(times.values[0]) if times.names else np.zeros(n)
-    return Spells(np.arange(n), np.zeros(n), stop, source.subject, times)
+    return RawIntervals(np.arange(n), np.zeros(n), stop, Block.empty(n), source.subject, times)
 
 
-def read_spells(source: Source, schema: Schema, table: UserTable, needs_stops: bool) -> Spells:
-    """The spells of a model with entry. Unless it ``needs_stops``, a spell without one lasts until the next."""
+def read_intervals(source: Source, schema: Schema, table: UserTable, needs_stops: bool) -> RawIntervals:
+    """The intervals of a model with entry. Unless it ``needs_stops``, an interval without one lasts until the next."""
     starts = _read_starts(source, schema)
     stops = Block((schema.event_time,), np.full_like(starts.values, np.nan))
     if needs_stops or any(schema.event_time in table for table in _tables_of_event_time(source, schema)):
@@ -125,10 +118,10 @@ def read_spells(source: Source, schema: Schema, table: UserTable, needs_stops: b
         is_split |= source.count_rows(table) > 1
     _refuse_scattered(source, bounds, varies, table, needs_stops)
 
-    spells = _gather(source, bounds, times, is_split, table, needs_stops)
+    intervals = _gather(source, bounds, times, is_split, table, needs_stops)
     if not needs_stops:
-        spells = _with_open_ends(spells)
-    return _checked(spells, source, schema)
+        intervals = _with_open_ends(intervals)
+    return _checked(intervals, source, schema)
 
 
 def _read_starts(source: Source, schema: Schema) -> Block:
@@ -180,82 +173,89 @@ def _same_time(first: FloatArray, second: FloatArray) -> Mask:
     return is_close | (np.isnan(first) & np.isnan(second))
 
 
-def _gather(source: Source, bounds: Block, times: Block, is_split: Mask, table: UserTable, needs_stops: bool) -> Spells:
-    """The spells on the rows of the subjects who are split, and one from ``times`` (n,) for each other subject.
+def _gather(
+    source: Source, bounds: Block, times: Block, is_split: Mask, table: UserTable, needs_stops: bool
+) -> RawIntervals:
+    """The start-stop rows of the subjects who have several (``is_split``), and ``times`` (n,) for the others.
 
     ``bounds`` holds the start and the stop on all rows.
     """
     in_data = table is source.tables[0]
-    is_spell = np.zeros(len(source.subject), dtype=bool)
-    is_spell[table.span] = is_split[source.subject[table.span]]
+    is_interval = np.zeros(len(source.subject), dtype=bool)
+    is_interval[table.span] = is_split[source.subject[table.span]]
     if in_data:
-        is_spell &= ~np.isnan(bounds.values).all(axis=0)  # the other rows are only visits
+        is_interval &= ~np.isnan(bounds.values).all(axis=0)  # the other rows are only visits
     for of_subjects, on_rows in zip(times.values, bounds.values, strict=True):
-        of_subjects[source.subjects.has(is_spell & np.isnan(on_rows))] = np.nan
+        of_subjects[source.subjects.has(is_interval & np.isnan(on_rows))] = np.nan
     times = times.select(np.array([True, needs_stops]))
     is_known = times.is_complete()
 
-    rows = np.flatnonzero(is_spell & is_known[source.subject])
+    rows = np.flatnonzero(is_interval & is_known[source.subject])
     others = np.flatnonzero(~source.subjects.any(source.subject[rows]))
     of_others = np.where(is_known[others], times.values[:, others], 0.0)
     subject = np.append(source.subject[rows], others)
     start = np.append(bounds.values[0, rows], of_others[0])
     stop = np.append(bounds.values[1, rows], of_others[-1])
-    distinct, spell = _distinct(subject, start, stop, may_repeat=in_data)
+    distinct, interval = _distinct(subject, start, stop, may_repeat=in_data)
 
     of_subject = np.full(len(source.ids), -1)
-    of_subject[others] = np.where(is_split[others], -1, spell[len(rows) :])
+    of_subject[others] = np.where(is_split[others], -1, interval[len(rows) :])
     of_row = of_subject[source.subject]
-    of_row[rows] = spell[: len(rows)]
-    return Spells(subject[distinct], start[distinct], stop[distinct], of_row, times, table if is_split.any() else None)
+    of_row[rows] = interval[: len(rows)]
+    subject, start, stop = subject[distinct], start[distinct], stop[distinct]
+    return RawIntervals(
+        subject, start, stop, Block.empty(len(subject)), of_row, times, table if is_split.any() else None
+    )
 
 
 def _distinct(
     subject: IndexArray, start: FloatArray, stop: FloatArray, may_repeat: bool
 ) -> tuple[IndexArray, IndexArray]:
-    """One row for each spell, in the order of subject and time; and the spell of each row."""
-    # Sorting by the middle puts a spell of length 0 between its neighbours, whatever the rounding.
+    """One row for each interval, in the order of subject and time; and the interval of each row."""
+    # Sorting by the middle puts an interval of length 0 between its neighbours, whatever the rounding.
     order = sort_by(np.arange(len(subject)), [subject, start + np.where(np.isnan(stop), start, stop)])
     is_new = np.ones(len(order), dtype=bool)
     if may_repeat:
         row, before = order[1:], order[:-1]
         is_same = _same_time(start[row], start[before]) & _same_time(stop[row], stop[before])
         is_new[1:] = (subject[row] != subject[before]) | ~is_same
-    spell = np.empty_like(order)
-    spell[order] = np.cumsum(is_new) - 1
-    return order[is_new], spell
+    interval = np.empty_like(order)
+    interval[order] = np.cumsum(is_new) - 1
+    return order[is_new], interval
 
 
-def _with_open_ends(spells: Spells) -> Spells:
-    """For a prediction: a missing stop is the next start, and the last stop, an outcome, says nothing."""
-    stop = np.where(np.isnan(spells.stop), np.roll(spells.start, -1), spells.stop)
-    last = spells.intervals.last
-    stop[last] = spells.start[last]
-    return replace(spells, stop=stop)
+def _with_open_ends(intervals: RawIntervals) -> RawIntervals:
+    """For a prediction: a missing stop is the next start, and the last stop is ignored, as it is the outcome."""
+    stop = np.where(np.isnan(intervals.stop), np.roll(intervals.start, -1), intervals.stop)
+    last = intervals.last
+    stop[last] = intervals.start[last]
+    return replace(intervals, stop=stop)
 
 
-def _checked(spells: Spells, source: Source, schema: Schema) -> Spells:
-    """Make times equal that miss each other by rounding, and refuse spells that run backwards or overlap."""
-    start = np.where(_same_time(spells.start, spells.stop), spells.stop, spells.start)
+def _checked(intervals: RawIntervals, source: Source, schema: Schema) -> RawIntervals:
+    """Make times equal that miss each other by rounding, and refuse intervals that run backwards or overlap."""
+    start = np.where(_same_time(intervals.start, intervals.stop), intervals.stop, intervals.start)
     names = f"({shown(schema.entry)}, {shown(schema.event_time)}]"
-    if len(backwards := np.flatnonzero(spells.stop < start)):
+    if len(backwards := np.flatnonzero(intervals.stop < start)):
         first = backwards[0]
         raise ValueError(
-            f"The interval {names} ends before it starts in {describe(source.ids, spells.subject[backwards])}, such "
-            f"as ({start[first]:g}, {spells.stop[first]:g}]. Both are times on the same clock: if "
+            f"The interval {names} ends before it starts in {describe(source.ids, intervals.subject[backwards])}, such "
+            f"as ({start[first]:g}, {intervals.stop[first]:g}]. Both are times on the same clock: if "
             f"{shown(schema.event_time)} is the time since entry, add {shown(schema.entry)} to it."
         )
 
-    filled = np.flatnonzero(spells.stop > start)
-    follows = np.diff(spells.subject[filled]) == 0
+    filled = np.flatnonzero(intervals.stop > start)
+    follows = np.diff(intervals.subject[filled]) == 0
     earlier, later = filled[:-1][follows], filled[1:][follows]
-    touches = _same_time(spells.stop[earlier], start[later])
-    start[later[touches]] = spells.stop[earlier[touches]]
-    if len(overlaps := np.flatnonzero(start[later] < spells.stop[earlier])):
-        pair = " and ".join(f"({start[j]:g}, {spells.stop[j]:g}]" for j in (earlier[overlaps[0]], later[overlaps[0]]))
-        where = describe(source.ids, np.unique(spells.subject[later[overlaps]]), "subjects")
+    touches = _same_time(intervals.stop[earlier], start[later])
+    start[later[touches]] = intervals.stop[earlier[touches]]
+    if len(overlaps := np.flatnonzero(start[later] < intervals.stop[earlier])):
+        pair = " and ".join(
+            f"({start[j]:g}, {intervals.stop[j]:g}]" for j in (earlier[overlaps[0]], later[overlaps[0]])
+        )
+        where = describe(source.ids, np.unique(intervals.subject[later[overlaps]]), "subjects")
         raise ValueError(
             f"The intervals {names} overlap for {where}, such as {pair}. Let each row start where the one before "
             "it stops, or later."
         )
-    return replace(spells, start=start)
+    return replace(intervals, start=start)

@@ -95,9 +95,7 @@ class Block:
 
     def is_complete(self, names: Iterable[str] | None = None) -> Mask:
         """Which rows have a value in all columns, or in all those of ``names`` that the block holds."""
-        values = self.values
-        if names is not None:
-            values = values[[self.position[name] for name in names if name in self.position]]
+        values = self.values if names is None else self.only(names).values
         return np.logical_and.reduce(~np.isnan(values), axis=0)
 
 
