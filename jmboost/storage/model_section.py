@@ -12,10 +12,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..design.encoding import Context, Encoding
+from ..design.encoding import Encoding
 from ..design.markers import AssociationTerm, MarkerModel
-from ..formulas.description import describe_term, term_from_description
-from ..formulas.term import Term
+from ..design.specification import Context
+from ..formulas.term import Term, describe_term, term_from_description
 from ..likelihood.hazard.baseline import BASELINES, Baseline, BaselineByCause
 from ..likelihood.hazard.forms import FORMS, Form
 from ..likelihood.hazard.time_rule import TimeRule
@@ -127,7 +127,10 @@ def _describe_marker(marker: MarkerModel, numbering: _Numbering) -> dict[str, An
         "shared": numbering.formula(marker.shared),
         "random": numbering.formula(marker.random),
         "associations": [
-            [{"form": own.form.kind, "lag": own.form.lag, "modifier": numbering.term(own.modifier)} for own in terms]
+            [
+                {"form": term.form.kind, "lag": term.form.lag, "modifier": numbering.term(term.modifier)}
+                for term in terms
+            ]
             for terms in marker.associations_by_cause
         ],
     }

@@ -1,0 +1,168 @@
+"""Drop the subjects and visits that cannot be used, with one warning or error for all.
+
+There are n subjects and N rows of ``data``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._messages import listing, shown, warn
+from .._types import IndexArray, Mask
+from .markers import Demand
+from .needs import Needs
+from .outcome import Outcome
+from .raw_table import RawTable
+from .risk_intervals import RawIntervals
+from .source import Source
+from .table import Block, Schema, describe, not_after
+
+_LATE_VISITS = "The model ends at the event time, so later visits, as are usual after a diagnosis, are not used."
+
+
+class _Loss(NamedTuple):
+    subjects: IndexArray  # the subject of each lost row
+    unit: str  # "subjects", "visits" or "start-stop rows"
+    reason: str
+    explanation: str
+
+
+@dataclass
+class Losses:
+    """What has been dropped, and why. The methods take the ``subject`` of each row, and return the dropped rows."""
+
+    ids: pd.Index
+    missing: str  # "drop" or "raise"
+    losses: list[_Loss] = field(default_factory=list)
+
+    def add(self, lost: Mask, subject: IndexArray, unit: str, reason: str, explanation: str = "") -> Mask:
+        """An ``explanation`` says why the rows are not used although nothing is wrong with them."""
+        if lost.any():
+            self.losses.append(_Loss(subject[lost], unit, reason, explanation))
+        return lost
+
+    def add_incomplete(
+        self, blocks: list[Block], among: Mask, subject: IndexArray, unit: str, reason: str = "with missing values in"
+    ) -> Mask:
+        """Drop those of the rows ``among`` that have a missing value."""
+        lost, names = np.zeros_like(among), []
+        for block in blocks:
+            is_missing = np.isnan(block.values) & among
+            lost |= is_missing.any(axis=0)
+            names += [block.names[j] for j in np.flatnonzero(is_missing.any(axis=1))]
+        reason = f"{reason} {listing(dict.fromkeys(names))}"
+        if lost.any() and self.missing == "raise":
+            where = describe(self.ids, subject[lost], unit)
+            raise ValueError(f"The data have {where} {reason}. Fill them in, or use missing='drop'.")
+        return self.add(lost, subject, unit, reason)
+
+    def __str__(self) -> str:
+        most_ids = 5 if len(self.losses) <= 2 else 2
+        return "; ".join(
+            f"{describe(self.ids, loss.subjects, loss.unit, most_ids)} {loss.reason}" for loss in self.losses
+        )
+
+    def report(self) -> None:
+        if not self.losses:
+            return
+        advice = [loss.explanation for loss in self.losses if loss.explanation]
+        if len(advice) < len(self.losses):
+            advice.append(f"Correct or remove {'the other rows' if advice else 'those rows to avoid this warning'}.")
+        warn(f"Dropped {self}. {' '.join(advice)}")
+
+
+def complete_subjects(raw: RawTable, schema: Schema, losses: Losses) -> Mask:
+    """Which subjects (n,) are kept."""
+    source, blocks = raw.source, _needed_of_subjects(raw)
+    everyone = np.arange(len(source.ids))
+    kept = np.ones(len(everyone), dtype=bool)
+    if len(source.tables) > 1:
+        in_data, in_second = (source.count_rows(table) > 0 for table in source.tables)
+        if raw.outcome is None and not _predicts_without_visits(source, schema, raw.needs):
+            kept &= in_data
+        for has_rows, reason in ((in_data, "with no rows in data"), (in_second, "with no row in survival_data")):
+            kept &= ~losses.add_incomplete(blocks, kept & ~has_rows, everyone, "subjects", f"{reason} and no")
+    if raw.intervals.table is not None:  # missing times first: they make a row's other values seem missing too
+        kept &= ~losses.add_incomplete([raw.intervals.times], kept, everyone, "subjects")
+    kept &= ~losses.add_incomplete(blocks, kept, everyone, "subjects")
+    if raw.outcome is not None:
+        kept &= ~_drop_empty_intervals(raw.intervals, raw.outcome, kept, schema, losses)
+    return kept
+
+
+def _needed_of_subjects(raw: RawTable) -> list[Block]:
+    """Blocks (n,) with NaN where a subject lacks a value that it needs."""
+    covariates, intervals = raw.covariates, raw.intervals
+    on_all_intervals = np.zeros((len(covariates.by_interval.names), len(raw.source.ids)))
+    column, interval = np.nonzero(np.isnan(covariates.by_interval.values) & intervals.in_use(raw.outcome is not None))
+    on_all_intervals[column, intervals.subject[interval]] = np.nan
+    demands = [Demand(demand.covariates, raw.subjects_with(demand.where)) for demand in raw.markers.demands]
+    return [
+        intervals.times,
+        *([] if raw.outcome is None else [raw.outcome.status]),
+        covariates.required,
+        Block(covariates.by_interval.names, on_all_intervals),
+        _needed_gaps(covariates.optional, demands),
+    ]
+
+
+def _predicts_without_visits(source: Source, schema: Schema, needs: Needs) -> bool:
+    """Whether ``survival_data`` alone is enough for a prediction. If not, only those in ``data`` get one."""
+    names = [*needs.by_subject, *schema.strata, *([] if schema.entry is None else [schema.entry])]
+    return bool(needs.markers) and all(name in source.tables[1] for name in names)
+
+
+def _drop_empty_intervals(
+    intervals: RawIntervals, outcome: Outcome, kept: Mask, schema: Schema, losses: Losses
+) -> Mask:
+    """Report the intervals of length 0, and what becomes of their events. Returns the subjects who have no other."""
+    everyone = np.arange(len(kept))
+    is_never_at_risk = kept & intervals.is_never_at_risk
+    if schema.entry is None:
+        return losses.add(is_never_at_risk, everyone, "subjects", f"whose {shown(schema.event_time)} is 0")
+
+    def fate(events: Mask, verb: str) -> str:
+        return f" (events {verb}: {events.sum()})" if events.any() else ""
+
+    reason = f"whose {shown(schema.event_time)} equals {shown(schema.entry)}"
+    losses.add(is_never_at_risk, everyone, "subjects", reason + fate(is_never_at_risk & (outcome.cause > 0), "lost"))
+    others = kept & ~is_never_at_risk
+    reason += fate(others & outcome.event_is_moved, "kept, at the end of the row before")
+    reason += fate(others & outcome.event_is_lost, "lost")
+    losses.add(intervals.is_empty & others[intervals.subject], intervals.subject, "start-stop rows", reason)
+    return is_never_at_risk
+
+
+def usable_visits(raw: RawTable, kept: Mask, schema: Schema, losses: Losses) -> Mask:
+    """Which rows (N,) are used as visits."""
+    subject, markers, by_visit = raw.source.visit_subject, raw.markers, raw.covariates.by_visit
+    used = raw.is_visit & raw.in_view & kept[subject]
+    if raw.outcome is None:
+        # In a prediction, a row without a marker is how a subject with no measurement is given.
+        used &= raw.subjects_with(markers.has_value)[subject]
+    else:
+        is_late = ~np.isnan(raw.time) & ~not_after(raw.time, raw.outcome.end[subject])
+        reason = f"whose {shown(schema.time)} is after the event time {shown(schema.event_time)}"
+        used &= ~losses.add(used & is_late, subject, "visits", reason, _LATE_VISITS)
+    if raw.needs.has_several_markers:
+        used &= ~losses.add_incomplete([raw.clock], used, subject, "visits")
+        reason = "from the markers that need the missing values in"
+        losses.add_incomplete([_needed_gaps(by_visit, markers.demands)], used, subject, "visits", reason)
+        used &= np.any([where & by_visit.is_complete(names) for names, where in markers.demands], axis=0)
+    else:
+        used &= ~losses.add_incomplete([raw.clock, markers.block, by_visit], used, subject, "visits")
+    return used
+
+
+def _needed_gaps(block: Block, demands: Sequence[Demand]) -> Block:
+    """The block's columns that have missing values, with 0 in place of those that no marker needs."""
+    block = block.select(np.logical_or.reduce(np.isnan(block.values), axis=1))
+    is_needed = np.zeros(block.values.shape, dtype=bool)
+    for covariates, where in demands:
+        is_needed[[block.position[name] for name in covariates if name in block.position]] |= where
+    return Block(block.names, np.where(is_needed, block.values, 0.0))
