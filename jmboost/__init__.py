@@ -8,9 +8,9 @@ from . import datasets
 from ._messages import ModelWarning
 from ._version import __version__
 from .model import JointBoost
-from .results.comparison import compare
-from .results.joint import JointResults, load
-from .results.resampling import BootstrapResults, StabilityResults, TuningResults
+from .results.bootstrap import BootstrapResults
+from .results.joint import JointResults, compare, load
+from .results.selection import StabilityResults, TuningResults
 from .simulation import Simulation, simulate
 
 __all__ = [

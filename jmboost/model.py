@@ -22,7 +22,7 @@ from .likelihood.hazard.baseline import BaselineKind
 from .prediction.window import Window, by_landmark, window_times
 from .procedures import Procedures
 from .results.joint import JointResults
-from .results.resampling import StabilityResults, TuningResults
+from .results.selection import StabilityResults, TuningResults
 from .selection.folds import generator
 from .selection.parallel import Workers
 

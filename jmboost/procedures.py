@@ -2,18 +2,14 @@
 
 from __future__ import annotations
 
-import threading
-import warnings
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ._messages import ModelWarning, listing, warn
-from ._types import FloatArray, IndexArray
+from ._messages import ModelWarning, warn
 from .boosting.gradient.booster import PREDICTORS
 from .design.catalogue import labelled
 from .design.encoding import Design
@@ -23,13 +19,12 @@ from .fitting.estimable import check_estimable
 from .fitting.ml import fit_ml
 from .fitting.options import BoosterOptions, Grid, Stop, make_settings
 from .fitting.rare_markers import warn_of_rare_markers
-from .fitting.record import CovType
-from .prediction.accuracy import Scored, percentiles
-from .prediction.sample import Sample
+from .fitting.record import CovType, Fit
+from .prediction.cross_validation import cross_validate
 from .prediction.window import Window
 from .results.joint import JointResults
-from .results.resampling import StabilityResults, TuningResults
-from .selection.folds import Fold, balanced_folds, generator
+from .results.selection import StabilityResults, TuningResults
+from .selection.folds import generator
 from .selection.parallel import Workers
 from .selection.stability import (
     ErrorControl,
@@ -40,8 +35,6 @@ from .selection.stability import (
     selection_frequencies,
 )
 from .tables.table import Table
-
-_RECORDING = threading.RLock()  # the filters of warnings belong to the process, so its threads record them in turn
 
 
 @dataclass(frozen=True)
@@ -110,32 +103,25 @@ class Procedures:
         folds: int,
         rng: np.random.Generator,
     ) -> list[pd.Series]:
-        """The scores of each window. Each fold is fitted once, and without ``options`` by maximum likelihood."""
-        design = self.design
-        at_risk = [window.at_risk(design.table) for window in windows]
-        outcomes = [window.outcomes(design.table.take(own)) for window, own in zip(windows, at_risk, strict=True)]
+        """The scores of each window. Without ``options`` the folds are fitted by maximum likelihood."""
+        check = partial(self._check_model, options)
+        fit_fold = partial(_fit_fold, self.confirmed, options, mstop, refit)
+        return cross_validate(self.design, windows, folds, check, fit_fold, rng, self.workers)
+
+    def _check_model(self, options: BoosterOptions | None) -> None:
         if options is None:
-            check_estimable(design)
+            check_estimable(self.design)
         else:
-            make_settings(design, options)
-        check_data(design, self.confirmed)
+            make_settings(self.design, options)
+        check_data(self.design, self.confirmed)
 
-        splits = dict(enumerate(balanced_folds(design.data.event, folds, rng, design.data.cluster), 1))
-        splits = {k: fold for k, fold in splits.items() if np.isin(fold.held_out, np.concatenate(at_risk)).any()}
-        warn_of_rare_markers(design, [fold.training for fold in splits.values()])
-        fit = partial(_fit_fold, options=options, mstop=mstop, seed=int(rng.integers(2**63)), refit=refit)
-        questions = list(zip(windows, at_risk, strict=True))
-        tasks = [(replace(self, workers=Workers()), k, fold, questions, fit) for k, fold in splits.items()]
-        held_out = dict(zip(splits, self.workers.map(_held_out_risks, tasks, "cross-validation"), strict=True))
-        _warn_of_folds(held_out, folds)
 
-        risks, ranks = np.empty((2, len(windows), design.data.n))
-        for k, fold in splits.items():
-            risks[:, fold.held_out], ranks[:, fold.held_out] = held_out[k].risks, held_out[k].percentiles
-        return [
-            _scores_over_folds(Scored(window, outcome, risk[subjects]), rank[subjects])
-            for window, outcome, risk, rank, subjects in zip(windows, outcomes, risks, ranks, at_risk, strict=True)
-        ]
+def _fit_fold(
+    confirmed: tuple[str, ...], options: BoosterOptions | None, mstop: Stop, refit: bool, seed: int, training: Design
+) -> Fit:
+    fold = Procedures(training, confirmed, Workers())
+    result = fold.maximise() if options is None else fold.boost(options, mstop, generator(seed))
+    return (result.refit(progress=False) if refit else result)._fit
 
 
 def _warn_of_weak_bound(control: ErrorControl, selected: int) -> None:
@@ -147,58 +133,3 @@ def _warn_of_weak_bound(control: ErrorControl, selected: int) -> None:
             f"{control.q}, raise the cutoff from {control.cutoff:.3g}, or give a pfer below {selected}.",
             ModelWarning,
         )
-
-
-class _HeldOut(NamedTuple):
-    risks: FloatArray  # (windows, held-out subjects); NaN for those who are not at risk
-    percentiles: FloatArray  # of these risks, among those that the fold's fit gives to all subjects at risk
-    warnings: list[tuple[str, type[Warning]]]
-
-
-def _fit_fold(fold: Procedures, options: BoosterOptions | None, mstop: Stop, seed: int, refit: bool) -> JointResults:
-    result = fold.maximise() if options is None else fold.boost(options, mstop, generator(seed))
-    return result.refit(progress=False) if refit else result
-
-
-def _held_out_risks(
-    whole: Procedures,
-    number: int,
-    fold: Fold,
-    questions: Sequence[tuple[Window, IndexArray]],
-    fit: Callable[[Procedures], JointResults],
-) -> _HeldOut:
-    """The risks of some subjects under a model that is fitted, and tuned, without them.
-
-    A question is a window and all subjects at risk in it. Warnings are returned, as a worker's do not reach the user.
-    """
-    risks, ranks = np.full((2, len(questions), whole.design.data.n), np.nan)
-    with _RECORDING, warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        try:
-            result = fit(replace(whole, design=whole.design.take(fold.training)))
-        except ValueError as error:
-            raise ValueError(f"In fold {number} of the cross-validation: {error}") from error
-        for risk, rank, (window, at_risk) in zip(risks, ranks, questions, strict=True):
-            table = whole.design.table.take(at_risk)
-            risk[at_risk] = window.risk(result._fit, table)
-            rank[at_risk] = percentiles(risk[at_risk], Sample.of(table).weight)
-    distinct = dict.fromkeys((str(own.message), own.category) for own in caught)
-    return _HeldOut(risks[:, fold.held_out], ranks[:, fold.held_out], list(distinct))
-
-
-def _warn_of_folds(held_out: Mapping[int, _HeldOut], folds: int) -> None:
-    """Each distinct warning once, with the numbers of the folds that gave it."""
-    for message, category in dict.fromkeys(warning for own in held_out.values() for warning in own.warnings):
-        numbers = [k for k, own in held_out.items() if (message, category) in own.warnings]
-        where = " and ".join(f"fold {k}" for k in numbers) if len(numbers) < 3 else f"the folds {listing(numbers)}"
-        kind = category if issubclass(category, UserWarning) else UserWarning
-        warn(f"Cross-validation, {where} of {folds}: {message}", kind)
-
-
-def _scores_over_folds(scored: Scored, ranks: FloatArray) -> pd.Series:
-    """The AUC compares percentiles, and not the risks of different fits.
-
-    A fold with more events leaves fewer to its fit and gets lower risks, which would bias the AUC downwards.
-    """
-    scored.warn_if_few(has_limits=False)
-    return pd.Series({"auc": replace(scored, risk=ranks).auc.value, "brier": scored.brier.value})

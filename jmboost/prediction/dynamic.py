@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._messages import NotAvailableError, warn
 from .._types import FloatArray, IndexArray
 from ..design.encoding import Encoding
 from ..fitting.record import Fit
@@ -16,10 +17,25 @@ from ..tables.table import Table
 from .marker_columns import MarkerColumns
 from .submodel import Submodel
 
+_FAR = 1.1  # times the longest follow-up
 BLOCK_NODES = 250_000  # the arrays of about so many time nodes are built at once
 _NODES_PER_PIECE = 4
 _PIECES = 8  # at least, over the longest follow-up of the fit
 _PIECES_WITH_CAUSES = 16  # the split of the risk between causes is only of second order in the spacing of the nodes
+
+
+def need_distribution(fit: Fit, what: str) -> None:
+    if fit.method == "gradient":
+        raise NotAvailableError(
+            f"{what} needs a distribution of the random effects, which method='gradient' does not estimate. "
+            "Use refit(), or method='marginal'."
+        )
+
+
+def warn_if_far(fit: Fit, time: float) -> None:
+    horizon = fit.encoding.rule.horizon
+    if time > _FAR * horizon:
+        warn(f"Time {time:g} is far past the longest follow-up of the fit, {horizon:g}: this is an extrapolation.")
 
 
 def cut_at(encoding: Encoding, times: FloatArray, size: int, pieces: int) -> Encoding:

@@ -14,7 +14,10 @@ from .._messages import ModelWarning, listing, shown, warn
 from .._types import TableLike, Times
 from ..design.breakpoints import has_own_clock
 from ..design.encoding import Encoding
+from ..fitting.record import Fit
+from ..prediction.dynamic import need_distribution, warn_if_far
 from ..prediction.follow_up import FollowUp, follow_up_of
+from ..prediction.forecasts import Quantity, curve_frame
 from ..prediction.groups import groups_of
 from ..prediction.later_changes import recorded_changes
 from ..prediction.means import mean_markers, mean_risks_of, read_subjects
@@ -23,7 +26,7 @@ from ..prediction.total_effect import total_effect
 from ..selection.parallel import one_thread
 from ..tables.columns import as_frames
 from ..tables.table import Table, describe
-from .predicting import Forecasts, Quantity
+from .state import ResultState
 
 
 def _warn_of_unknown_follow_up(encoding: Encoding, follow_up: FollowUp) -> None:
@@ -51,43 +54,46 @@ def _warn_of_recorded_changes(encoding: Encoding, table: Table, frames: list[pd.
         )
 
 
-class Averages(Forecasts):
-    """The part of :class:`JointResults` that describes groups."""
+def _alpha_if_sound(fit: Fit, alpha: float) -> float | None:
+    """The checked ``alpha``; None if the covariance of the estimates cannot be trusted."""
+    alpha, maximum = check_fraction("alpha", alpha), fit.maximum
+    if maximum and not maximum.converged:
+        warn("The fit did not converge, so there are no confidence limits.")
+        return None
+    return alpha
 
-    def _alpha_if_sound(self, alpha: float) -> float | None:
-        """The checked ``alpha``; None if the covariance of the estimates cannot be trusted."""
-        alpha, maximum = check_fraction("alpha", alpha), self._fit.maximum
-        if maximum and not maximum.converged:
-            warn("The fit did not converge, so there are no confidence limits.")
-            return None
-        return alpha
 
-    def _mean(
-        self,
-        what: Quantity,
-        data: TableLike,
-        times: Times,
-        by: str | Sequence[str] | None,
-        survival_data: TableLike | None,
-        alpha: float,
-    ) -> pd.DataFrame:
-        self._need_distribution(f"mean_{what}()")
-        fit = self._fit
-        times = finite_numbers(times, "times", least=0)
-        level = self._alpha_if_sound(alpha)
-        frames = as_frames(data, survival_data)
-        id = fit.encoding.schema.id if len(frames) > 1 or fit.encoding.schema.id in frames[0].columns else None
-        encoding = fit.encoding if what == "marker" else Submodel.of(fit).encoding
-        table = read_subjects(encoding, frames, id, for_marker=what == "marker")
-        groups = groups_of(table, frames, id, by)
-        follow_up = follow_up_of(table, frames, id, encoding.schema)
-        _warn_of_unknown_follow_up(encoding, follow_up)
-        _warn_of_recorded_changes(encoding, table, frames, times.max())
-        mean = mean_markers if what == "marker" else partial(mean_risks_of, by_cause=what == "incidence")
-        self._warn_if_far(times.max())
-        with one_thread():
-            values = [mean(fit, table.take(own), follow_up.take(own), times, level) for own in groups.members]
-        return self._curves(what, np.stack(values, axis=-1)).frame(groups.labels, times)
+def _mean(
+    fit: Fit,
+    what: Quantity,
+    data: TableLike,
+    times: Times,
+    by: str | Sequence[str] | None,
+    survival_data: TableLike | None,
+    alpha: float,
+) -> pd.DataFrame:
+    need_distribution(fit, f"mean_{what}()")
+    times = finite_numbers(times, "times", least=0)
+    level = _alpha_if_sound(fit, alpha)
+    frames = as_frames(data, survival_data)
+    id = fit.encoding.schema.id if len(frames) > 1 or fit.encoding.schema.id in frames[0].columns else None
+    encoding = fit.encoding if what == "marker" else Submodel.of(fit).encoding
+    table = read_subjects(encoding, frames, id, for_marker=what == "marker")
+    groups = groups_of(table, frames, id, by)
+    follow_up = follow_up_of(table, frames, id, encoding.schema)
+    _warn_of_unknown_follow_up(encoding, follow_up)
+    _warn_of_recorded_changes(encoding, table, frames, times.max())
+    mean = mean_markers if what == "marker" else partial(mean_risks_of, by_cause=what == "incidence")
+    warn_if_far(fit, times.max())
+    with one_thread():
+        values = [mean(fit, table.take(members), follow_up.take(members), times, level) for members in groups.members]
+    return curve_frame(fit.encoding, what, np.stack(values, axis=-1), groups.labels, times)
+
+
+class Averages:
+    """The members of :class:`JointResults` that describe groups."""
+
+    _state: ResultState
 
     def mean_marker(
         self,
@@ -119,7 +125,7 @@ class Averages(Forecasts):
         >>> result.mean_marker(pbc, [0, 5])["marker"].round(1).tolist()
         [0.5, 1.4]
         """
-        return self._mean("marker", data, times, by, survival_data, alpha)
+        return _mean(self._state.fit, "marker", data, times, by, survival_data, alpha)
 
     def mean_survival(
         self,
@@ -160,7 +166,7 @@ class Averages(Forecasts):
         >>> result.mean_survival(pbc, 5, by="sex")["survival"].round(2).tolist()
         [0.69, 0.64]
         """
-        return self._mean("survival", data, times, by, survival_data, alpha)
+        return _mean(self._state.fit, "survival", data, times, by, survival_data, alpha)
 
     def mean_incidence(
         self,
@@ -189,7 +195,7 @@ class Averages(Forecasts):
         >>> result.mean_incidence(pbc, 5)["incidence"].round(2).tolist()
         [0.32]
         """
-        return self._mean("incidence", data, times, by, survival_data, alpha)
+        return _mean(self._state.fit, "incidence", data, times, by, survival_data, alpha)
 
     def total_effect(self, term: str, times: Times, *, alpha: float = 0.05) -> pd.DataFrame:
         """The hazard ratio of a covariate: directly, through the markers, and in all.
@@ -221,5 +227,5 @@ class Averages(Forecasts):
         if not isinstance(term, str):
             raise ValueError(f"term must be the name of a covariate, not {type(term).__name__}.")
         times = finite_numbers(times, "times", least=0)
-        self._warn_if_far(times.max())
-        return total_effect(self._fit, term, times, self._alpha_if_sound(alpha))
+        warn_if_far(self._state.fit, times.max())
+        return total_effect(self._state.fit, term, times, _alpha_if_sound(self._state.fit, alpha))

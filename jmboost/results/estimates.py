@@ -1,8 +1,8 @@
-"""The estimates of a fit, and its likelihood."""
+"""The estimates of a fit, its likelihood, its path, and what it says of the training subjects."""
 
 from __future__ import annotations
 
-from functools import cached_property
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -11,95 +11,57 @@ from scipy.linalg import block_diag
 from .._checks import finite_numbers
 from .._messages import NotAvailableError
 from .._types import FloatArray, TableLike, Times
-from ..boosting.gradient.loglike import PaperLoglike, paper_loglike
+from ..boosting.gradient.loglike import paper_loglike
 from ..design.catalogue import labelled
-from ..design.encoding import Design
-from ..fitting.boost import Boosting
-from ..fitting.record import Fit, Inference
+from ..design.encoding import Encoding
 from ..formulas.materializer import check_design_size
 from ..likelihood.integral.subjects import markers_in_hazard, subject_loglike
+from ..prediction.dynamic import need_distribution
+from ..prediction.fitted import linear_predictor, standardised_residuals
 from ..prediction.submodel import estimated_encoding
+from ..reporting.paths import coefficient_path, term_importance
 from ..reporting.variances import blocks
-from ..selection.parallel import Workers
 from ..tables.table import Table
+from .state import ResultState
 
 
-def by_subject(table: Table, values: FloatArray, name: str) -> pd.Series:
+def _by_subject(table: Table, values: FloatArray, name: str) -> pd.Series:
     """Values of the subjects (n,), indexed and sorted by id."""
     return pd.Series(values[table.by_id], table.ids[table.by_id], name=name)
 
 
-def by_row(table: Table, values: FloatArray, name: str) -> pd.Series:
+def _by_row(table: Table, values: FloatArray, name: str) -> pd.Series:
     """Values on the visits (N,), with the index and in the order of the user's table."""
     order = np.argsort(table.row)
     return pd.Series(values[order], table.labels[order], name=name)
 
 
+def _marker_names(encoding: Encoding) -> pd.Index:
+    return pd.Index([marker.name for marker in encoding.markers], name="marker")
+
+
+def _random_labels(encoding: Encoding) -> pd.Index:
+    markers = encoding.markers
+    if not encoding.by_marker:
+        return pd.Index(markers[0].effect_names)
+    pairs = [(marker.name, effect) for marker in markers for effect in marker.effect_names]
+    return labelled(pairs).set_names(["marker", "term"])
+
+
 class Estimates:
-    """The part of :class:`JointResults` that all other parts build on.
+    """The members of :class:`JointResults` that give the estimates, a booster's path, and the subjects' residuals."""
 
-    ``design`` is None for a file without data. ``effects`` are the gradient booster's random effects, and ``llf``
-    is the log-likelihood; either is computed when first needed, unless it is given.
-    """
-
-    def __init__(
-        self, fit: Fit, design: Design | None, effects: FloatArray | None = None, llf: float | None = None
-    ) -> None:
-        self._fit = fit
-        self._stored_design = design
-        self._stored_effects = effects
-        self._stored_llf = llf
-
-    def _design(self, what: str) -> Design:
-        if self._stored_design is None:
-            raise NotAvailableError(
-                f"{what} needs the training data, which the file did not hold. Save with include_data=True."
-            )
-        return self._stored_design
-
-    def _maximum(self, what: str) -> Inference:
-        if self._fit.maximum is None:
-            raise NotAvailableError(
-                f"A boosted fit has no {what}, because its estimates are shrunk. Use refit() for maximum likelihood "
-                "with the selected terms, or bootstrap()."
-            )
-        return self._fit.maximum
-
-    def _need_distribution(self, what: str) -> None:
-        if self._fit.method == "gradient":
-            raise NotAvailableError(
-                f"{what} needs a distribution of the random effects, which method='gradient' does not estimate. "
-                "Use refit(), or method='marginal'."
-            )
-
-    @cached_property
-    def _index(self) -> pd.MultiIndex:
-        return self._fit.encoding.catalogue.index(self._fit.reported)
-
-    @property
-    def _markers(self) -> range:
-        return range(len(self._fit.encoding.markers))
-
-    @property
-    def _marker_names(self) -> pd.Index:
-        return pd.Index([marker.name for marker in self._fit.encoding.markers], name="marker")
-
-    def _random_labels(self) -> pd.Index:
-        markers = self._fit.encoding.markers
-        if not self._fit.encoding.by_marker:
-            return pd.Index(markers[0].effect_names)
-        pairs = [(marker.name, effect) for marker in markers for effect in marker.effect_names]
-        return labelled(pairs).set_names(["marker", "term"])
+    _state: ResultState
 
     @property
     def method(self) -> str:
         """How the model was fitted: ``"marginal"``, ``"gradient"`` or ``"ml"``."""
-        return self._fit.method
+        return self._state.fit.method
 
     @property
     def nobs(self) -> int:
         """The number of subjects, which are the independent observations."""
-        return self._fit.counts.subjects
+        return self._state.fit.counts.subjects
 
     @property
     def params(self) -> pd.Series:
@@ -107,23 +69,25 @@ class Estimates:
 
         A boosted fit lists every column, with 0 for those not selected.
         """
-        return pd.Series(self._fit.report(self._fit.theta[None])[0], self._index.copy(), name="estimate")
+        return pd.Series(
+            self._state.fit.report(self._state.fit.theta[None])[0], self._state.index.copy(), name="estimate"
+        )
 
     @property
     def selected(self) -> dict[str, list[str]]:
         """The terms in the model, by part. A factor or a spline is one term; the intercept is not listed."""
-        return self._fit.encoding.catalogue.by_part(self._fit.in_model)
+        return self._state.fit.encoding.catalogue.by_part(self._state.fit.in_model)
 
     @property
     def selected_markers(self) -> list[str]:
         """The markers with an association that is not 0, in the order of the model."""
-        fit = self._fit
+        fit = self._state.fit
         return [fit.encoding.markers[k].name for k in markers_in_hazard(fit.layout, fit.theta)]
 
     @property
     def alpha(self) -> float:
         """The association, if the model has just one."""
-        fit = self._fit
+        fit = self._state.fit
         positions = fit.layout.alpha[fit.encoding.catalogue.learners.is_used_position[fit.layout.alpha]]
         if not len(positions):
             raise NotAvailableError("The model has no association: no marker is in the hazard.")
@@ -142,11 +106,11 @@ class Estimates:
         For a negative binomial marker it is the dispersion a of the variance mu + a mu^2. Binomial and Poisson
         markers have no such parameter, and are not listed.
         """
-        fit, layout = self._fit, self._fit.layout
+        fit, layout = self._state.fit, self._state.fit.layout
         markers = fit.encoding.markers
         values = [markers[k].family.dispersion(fit.theta[layout.dispersion[k]]) for k in layout.dispersed]
         if fit.encoding.by_marker:
-            return pd.Series(values, self._marker_names[layout.dispersed], dtype=float, name="sigma2")
+            return pd.Series(values, _marker_names(fit.encoding)[layout.dispersed], dtype=float, name="sigma2")
         if not values:
             raise NotAvailableError(
                 f"A {markers[0].family.name} marker has no sigma2: its variance follows from its mean. "
@@ -157,10 +121,10 @@ class Estimates:
     @property
     def cov_re(self) -> pd.DataFrame:
         """The covariance matrix of the random effects; with several markers, labelled (marker, term)."""
-        self._need_distribution("cov_re")
-        labels = self._random_labels()
+        need_distribution(self._state.fit, "cov_re")
+        labels = _random_labels(self._state.fit.encoding)
         check_design_size(len(labels) ** 2, "Use refit().cov_re for the selected markers.")
-        roots = [self._fit.theta[block.factor] for block in blocks(self._fit, self._markers)]
+        roots = [self._state.fit.theta[block.factor] for block in blocks(self._state.fit, self._state.markers)]
         return pd.DataFrame(block_diag(*(root @ root.T for root in roots)), labels, labels, copy=False)
 
     def baseline_hazard(self, times: Times) -> pd.Series | pd.DataFrame:
@@ -181,7 +145,7 @@ class Estimates:
         >>> result.baseline_hazard([1, 5]).round(4).tolist()
         [0.0007, 0.0008]
         """
-        fit, times = self._fit, finite_numbers(times, "times", least=0)
+        fit, times = self._state.fit, finite_numbers(times, "times", least=0)
         baselines, causes = fit.encoding.baselines, fit.encoding.schema.causes
         coefficients = fit.theta[fit.layout.hazard[:, : len(baselines)]]
         with np.errstate(divide="ignore", over="ignore"):
@@ -194,30 +158,10 @@ class Estimates:
             return pd.DataFrame(hazard.T, index, list(causes or baselines.labels))
         return pd.Series(hazard[0], index, name="hazard")
 
-    def _paper_effects(self) -> FloatArray:
-        """The gradient booster's random effects (q, n). No path holds them, so they may need the run again."""
-        boosted = self._fit.boosted
-        if self._stored_effects is None and boosted:
-            design = self._design("This result")
-            self._stored_effects = Boosting(design, boosted.settings, Workers()).fit(boosted.mstop, None)[1]
-        assert self._stored_effects is not None
-        return self._stored_effects
-
-    def _paper_terms(self) -> PaperLoglike:
-        """Each subject's log-likelihood and cumulative hazard as in the paper, given the fitted random effects."""
-        return paper_loglike(self._design("llf").data, self._fit.theta, self._paper_effects())
-
     @property
     def llf(self) -> float:
         """The marginal log-likelihood; for ``method="gradient"`` the paper's, at the fitted random effects."""
-        fit = self._fit
-        if fit.maximum:
-            return fit.maximum.loglike
-        if self._stored_llf is None:
-            data = self._design("llf").uncorrected.data
-            values = self._paper_terms().loglike if fit.method == "gradient" else subject_loglike(data, fit.theta)
-            self._stored_llf = float(data.weighted(values).sum())
-        return self._stored_llf
+        return self._state.llf
 
     def loglike(
         self, data: TableLike, *, survival_data: TableLike | None = None, per_subject: bool = False
@@ -244,7 +188,7 @@ class Estimates:
         >>> result.loglike(pbc[pbc["id"] <= 3], per_subject=True).round(1).tolist()
         [-4.5, -6.2, -4.4]
         """
-        fit = self._fit
+        fit = self._state.fit
         table = fit.encoding.read(data, survival_data, outcome=True)
         arrays = estimated_encoding(fit).arrays(table)
         if fit.method == "gradient":
@@ -252,4 +196,116 @@ class Estimates:
         else:
             values = subject_loglike(arrays, fit.theta)
         values = arrays.weighted(values)
-        return by_subject(table, values, "loglike") if per_subject else float(values.sum())
+        return _by_subject(table, values, "loglike") if per_subject else float(values.sum())
+
+    @property
+    def mstop(self) -> int | tuple[int, ...]:
+        """The stopping iteration; for ``method="gradient"``, those of (longitudinal, survival, shared)."""
+        stops = self._state.boosted("stopping iteration").mstop
+        return stops if len(stops) > 1 else stops[0]
+
+    def coef_path(self) -> pd.DataFrame:
+        """The parameters after each iteration.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each iteration from 0, the start, to ``mstop``, with the columns of :attr:`params`.
+
+        Examples
+        --------
+        >>> boosted.coef_path()["survival", "age"].loc[[0, 5, 10]].round(2).tolist()
+        [0.0, 0.03, 0.04]
+        """
+        return coefficient_path(self._state.fit, self._state.boosted("path"))
+
+    def importance(self) -> pd.Series:
+        """Each selected term's share of the log-likelihood that boosting gained.
+
+        A share describes the path, and does not rank the terms by their effects. Of correlated terms or markers,
+        the one that boosting picks first takes the credit for what they have in common, and small changes of the
+        model can reverse their order. To ask what a term adds to the others, use ``refit().wald_test_terms()``;
+        for the size of its effect, ``refit().hazard_ratios(per="sd")``; and for how reliably it is selected,
+        :meth:`JointBoost.stability_selection`.
+
+        Unshrunk terms are there from the start, and are not listed. For ``method="gradient"`` the gains are
+        those of the first order.
+
+        Returns
+        -------
+        pandas.Series
+            Indexed by (part, term), the largest first. It sums to 1, unless it is empty.
+
+        Examples
+        --------
+        >>> boosted.importance().index[0]
+        ('survival', 'age')
+        """
+        return term_importance(self._state.fit, self._state.boosted("path"))
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """Each subject's random effects, indexed by id: posterior means, or the gradient booster's fits.
+
+        With several markers the columns are labelled (marker, term).
+        """
+        table = self._state.design("random_effects").table
+        effects = self._state.posterior.effects[self._state.fit.layout.effects]
+        return pd.DataFrame(effects.T[table.by_id], table.ids[table.by_id], _random_labels(self._state.fit.encoding))
+
+    def _by_marker(self, name: str, values_of: Callable[[int, FloatArray], FloatArray]) -> pd.Series | pd.DataFrame:
+        """Values on the visits, from each marker's number and its linear predictor, with the user's index."""
+        fit, design = self._state.fit, self._state.design(name)
+        values = [
+            values_of(k, linear_predictor(design.data, fit.theta, self._state.posterior.effects, k))
+            for k in self._state.markers
+        ]
+        if not fit.encoding.by_marker:
+            return _by_row(design.table, values[0], name)
+        order = np.argsort(design.table.row)
+        return pd.DataFrame(np.array(values).T[order], design.table.labels[order], _marker_names(fit.encoding))
+
+    @property
+    def fittedvalues(self) -> pd.Series | pd.DataFrame:
+        """The fitted marker, random effects included, for the rows that were used and with their index.
+
+        It is a probability for a binary marker, and an expected count for a count. Several markers give a column
+        each, which is NaN where that marker was not measured.
+        """
+        markers = self._state.design("fittedvalues").data.markers
+        return self._by_marker("fitted", lambda k, eta: markers[k].family.mean(eta))
+
+    @property
+    def resid(self) -> pd.Series | pd.DataFrame:
+        """The marker minus :attr:`fittedvalues`, and in the same shape.
+
+        Binary markers and counts get randomised quantile residuals instead, which are about standard normal if
+        the model is right. Their random part is the same in every call.
+        """
+        fit, markers = self._state.fit, self._state.design("resid").data.markers
+
+        def residuals(k: int, eta: FloatArray) -> FloatArray:
+            if markers[k].family.is_normal:
+                return markers[k].y - eta
+            parameter = fit.theta[fit.layout.dispersion[k]]
+            return standardised_residuals(markers[k], eta, parameter, fit.encoding.markers[k].name)
+
+        return self._by_marker("resid", residuals)
+
+    def _by_cause(self, values: FloatArray, name: str) -> pd.Series | pd.DataFrame:
+        table, causes = self._state.design(name).table, self._state.fit.encoding.schema.causes
+        if not causes:
+            return _by_subject(table, values[0], name)
+        return pd.DataFrame(values.T[table.by_id], table.ids[table.by_id], list(causes))
+
+    @property
+    def resid_cox_snell(self) -> pd.Series | pd.DataFrame:
+        """Each subject's expected cumulative hazard over its time at risk; with causes, a column for each."""
+        self._state.design("resid_cox_snell")
+        return self._by_cause(self._state.posterior.hazard, "cox_snell")
+
+    @property
+    def resid_martingale(self) -> pd.Series | pd.DataFrame:
+        """The event indicator minus :attr:`resid_cox_snell`."""
+        events = self._state.design("resid_martingale").data.event
+        return self._by_cause(events - self._state.posterior.hazard, "martingale")

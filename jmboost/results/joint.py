@@ -1,54 +1,45 @@
-"""The result of a fit: its summary, the fits that follow from it, and its file."""
+"""The result of a fit. Here are the members that give or take another result, the summary and the file.
+
+The other members come from five parts, by topic. A part reads the ``ResultState``, and knows no other part.
+"""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from .._checks import check_count
-from .._messages import NotAvailableError, warn
-from .._types import RandomState
+from .._messages import shown
+from .._types import FloatArray, RandomState
 from ..boosting.gradient.booster import PREDICTORS
 from ..design.encoding import Design
-from ..fitting.boost import Boosting, boost_sample
+from ..fitting.boost import Boosting
 from ..fitting.checks.run import checked, with_notes_of
 from ..fitting.estimable import Selection
-from ..fitting.ml import fit_ml, refit_sample, with_cov_type
+from ..fitting.ml import fit_ml, with_cov_type
 from ..fitting.options import check_stops
-from ..fitting.record import CovType
-from ..reporting.variances import variance_values
-from ..selection.bootstrap import Estimator, resample
-from ..selection.folds import generator
+from ..fitting.record import CovType, Fit
+from ..reporting.coefficients import with_selection_note
 from ..selection.parallel import Workers
 from ..storage import archive as saving
 from .averages import Averages
-from .comparison import Comparisons
+from .bootstrap import BootstrapResults, bootstrap
+from .comparison import check_same_data, likelihood_ratio_test
+from .estimates import Estimates
+from .inference import IntervalsAndTests
 from .plotting import Figures
-from .resampling import BootstrapResults
-from .wald_tests import WaldTests
+from .predicting import Predictions
+from .state import ResultState
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
 
-def _check_resamples(usable: int, count: int) -> None:
-    problem = (
-        f"{count - usable} of {count} resamples have no estimate: they lack events or a factor level, or "
-        "did not converge."
-    )
-    if usable < 2:
-        raise ValueError(f"{problem} Merge rare levels, or use fewer terms.")
-    if usable < count:
-        warn(f"{problem} They are left out, so the intervals may be too narrow.")
-
-
-class JointResults(Figures, Averages, WaldTests, Comparisons):
+class JointResults(Estimates, IntervalsAndTests, Predictions, Averages, Figures):
     """A fitted joint model, from :meth:`JointBoost.fit`, :meth:`JointBoost.fit_ml`, :meth:`refit` or :func:`load`.
 
     It never changes. A member that the kind of fit lacks, such as ``bse`` of a boosted one, raises an error
@@ -67,6 +58,15 @@ class JointResults(Figures, Averages, WaldTests, Comparisons):
     >>> result
     <JointResults: method='ml', 312 subjects>
     """
+
+    def __init__(
+        self, fit: Fit, design: Design | None, effects: FloatArray | None = None, llf: float | None = None
+    ) -> None:
+        self._state = ResultState(fit, design, effects, llf)
+
+    @property
+    def _fit(self) -> Fit:
+        return self._state.fit
 
     def __repr__(self) -> str:
         stop = f", mstop={self.mstop}" if self._fit.boosted else ""
@@ -95,8 +95,7 @@ class JointResults(Figures, Averages, WaldTests, Comparisons):
         """
         from ..reporting.summary.compose import summarise
 
-        importance = self.importance() if self._fit.boosted else None
-        return summarise(self._fit, alpha, self._known_llf(), importance)
+        return summarise(self._fit, alpha, self._state.known_llf())
 
     def at(self, mstop: int | Sequence[int]) -> JointResults:
         """The result at an earlier stop.
@@ -116,22 +115,22 @@ class JointResults(Figures, Averages, WaldTests, Comparisons):
         >>> boosted.at(0).selected["survival"]
         []
         """
-        fit, boosted = self._fit, self._boosted("path")
+        fit, boosted = self._fit, self._state.boosted("path")
         stops = check_stops(boosted.settings, mstop)
-        on_path = tuple(min(max(stops), own) for own in boosted.mstop)
+        on_path = tuple(min(max(stops), last) for last in boosted.mstop)
         if np.ndim(mstop) == 0 and max(stops) <= max(boosted.mstop):
             stops = on_path
-        if any(stop > own for stop, own in zip(stops, boosted.mstop, strict=True)):
+        if any(stop > last for stop, last in zip(stops, boosted.mstop, strict=True)):
             raise ValueError(f"at({mstop}) lies past this fit's mstop of {self.mstop}. Fit again with a larger one.")
         if stops == boosted.mstop:
             return self
         if stops != on_path:
-            design = self._design(f"A triple with other stops for {', '.join(PREDICTORS)}")
+            design = self._state.design(f"A triple with other stops for {', '.join(PREDICTORS)}")
             other, random_effects = Boosting(design, boosted.settings, Workers()).fit(stops, None)
             return JointResults(with_notes_of(other, fit), design, random_effects)
         stopped = replace(boosted, mstop=stops, chosen_by="")
         earlier = replace(fit, theta=boosted.path.theta(max(stops)), boosted=stopped)
-        return JointResults(with_notes_of(earlier, fit), self._stored_design)
+        return JointResults(with_notes_of(earlier, fit), self._state.stored_design)
 
     def refit(
         self, *, cov_type: CovType | None = None, n_jobs: int | None = 1, progress: bool | None = None
@@ -160,11 +159,11 @@ class JointResults(Figures, Averages, WaldTests, Comparisons):
         former, workers = self._fit, Workers(n_jobs, progress)
         if former.boosted:
             selection = Selection(former.in_model, former.boosted.settings.unshrunk)
-            design, fit = fit_ml(self._design("refit()"), selection, workers, cov_type)
+            design, fit = fit_ml(self._state.design("refit()"), selection, workers, cov_type)
             return JointResults(checked(design, fit, former.confirmed, selection=former), design)
-        if cov_type in (None, self._maximum("refit()").cov_type):
+        if cov_type in (None, self._state.maximum("refit()").cov_type):
             return self
-        design = self._design("refit()")
+        design = self._state.design("refit()")
         return JointResults(with_cov_type(design, former, workers, cov_type), design)
 
     def bootstrap(
@@ -196,27 +195,38 @@ class JointResults(Figures, Averages, WaldTests, Comparisons):
         >>> len(boosted.bootstrap(3).samples)
         3
         """
-        fit, design = self._fit, self._design("bootstrap()")
-        count = check_count("n_resamples", n_resamples, 2)
-        if fit.boosted:
-            estimator: Estimator = partial(boost_sample, design, fit.boosted.settings, fit.boosted.mstop)
-        else:
-            estimator = partial(refit_sample, design, np.sort(fit.reported))
-        thetas = np.array(resample(design.data, estimator, count, generator(random_state), Workers(n_jobs, progress)))
-        _check_resamples(len(thetas), count)
-        return BootstrapResults(
-            pd.DataFrame(fit.report(thetas), columns=self._index.copy()),
-            variance_values(fit, thetas, self._markers),
-            variance_values(fit, fit.theta[None], self._markers).iloc[0],
-            fit.after_selection,
-        )
+        return bootstrap(self._state, n_resamples, random_state, n_jobs, progress)
 
-    def _known_llf(self) -> float | None:
-        """None for an earlier stop of a model that was loaded without its data."""
-        try:
-            return self.llf
-        except NotAvailableError:
-            return None
+    def compare_lr_test(self, restricted: JointResults) -> tuple[float, float, float]:
+        """The likelihood-ratio test against a model that is nested in this one. Maximum likelihood only.
+
+        The test is conservative where the smaller model sets a variance to 0. With penalised splines it is
+        approximate, and the degrees of freedom are effective ones. A warning names whatever the smaller model has
+        and this one lacks.
+
+        Parameters
+        ----------
+        restricted : JointResults
+            The smaller model, fitted to the same subjects, events and marker values.
+
+        Returns
+        -------
+        statistic, pvalue, df : float
+
+        Raises
+        ------
+        ValueError
+            If the data differ, if ``restricted`` has no fewer parameters, or if a fit has weights or clusters.
+
+        Examples
+        --------
+        >>> statistic, pvalue, df = result.compare_lr_test(smaller)
+        >>> round(pvalue, 2), df
+        (0.53, 1.0)
+        """
+        _check_result(self, "This", "likelihood-ratio test")
+        _check_result(restricted, "restricted", "likelihood-ratio test")
+        return likelihood_ratio_test(restricted._state, self._state)
 
     def save(self, path: str | os.PathLike[str], *, include_data: bool = False) -> None:
         """Write the model to one file, which :func:`load` opens in this and every later version.
@@ -236,8 +246,8 @@ class JointResults(Figures, Averages, WaldTests, Comparisons):
         >>> len(load("model.jmb").resid)
         1945
         """
-        design = self._design("save(include_data=True)") if include_data else self._stored_design
-        saving.write_file(path, self._fit, self._known_llf(), design.table if design else None, include_data)
+        design = self._state.design("save(include_data=True)") if include_data else self._state.stored_design
+        saving.write_file(path, self._fit, self._state.known_llf(), design.table if design else None, include_data)
 
 
 def load(path: str | os.PathLike[str], *, context: Mapping[str, Any] | None = None) -> JointResults:
@@ -272,3 +282,45 @@ def load(path: str | os.PathLike[str], *, context: Mapping[str, Any] | None = No
     if design and fit.boosted and fit.encoding.entry_correction:
         llf = None  # release 0.2.0 stored it with the correction, which a booster does not apply
     return JointResults(fit, design, llf=llf)
+
+
+def _check_result(result: object, name: str, what: str) -> None:
+    if not isinstance(result, JointResults):
+        raise ValueError(f"{name} must be the result of fit_ml() or refit(), not a {type(result).__name__}.")
+    result._state.need_convergence("comparison of likelihoods")
+    result._state.likelihood(what)
+
+
+def compare(results: Mapping[str, JointResults]) -> pd.DataFrame:
+    """Set maximum-likelihood fits of the same data side by side. They need not be nested.
+
+    Parameters
+    ----------
+    results : dict
+        The results of :meth:`JointBoost.fit_ml` or :meth:`JointResults.refit`, by name.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``llf``, ``df``, ``aic`` and ``bic``, with a row for each name. A lower criterion is better.
+
+    Raises
+    ------
+    ValueError
+        If a fit is boosted or has weights or clusters, or if the subjects, events or marker values differ.
+
+    Examples
+    --------
+    >>> compare({"with sex": result, "without": smaller})["aic"].idxmin()
+    'without'
+    """
+    if not isinstance(results, Mapping) or not results:
+        raise ValueError("compare() takes a dict of results by name, such as {'weibull': first, 'spline': second}.")
+    for name, result in results.items():
+        _check_result(result, repr(name), f"AIC or BIC for compare() to list under {shown(name)}")
+    first, *others = results
+    for name in others:
+        check_same_data(results[first]._state, results[name]._state, f"{first!r} and {name!r}")
+    rows = [(result.llf, result.df_model, result.aic, result.bic) for result in results.values()]
+    table = pd.DataFrame(rows, pd.Index(list(results), name="model", tupleize_cols=False), ["llf", "df", "aic", "bic"])
+    return with_selection_note(table, any(result._fit.after_selection for result in results.values()))

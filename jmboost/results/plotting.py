@@ -14,11 +14,15 @@ from .._messages import listing
 from .._types import TableLike, Times
 from ..prediction.agreement import agreement
 from ..prediction.course import course_of
+from ..prediction.dynamic import need_distribution, warn_if_far
 from ..prediction.effect_curves import Effect, effect_of, learners_of_term, refuse_several
+from ..prediction.forecasts import read_history, uncertainty
 from ..prediction.groups import groups_of
 from ..prediction.residuals import diagnostics
 from ..prediction.submodel import Submodel
+from ..prediction.validation import check_clusters, scored_risks
 from ..prediction.window import Window, one_time
+from ..reporting.paths import coefficient_path
 from ..reporting.plots import choice
 from ..reporting.plots.calibration import plot_calibration
 from ..reporting.plots.diagnostics import plot_diagnostics
@@ -30,9 +34,8 @@ from ..reporting.plots.roc import plot_roc
 from ..reporting.plots.subject import plot_subject
 from ..selection.parallel import one_thread
 from ..tables.columns import as_frames
-from .intervals import Intervals, Units
-from .paths import PathResults
-from .scoring import Scores
+from .hazard_ratios import Units, hazard_ratio_table
+from .state import ResultState
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -46,20 +49,22 @@ def _rows_of(subject: Hashable, frames: list[pd.DataFrame], id: str) -> list[pd.
     """A subject's own rows if every table has some, so that the other subjects draw no warning."""
     if subject is None or is_list_like(subject) or not all(list(frame.columns).count(id) == 1 for frame in frames):
         return frames
-    own = [frame[frame[id].isin([subject])] for frame in frames]
-    return own if all(map(len, own)) else frames
+    rows = [frame[frame[id].isin([subject])] for frame in frames]
+    return rows if all(map(len, rows)) else frames
 
 
 def _window_title(window: Window, cause: str | None, time: str) -> str:
     return f"{'Event' if cause is None else cause} between {time} {window.landmark:g} and {window.horizon:g}"
 
 
-class Figures(Scores, PathResults, Intervals):
-    """The part of :class:`JointResults` that draws."""
+class Figures:
+    """The members of :class:`JointResults` that draw."""
+
+    _state: ResultState
 
     def _effect(self, learner: int, values: Times | None, centred: bool) -> Effect:
-        table = self._stored_design.table if self._stored_design else None
-        return effect_of(self._fit, table, learner, values, centred=centred)
+        table = self._state.stored_design.table if self._state.stored_design else None
+        return effect_of(self._state.fit, table, learner, values, centred=centred)
 
     def effect(self, term: str, *, part: str | None = None, values: Times | None = None) -> pd.DataFrame:
         """The curve of a smooth or time-varying effect, on the scale of the linear predictor.
@@ -87,8 +92,8 @@ class Figures(Scores, PathResults, Intervals):
         >>> result.effect("age", values=[40, 60]).columns.tolist()
         ['age', 'contrast', 'effect', 'lower', 'upper']
         """
-        learners = learners_of_term(self._fit, term, part)
-        refuse_several(self._fit, term, learners)
+        learners = learners_of_term(self._state.fit, term, part)
+        refuse_several(self._state.fit, term, learners)
         return self._effect(learners[0], values, centred=True).frame()
 
     def plot_effect(
@@ -121,7 +126,7 @@ class Figures(Scores, PathResults, Intervals):
         --------
         >>> figure = result.plot_effect("age")
         """
-        fit, learners = self._fit, learners_of_term(self._fit, term, part)
+        fit, learners = self._state.fit, learners_of_term(self._state.fit, term, part)
         shown = np.intersect1d(learners, choice.learners_shown(fit, markers))
         if markers is not None and not len(shown):
             raise ValueError(f"The term {term!r} is in none of the markers {markers!r}.")
@@ -153,8 +158,8 @@ class Figures(Scores, PathResults, Intervals):
         --------
         >>> figure = boosted.plot_paths(part="survival")
         """
-        path = self.coef_path()
-        return plot_paths(*choice.term_paths(self._fit, path, part, markers), len(path) - 1, ax)
+        path = coefficient_path(self._state.fit, self._state.boosted("path"))
+        return plot_paths(*choice.term_paths(self._state.fit, path, part, markers), len(path) - 1, ax)
 
     def plot_diagnostics(self, *, markers: str | Sequence[str] | None = None, ax: AxesLike | None = None) -> Figure:
         """Plot the residuals of the markers and of the hazard.
@@ -179,9 +184,9 @@ class Figures(Scores, PathResults, Intervals):
         --------
         >>> figure = result.plot_diagnostics()
         """
-        design = self._design("plot_diagnostics()")
-        shown = choice.shown_markers(self._fit, markers)
-        return plot_diagnostics(diagnostics(self._fit, design, self._posterior, shown), ax)
+        design = self._state.design("plot_diagnostics()")
+        shown = choice.shown_markers(self._state.fit, markers)
+        return plot_diagnostics(diagnostics(self._state.fit, design, self._state.posterior, shown), ax)
 
     def plot_subject(
         self,
@@ -219,10 +224,10 @@ class Figures(Scores, PathResults, Intervals):
         --------
         >>> figure = result.plot_subject(pbc, 2, landmark=4)
         """
-        fit, shown = self._fit, choice.shown_markers(self._fit, markers)
+        fit, shown = self._state.fit, choice.shown_markers(self._state.fit, markers)
         visits, *others = _rows_of(subject, as_frames(data, survival_data), fit.encoding.schema.id)
-        table = self._history("plot_subject()", visits, others[0] if others else None, landmark, shown)
-        found = np.flatnonzero([subject is None or (not is_list_like(subject) and own == subject) for own in table.ids])
+        table = read_history(fit, "plot_subject()", visits, others[0] if others else None, landmark, shown)
+        found = np.flatnonzero([subject is None or (not is_list_like(subject) and id == subject) for id in table.ids])
         if len(found) != 1:
             raise ValueError(f"subject must be one of the ids {listing(table.ids[:6])}; got {subject!r}.")
         table = table.take(found)
@@ -234,9 +239,9 @@ class Figures(Scores, PathResults, Intervals):
             )
         if end <= table.end[0]:
             raise ValueError(f"horizon ({end:g}) must be after the landmark ({table.end[0]:g}).")
-        self._warn_if_far(end)
+        warn_if_far(fit, end)
         with one_thread():
-            course = course_of(fit, table, end, self._limits(0.05, 200, 0), shown)
+            course = course_of(fit, table, end, uncertainty(fit, 0.05, 200, 0), shown)
         return plot_subject(course, ax)
 
     def plot_fit(
@@ -274,8 +279,8 @@ class Figures(Scores, PathResults, Intervals):
         --------
         >>> figure = result.plot_fit(pbc, by="trt")
         """
-        self._need_distribution("plot_fit()")
-        fit, shown = self._fit, choice.shown_markers(self._fit, markers)
+        need_distribution(self._state.fit, "plot_fit()")
+        fit, shown = self._state.fit, choice.shown_markers(self._state.fit, markers)
         table = Submodel.of(fit, shown).encoding.read(data, survival_data, outcome=True)
         groups = groups_of(table, as_frames(data, survival_data), fit.encoding.schema.id, by)
         if len(groups.members) > _MOST_GROUPS:
@@ -283,8 +288,8 @@ class Figures(Scores, PathResults, Intervals):
                 f"by={by!r} makes {len(groups.members)} groups, and a figure shows at most {_MOST_GROUPS}. "
                 "Cut a numeric column into a few, as with pd.qcut()."
             )
-        self._warn_if_far(table.end.max())
-        self._warn_of_few_clusters(table, groups.members)
+        warn_if_far(fit, table.end.max())
+        check_clusters(fit, table, groups.members)
         with one_thread():
             return plot_fit(agreement(fit, table, groups, shown), ax)
 
@@ -318,8 +323,8 @@ class Figures(Scores, PathResults, Intervals):
         >>> figure = result.plot_calibration(pbc, landmark=2, horizon=6)
         """
         groups = check_count("groups", groups, 1)
-        scored = self._scored(data, survival_data, landmark, horizon, cause)
-        title = _window_title(scored.window, cause, self._fit.encoding.schema.time)
+        scored = scored_risks(self._state.fit, data, survival_data, landmark, horizon, cause)
+        title = _window_title(scored.window, cause, self._state.fit.encoding.schema.time)
         return plot_calibration(scored.calibration(groups), title, ax)
 
     def plot_roc(
@@ -349,8 +354,8 @@ class Figures(Scores, PathResults, Intervals):
         --------
         >>> figure = result.plot_roc(pbc, landmark=2, horizon=6)
         """
-        scored = self._scored(data, survival_data, landmark, horizon, cause)
-        title = _window_title(scored.window, cause, self._fit.encoding.schema.time)
+        scored = scored_risks(self._state.fit, data, survival_data, landmark, horizon, cause)
+        title = _window_title(scored.window, cause, self._state.fit.encoding.schema.time)
         return plot_roc(scored.roc(), scored.auc, title, ax)
 
     def plot_hazard_ratios(
@@ -378,6 +383,6 @@ class Figures(Scores, PathResults, Intervals):
         --------
         >>> figure = result.plot_hazard_ratios(per={"age": 10})
         """
-        ratios = self.hazard_ratios({} if per is None else per)
-        sections = choice.ratio_sections(self._fit, ratios, markers)
-        return plot_hazard_ratios(sections, self._fit.after_selection, ax)
+        ratios = hazard_ratio_table(self._state, {} if per is None else per, 0.05)
+        sections = choice.ratio_sections(self._state.fit, ratios, markers)
+        return plot_hazard_ratios(sections, self._state.fit.after_selection, ax)

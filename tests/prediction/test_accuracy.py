@@ -10,6 +10,7 @@ from statsmodels.duration.survfunc import CumIncidenceRight, SurvfuncRight
 from jmboost.prediction.aalen_johansen import RiskSets, aalen_johansen, incidence
 from jmboost.prediction.accuracy import Scored
 from jmboost.prediction.sample import Sample
+from jmboost.prediction.validation import paired_risks, read_at_risk
 from jmboost.prediction.window import Outcomes, Window
 
 from ..support.models import aids_model, pbc_model
@@ -80,7 +81,8 @@ def test_the_error_of_a_paired_difference_is_that_of_a_bootstrap(pbc):
     alone = [result.accuracy(pbc, 2, 8) for result in results]
     np.testing.assert_allclose(scores[["auc_difference", "brier_difference"]], alone[0] - alone[1], atol=1e-12)
 
-    scored = results[0]._paired(results[1], *(result._at_risk(pbc, None, 2, 8, None) for result in results))
+    fits = [result._fit for result in results]
+    scored = paired_risks(fits, [read_at_risk(fit, pbc, None, 2, 8, None) for fit in fits])
     n, samples = len(scored[0].risk), []
     for rows in np.random.default_rng(0).integers(n, size=(600, n)):
         own, other = (Scored(s.window, s.outcomes.take(rows), s.risk[rows]) for s in scored)

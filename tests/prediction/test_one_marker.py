@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from jmboost import JointBoost, simulate
+from jmboost.prediction.validation import scored_risks
 
 from ..support import brute
 from ..support.models import CAUSES, JM, aids_model, model_of, pbc_model
@@ -173,7 +174,7 @@ def test_predictions_are_calibrated(name, cause):
     scores = result.accuracy(new, 0.6, 2, cause=cause)
     assert scores["brier"] == pytest.approx(np.mean((case - risk) ** 2), abs=1e-6)
     assert scores["auc"] == pytest.approx(np.mean(risk[case].to_numpy()[:, None] > risk[~case].to_numpy()), abs=1e-4)
-    calibration = result._scored(new, None, 0.6, 2, cause).calibration(5)
+    calibration = scored_risks(result._fit, new, None, 0.6, 2, cause).calibration(5)
     np.testing.assert_allclose(np.transpose([calibration.predicted, calibration.observed]), groups, atol=2e-3)
 
 

@@ -26,7 +26,7 @@ def test_limits_come_from_the_information_on_the_log_and_the_fisher_scale(family
     options = {"family": family, "sigma2": 0.3, "random_sd": (0.8, 1.2), "random_correlation": 0.3, "n_visits": 8}
     sim = simulate(100, **{**PLAIN, "survival": [], "lambda0": 0.3}, **options, random_state=0)
     result = model_of(sim).fit_ml()
-    layout, data, table = result._fit.layout, result._design("").data, result.variance_components(alpha=0.1)
+    layout, data, table = result._fit.layout, result._state.design("").data, result.variance_components(alpha=0.1)
 
     def loglike(point):
         """The coefficients, then log sd, log sd, atanh corr, and the log of the residual sd or the dispersion."""

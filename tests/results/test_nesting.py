@@ -105,6 +105,6 @@ def test_a_negative_statistic_of_splines_is_laid_to_their_smoothing():
     """That happens in about one study of ten with a humped hazard, so the likelihood is set by hand."""
     table = cohort(0, n=150).eval("site = id % 2")
     pooled, stratified = (cohort_model(table, strata=strata, baseline="spline").fit_ml() for strata in (None, "site"))
-    stratified._fit = replace(stratified._fit, maximum=replace(stratified._fit.maximum, loglike=pooled.llf - 5))
+    stratified._state.fit = replace(stratified._fit, maximum=replace(stratified._fit.maximum, loglike=pooled.llf - 5))
     with pytest.warns(UserWarning, match="splines are smoothed more.*baseline='piecewise'"):
         assert stratified.compare_lr_test(pooled)[:2] == pytest.approx((-10, 1))

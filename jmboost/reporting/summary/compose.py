@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections import defaultdict
 
 import numpy as np
-import pandas as pd
 
 from ..._checks import check_fraction
 from ...fitting.record import Fit
 from ...likelihood.integral.subjects import markers_in_hazard
+from ..paths import term_importance
 from ..variances import boundary_note, is_singular, variance_table, variance_values
 from .coefficient_sections import CoefficientTables, parts
 from .layout import JointSummary, Section, limit_headings, number
@@ -87,13 +87,14 @@ def _candidate_section(fit: Fit) -> Section:
     return Section(rows, [f"candidates ({len(places)} of {len(candidates)})", "allocated to"])
 
 
-def summarise(fit: Fit, alpha: float, llf: float | None, importance: pd.Series | None) -> JointSummary:
-    """``llf`` is None if it is not known, and ``importance`` unless the fit is boosted."""
+def summarise(fit: Fit, alpha: float, llf: float | None) -> JointSummary:
+    """``llf`` is None if it is not known."""
     alpha, shown = check_fraction("alpha", alpha), _shown_markers(fit)
     sections, notes = [overview(fit, llf)], list(model_notes(fit, shown))
     if fit.encoding.by_marker:
         sections.append(_marker_section(fit, shown))
 
+    importance = term_importance(fit, fit.boosted) if fit.boosted else None
     tables, shown_parts = CoefficientTables(fit, alpha), parts(fit, shown, importance)
     sections += map(tables.section, shown_parts)
     if hidden := sum(part.hidden for part in shown_parts):

@@ -1,4 +1,4 @@
-"""The results of tuning, of stability selection and of the bootstrap."""
+"""The results of tuning and of stability selection."""
 
 from __future__ import annotations
 
@@ -8,17 +8,15 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from .._checks import check_fraction
 from .._types import FloatArray
-from ..reporting.coefficients import with_selection_note
 from ..reporting.plots.stability import plot_stability
 from ..reporting.plots.tuning import plot_tuning
+from .joint import JointResults
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from .._types import AxesLike
-    from .joint import JointResults
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,76 +119,3 @@ class StabilityResults:
         >>> figure = model.stability_selection(q=1, cutoff=0.8, pairs=2).plot()
         """
         return plot_stability(self.frequencies, self.cutoff, ax)
-
-
-@dataclass(frozen=True, eq=False)
-class BootstrapResults:
-    """What :meth:`JointResults.bootstrap` returns.
-
-    Attributes
-    ----------
-    samples : pandas.DataFrame
-        One row per resample, with the columns of ``params``.
-    """
-
-    samples: pd.DataFrame = field(repr=False)
-    _variance_samples: pd.DataFrame = field(repr=False)
-    _variances: pd.Series = field(repr=False)  # those of the fit itself
-    _after_selection: bool = field(repr=False)  # whether every resample kept terms that had been selected before
-
-    @property
-    def bse(self) -> pd.Series:
-        """The standard deviation of each parameter over the resamples."""
-        return self.samples.std().rename("std err")
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Percentile intervals.
-
-        Parameters
-        ----------
-        alpha : float
-            0.05 gives 95% limits.
-
-        Returns
-        -------
-        pandas.DataFrame
-            The columns 0 and 1 hold the lower and the upper limit.
-
-        Examples
-        --------
-        >>> result.bootstrap(3).conf_int().index.equals(result.params.index)
-        True
-        """
-        return _percentiles(self.samples, alpha)
-
-    def variance_components(self, *, alpha: float = 0.05) -> pd.DataFrame:
-        """The fit's standard deviations and correlations, with their spread over the resamples.
-
-        Parameters
-        ----------
-        alpha : float
-            0.05 gives 95% limits.
-
-        Returns
-        -------
-        pandas.DataFrame
-            As from :meth:`JointResults.variance_components`, also for a boosted fit and at the boundary.
-
-        Examples
-        --------
-        >>> result.bootstrap(3).variance_components().columns.tolist()
-        ['estimate', 'bse', 'lower', 'upper']
-        """
-        limits = _percentiles(self._variance_samples, alpha)
-        columns = {
-            "estimate": self._variances,
-            "bse": self._variance_samples.std(),
-            "lower": limits[0],
-            "upper": limits[1],
-        }
-        return with_selection_note(pd.DataFrame(columns), self._after_selection)
-
-
-def _percentiles(samples: pd.DataFrame, alpha: float) -> pd.DataFrame:
-    tail = check_fraction("alpha", alpha) / 2
-    return samples.quantile([tail, 1 - tail]).T.set_axis([0, 1], axis=1)

@@ -1,0 +1,155 @@
+"""From the user's tables to a table of dynamic predictions, each given the subject's history at the landmark."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from .._checks import check_count, check_fraction, finite_numbers
+from .._messages import ModelWarning, listing, warn
+from .._types import FloatArray, Mask, RandomState, TableLike, Times
+from ..design.encoding import Encoding
+from ..fitting.record import Fit
+from ..likelihood.forecast.given_past import Uncertainty
+from ..selection.folds import generator
+from ..selection.parallel import one_thread
+from ..tables.columns import as_frames
+from ..tables.table import Table, describe, not_after
+from .dynamic import need_distribution, risks, trajectories, warn_if_far
+from .later_changes import recorded_changes
+from .submodel import Submodel, parameter_shifts
+from .window import one_time
+
+Quantity = Literal["marker", "survival", "incidence"]
+
+_MOST_DRAWS = 100_000
+
+
+def curve_frame(
+    encoding: Encoding,
+    what: Quantity,
+    values: FloatArray,
+    owners: pd.DataFrame,
+    times: FloatArray,
+    wanted: Mask | bool = True,
+) -> pd.DataFrame:
+    """A row for each of the n ``owners``, each marker or cause, and each time that is ``wanted`` (n, T), in that order.
+
+    ``values`` are the markers' (1 or 3, K, T, n) or the risks (1 or 3, 1 + C, T, n): the estimate, and its limits.
+    """
+    labels: dict[str, Sequence[str]] = {}  # the column that tells markers or causes apart
+    if what == "survival":
+        values = 1 - values[[0, 2, 1][: len(values)], :1]  # the upper risk is the lower survival
+    elif what == "incidence":
+        values, labels["cause"] = values[:, 1:], encoding.schema.causes or encoding.schema.events
+    elif encoding.by_marker:
+        labels["name"] = [marker.name for marker in encoding.markers]
+
+    shape = len(owners), values.shape[1], len(times)
+    owner, level, time = np.nonzero(np.broadcast_to(np.broadcast_to(wanted, shape[::2])[:, None], shape))
+    columns = [owners.iloc[owner].reset_index(drop=True), pd.Series(times[time], name="time")]
+    columns += [pd.Series(np.array(levels, dtype=object)[level], name=name) for name, levels in labels.items()]
+    for name, curves in zip((what, "lower", "upper"), values, strict=False):
+        columns.append(pd.Series(curves[level, time, owner], name=name))
+    return pd.concat(columns, axis=1)
+
+
+def _times_ahead(table: Table, times: FloatArray, has_landmark: bool) -> Mask:
+    """Which times (n, T) are not before each subject's landmark. Others are an error if the user chose it."""
+    ahead = not_after(table.end[:, None], times)
+    if not ahead.all():
+        late = describe(table.ids, np.flatnonzero(~ahead.all(axis=1)), "subjects")
+        problem = f"The times {listing(times[~ahead.all(axis=0)])} lie before the landmark"
+        problem += f" {table.end[0]:g}." if has_landmark else f", the last visit, of {late}."
+        if has_landmark or not ahead.any():
+            raise ValueError(
+                f"{problem} Times are on the model's clock, and do not count from the landmark; give later ones, "
+                "or an earlier landmark=."
+            )
+        warn(f"{problem} Those rows are left out; give landmark= to predict everyone from the same time.")
+    return ahead
+
+
+def _entered(table: Table) -> Table:
+    """The subjects who have entered by their landmark."""
+    is_in = not_after(table.entry, table.end)
+    if is_in.all():
+        return table
+    problem = f"The landmark {table.end[0]:g} is before the entry of "
+    problem += describe(table.ids, np.flatnonzero(~is_in), "subjects")
+    if not is_in.any():
+        raise ValueError(f"{problem}. It is a time on the model's clock, and does not count from entry.")
+    warn(f"{problem}, who are left out. Give a later landmark=, or none to start from each subject's last visit.")
+    return table.take(np.flatnonzero(is_in))
+
+
+def _warn_of_recorded_scenario(encoding: Encoding, table: Table, frames: list[pd.DataFrame], until: float) -> None:
+    names, subjects = recorded_changes(encoding, table, frames, until)
+    if names:
+        warn(
+            f"The changes of {listing(names, 3)} that were recorded after the landmark serve as a scenario for "
+            f"{describe(table.ids, subjects, 'subjects', 3)}, so the prediction uses what was not known then. Leave "
+            "out the start-stop rows that start later, and set the time of a later switch to np.inf. If the scenario "
+            "is meant, give it in a table without the event and without later measurements.",
+            ModelWarning,
+        )
+
+
+def read_history(
+    fit: Fit,
+    what: str,
+    data: TableLike,
+    survival_data: TableLike | None,
+    landmark: float | None,
+    markers: Sequence[int] | None = None,
+    times: Times | None = None,
+) -> Table:
+    """What is known at the landmark, sorted by id, of the markers in the hazard and of ``markers`` (None: all).
+
+    The scenario is needed up to the last of ``times``, by default up to the longest follow-up.
+    """
+    need_distribution(fit, what)
+    landmark = None if landmark is None else one_time(landmark, "landmark")
+    # Any marker's visit can set the default landmark.
+    encoding = fit.encoding if markers is None or landmark is None else Submodel.of(fit, markers).encoding
+    frames = as_frames(data, survival_data)
+    table = encoding.read(frames[0], frames[1] if len(frames) > 1 else None, outcome=False, landmark=landmark)
+    table = _entered(table.take(table.by_id))
+    until = encoding.rule.horizon if times is None else finite_numbers(times, "times", least=0).max()
+    _warn_of_recorded_scenario(encoding, table, frames, until)
+    return table
+
+
+def uncertainty(fit: Fit, alpha: float, draws: int, random_state: RandomState) -> Uncertainty:
+    alpha = check_fraction("alpha", alpha)
+    draws = check_count("draws", draws, 0, _MOST_DRAWS)
+    if draws and fit.maximum and not fit.maximum.converged:
+        warn("The fit did not converge, so the intervals leave out the uncertainty of the parameters.")
+        draws = 0
+    return Uncertainty(alpha, parameter_shifts(fit, draws, generator(random_state)))
+
+
+def forecast(
+    fit: Fit,
+    what: Quantity,
+    data: TableLike,
+    survival_data: TableLike | None,
+    times: Times,
+    landmark: float | None,
+    alpha: float,
+    draws: int,
+    random_state: RandomState,
+) -> pd.DataFrame:
+    """The table of ``predict_marker()``, ``predict_survival()`` or ``predict_incidence()``."""
+    markers = None if what == "marker" else ()
+    table = read_history(fit, f"predict_{what}()", data, survival_data, landmark, markers, times)
+    limits = uncertainty(fit, alpha, draws, random_state)
+    times = finite_numbers(times, "times", least=0)
+    ahead = _times_ahead(table, times, landmark is not None)
+    warn_if_far(fit, times.max())
+    with one_thread():
+        values = (trajectories if what == "marker" else risks)(fit, table, times, limits)
+    return curve_frame(fit.encoding, what, values, pd.DataFrame({fit.encoding.schema.id: table.ids}), times, ahead)
