@@ -58,7 +58,7 @@ class Simulation:
     random_effects: pd.DataFrame = field(repr=False)
 
 
-class _Markers(NamedTuple):
+class _MarkerSettings(NamedTuple):
     """The settings that can differ between markers, each (K,)."""
 
     names: list[str]
@@ -192,9 +192,11 @@ def simulate(
     return _labelled_study(draws, markers, beta, lambda0)
 
 
-def _markers(family: str | Sequence[str], **numbers: float | Sequence[float]) -> _Markers:
+def _markers(family: str | Sequence[str], **numbers: float | Sequence[float]) -> _MarkerSettings:
     """Spread the settings that were given once over all markers."""
-    lengths = {name: len(np.atleast_1d(own)) for name, own in {"family": family, **numbers}.items() if np.ndim(own)}
+    lengths = {
+        name: len(np.atleast_1d(given)) for name, given in {"family": family, **numbers}.items() if np.ndim(given)
+    }
     if len(set(lengths.values())) > 1 or 0 in lengths.values():
         found = ", ".join(f"{name} has {length}" for name, length in lengths.items())
         raise ValueError(f"Sequences need one entry for each marker, but {found}.")
@@ -204,13 +206,13 @@ def _markers(family: str | Sequence[str], **numbers: float | Sequence[float]) ->
         check_choice("family", name, list(FAMILIES))
     families = [FAMILIES[name] for name in family_names]
     spread = {
-        name: np.broadcast_to(finite_numbers(own, name, 0 if name == "sigma2" else -np.inf), count)
-        for name, own in numbers.items()
+        name: np.broadcast_to(finite_numbers(given, name, 0 if name == "sigma2" else -np.inf), count)
+        for name, given in numbers.items()
     }
     if (spread["sigma2"][family_names == "negativebinomial"] == 0).any():
         raise ValueError("sigma2 must be positive for a negative binomial marker. Its limit at 0 is family='poisson'.")
     names = [f"y_{k + 1}" for k in range(count)] if lengths else ["y"]
-    return _Markers(
+    return _MarkerSettings(
         names, families, spread["intercept"], spread["time_effect"], spread["alpha"], spread["sigma2"], bool(lengths)
     )
 
@@ -276,13 +278,13 @@ def _random_effects(rng: np.random.Generator, n: int, between: FloatArray, withi
     return np.tensordot(between, normal, (1, 1)).swapaxes(0, 1) @ within.T
 
 
-def _marker_values(rng: np.random.Generator, markers: _Markers, eta: FloatArray) -> FloatArray:
+def _marker_values(rng: np.random.Generator, markers: _MarkerSettings, eta: FloatArray) -> FloatArray:
     """Values for the linear predictors ``eta``, (n V, K)."""
     columns = []
-    for name, family, dispersion, own in zip(markers.names, markers.families, markers.dispersion, eta.T, strict=True):
-        if not family.is_normal and family.mean(own).max() > np.exp(_LARGEST_LOG_MEAN):
+    for k, (name, family) in enumerate(zip(markers.names, markers.families, strict=True)):
+        if not family.is_normal and family.mean(eta[:, k]).max() > np.exp(_LARGEST_LOG_MEAN):
             raise ValueError(f"The mean count of {name} is too large to draw. Use smaller coefficients.")
-        columns.append(family.draw(own, dispersion, rng))
+        columns.append(family.draw(eta[:, k], markers.dispersion[k], rng))
     return np.column_stack(columns)
 
 
@@ -304,8 +306,8 @@ def _censoring_times(rng: np.random.Generator, n: int, censoring: tuple[float, f
     return rng.uniform(limits[0], limits[1], n)
 
 
-def _labelled_study(draws: _Draws, markers: _Markers, beta: dict[str, FloatArray], lambda0: float) -> Simulation:
-    columns = {part: [f"{_PREFIX[part]}_{j + 1}" for j in range(len(own))] for part, own in beta.items()}
+def _labelled_study(draws: _Draws, markers: _MarkerSettings, beta: dict[str, FloatArray], lambda0: float) -> Simulation:
+    columns = {part: [f"{_PREFIX[part]}_{j + 1}" for j in range(len(coefs))] for part, coefs in beta.items()}
     ids = pd.RangeIndex(1, len(draws.end) + 1, name="id")
     effects = pd.DataFrame(draws.effects.reshape(len(ids), -1), ids)
     sigma2 = pd.Series(markers.dispersion, pd.Index(markers.names, name="marker"), name="sigma2")
@@ -324,7 +326,7 @@ def _labelled_study(draws: _Draws, markers: _Markers, beta: dict[str, FloatArray
     )
 
 
-def _visit_table(draws: _Draws, markers: _Markers, columns: dict[str, list[str]]) -> pd.DataFrame:
+def _visit_table(draws: _Draws, markers: _MarkerSettings, columns: dict[str, list[str]]) -> pd.DataFrame:
     """A row for each visit up to the end of follow-up."""
     rows = np.flatnonzero(draws.times <= draws.end[:, None])
     subject = rows // draws.times.shape[1]
@@ -338,20 +340,22 @@ def _visit_table(draws: _Draws, markers: _Markers, columns: dict[str, list[str]]
     return pd.concat(blocks, axis=1)
 
 
-def _formulas(markers: _Markers, columns: dict[str, list[str]]) -> dict[str, Any]:
+def _formulas(markers: _MarkerSettings, columns: dict[str, list[str]]) -> dict[str, Any]:
     """The keywords of ``from_formula`` for the true model, with the noise columns."""
-    formulas: dict[str, Any] = {part: f"each('{_PREFIX[part]}_*')" if own else "1" for part, own in columns.items()}
+    formulas: dict[str, Any] = {part: f"each('{_PREFIX[part]}_*')" if names else "1" for part, names in columns.items()}
     left_side = "each('y_*')" if markers.by_marker else "y"
     formulas["longitudinal"] = f"{left_side} ~ {formulas['longitudinal']}"
     formulas |= {role: role for role in ("id", "time", "event_time", "event")}
-    families = {name: own.name for name, own in zip(markers.names, markers.families, strict=True) if not own.is_normal}
+    families = {
+        name: family.name for name, family in zip(markers.names, markers.families, strict=True) if not family.is_normal
+    }
     if families:
         formulas["family"] = families if markers.by_marker else families["y"]
     return formulas
 
 
 def _true_params(
-    markers: _Markers, columns: dict[str, list[str]], beta: dict[str, FloatArray], lambda0: float
+    markers: _MarkerSettings, columns: dict[str, list[str]], beta: dict[str, FloatArray], lambda0: float
 ) -> pd.Series:
     def coefficients(part: str, suffix: str = "") -> dict[tuple[str, str], float]:
         return {(part + suffix, name): value for name, value in zip(columns[part], beta[part], strict=True)}

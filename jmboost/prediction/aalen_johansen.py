@@ -12,7 +12,7 @@ from scipy.special import ndtri
 
 from .._types import FloatArray, IndexArray
 from ..tables.table import Block, Intervals, Table
-from .sample import Sample
+from .sample import WeightedSample
 
 
 class Incidence(NamedTuple):
@@ -42,10 +42,10 @@ class RiskSets:
     end: FloatArray  # (n,)
     cause: IndexArray  # (n,), 0 if censored
     causes: int
-    sample: Sample
+    sample: WeightedSample
 
     @classmethod
-    def since(cls, start: float, end: FloatArray, cause: IndexArray, causes: int, sample: Sample) -> RiskSets:
+    def since(cls, start: float, end: FloatArray, cause: IndexArray, causes: int, sample: WeightedSample) -> RiskSets:
         """Of subjects who are all at risk from ``start`` to their ``end``."""
         n = len(end)
         return cls(Intervals(np.arange(n), np.full(n, start), end, Block.empty(n)), end, cause, causes, sample)
@@ -62,7 +62,7 @@ class RiskSets:
 
     def _totals(self, weight: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The weights (n,) of those at risk, (T,); and of those with any event and with each cause, (1 + C, T)."""
-        entering, leaving = (np.bincount(own, weight[self.rows.subject], len(self.times) + 1) for own in self._places)
+        entering, leaving = (np.bincount(at, weight[self.rows.subject], len(self.times) + 1) for at in self._places)
         cases, events = self.cause > 0, np.zeros((1 + self.causes, len(self.times)))
         np.add.at(events, (self.cause[cases], np.searchsorted(self.times, self.end[cases])), weight[cases])
         events[0] = events.sum(axis=0)
@@ -170,6 +170,6 @@ def risk_limits(risk: FloatArray, error: FloatArray, alpha: float) -> FloatArray
 
 def aalen_johansen(table: Table, causes: int, alpha: float = 0.05) -> Observed:
     """The observed risks of a table with outcomes. A subject is at risk only within its start-stop rows."""
-    steps = incidence(RiskSets(table.intervals, table.end, table.cause, causes, Sample.of(table)))
+    steps = incidence(RiskSets(table.intervals, table.end, table.cause, causes, WeightedSample.of(table)))
     lower, upper = risk_limits(steps.risk, np.sqrt(steps.variance), alpha)
     return Observed(steps.times, steps.risk, lower, upper, steps.at_risk)

@@ -76,7 +76,7 @@ class _Censoring:
     """The reverse Kaplan-Meier estimate on the distinct ends of follow-up. At a tie, events come first."""
 
     place: IndexArray  # (n,), each subject's end among them
-    has_diverged: Mask
+    is_censored: Mask
     has_event: Mask
     sampling_weight: FloatArray
     lost: FloatArray  # the sum of those weights at each end
@@ -85,15 +85,15 @@ class _Censoring:
     @classmethod
     def of(cls, outcomes: Outcomes) -> _Censoring:
         place = np.unique(outcomes.end, return_inverse=True)[1]
-        weight, leaves = outcomes.sample.weight, outcomes.has_diverged | outcomes.has_event
-        lost, leaving = (np.bincount(place, weight * own).astype(float) for own in (outcomes.has_diverged, leaves))
+        weight, leaves = outcomes.sample.weight, outcomes.is_censored | outcomes.has_event
+        lost, leaving = (np.bincount(place, weight * mask).astype(float) for mask in (outcomes.is_censored, leaves))
         staying = weight[~leaves].sum() + np.append(np.cumsum(leaving[:0:-1])[::-1], 0.0)
-        return cls(place, outcomes.has_diverged, outcomes.has_event, weight, lost, staying)
+        return cls(place, outcomes.is_censored, outcomes.has_event, weight, lost, staying)
 
     @cached_property
     def weights(self) -> FloatArray:
         """Someone is followed to the horizon, so no factor of G is 0."""
-        return ~self.has_diverged * self.sampling_weight * np.cumprod(1 + self.lost / self.staying)[self.place]
+        return ~self.is_censored * self.sampling_weight * np.cumprod(1 + self.lost / self.staying)[self.place]
 
     def influence(self, by_log_weight: FloatArray) -> FloatArray:
         """How each subject moves a score through G, from the score's derivatives in log w, (n,).
@@ -103,8 +103,8 @@ class _Censoring:
         later = np.cumsum(np.bincount(self.place, by_log_weight)[::-1])[::-1]
         if_lost = later / (self.staying + self.lost)
         if_staying = np.append(0.0, np.cumsum(if_lost - later / self.staying))
-        leaves = self.has_diverged | self.has_event
-        return self.sampling_weight * (if_staying[self.place + ~leaves] + self.has_diverged * if_lost[self.place])
+        leaves = self.is_censored | self.has_event
+        return self.sampling_weight * (if_staying[self.place + ~leaves] + self.is_censored * if_lost[self.place])
 
 
 def _ranks(risk: FloatArray) -> IndexArray:
@@ -157,17 +157,17 @@ class Scored:
     def warn_if_few(self, has_limits: bool) -> None:
         """Of few cases or controls, who are worth fewer than their number if their weights are unequal."""
         weights = self._case_and_control_weights
-        worth = min(round(effective_size(own)) for own in weights)
+        worth = min(round(effective_size(group)) for group in weights)
         if worth >= (_FEW_FOR_LIMITS if has_limits else _FEW):
             return
-        counts = [int(np.count_nonzero(own)) for own in weights]
+        counts = [int(np.count_nonzero(group)) for group in weights]
         cases, controls = (
             f"{count} {name}{'s' * (count != 1)}" for count, name in zip(counts, ("case", "control"), strict=True)
         )
         weighted = f", of which one group counts as {worth} after weighting" if worth < min(counts) else ""
         warn(
             f"The scores for ({self.window.landmark:g}, {self.window.horizon:g}] rest on {cases} and {controls}"
-            f"{weighted}; {self.outcomes.has_diverged.sum()} more were censored. With so few, the scores "
+            f"{weighted}; {self.outcomes.is_censored.sum()} more were censored. With so few, the scores "
             f"{'and their limits ' * has_limits}cannot be trusted. For more cases choose a wider window, and for "
             "more controls an earlier horizon.",
             ModelWarning,
@@ -204,14 +204,14 @@ class Scored:
         """A group's Aalen-Johansen risk, and Wilson's limits for the number of subjects that its variance is worth."""
         from statsmodels.stats.proportion import proportion_confint
 
-        own = self.outcomes.take(members)
-        cause = np.where(own.is_case, 1, 2 * own.has_event)
-        steps = incidence(RiskSets.since(self.window.landmark, own.end, cause, 2, own.sample))
+        outcomes = self.outcomes.take(members)
+        cause = np.where(outcomes.is_case, 1, 2 * outcomes.has_event)
+        steps = incidence(RiskSets.since(self.window.landmark, outcomes.end, cause, 2, outcomes.sample))
         risk, variance = (steps.risk[1, -1], steps.variance[1, -1]) if len(steps.times) else (0.0, 0.0)
         if 1e-9 < risk < 1 - 1e-9 and variance > 1e-12:
             size = risk * (1 - risk) / variance
         else:
-            known = own.sample.by_cluster(own.sample.weight * ~own.has_diverged)
+            known = outcomes.sample.by_cluster(outcomes.sample.weight * ~outcomes.is_censored)
             size = effective_size(known) if known.any() else 1
         lower, upper = proportion_confint(risk * size, size, alpha, method="wilson")
         return risk, float(np.clip(lower, 0.0, risk)), float(np.clip(upper, risk, 1.0))
@@ -221,11 +221,11 @@ class Scored:
 
         Tied risks all go to the group of the middle one, so there may be fewer groups, of other sizes.
         """
-        sizes = [len(own) for own in np.array_split(self.risk, min(groups, len(self.risk)))]
+        sizes = [len(chunk) for chunk in np.array_split(self.risk, min(groups, len(self.risk)))]
         weight = self.outcomes.sample.weight
         place = len(weight) * percentiles(self.risk, weight) * (1 + 1e-12)  # rounding must not cross a border
         group = np.searchsorted(np.cumsum(sizes)[:-1], place, "right")
         members = [np.flatnonzero(group == number) for number in np.unique(group)]
-        observed, lower, upper = np.array([self._observed(own, alpha) for own in members]).T
-        predicted = np.array([np.average(self.risk[own], weights=weight[own]) for own in members])
-        return Calibration(predicted, observed, lower, upper, np.array([len(own) for own in members]))
+        observed, lower, upper = np.array([self._observed(group, alpha) for group in members]).T
+        predicted = np.array([np.average(self.risk[group], weights=weight[group]) for group in members])
+        return Calibration(predicted, observed, lower, upper, np.array([len(group) for group in members]))

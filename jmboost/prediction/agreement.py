@@ -18,12 +18,12 @@ from .aalen_johansen import Observed, aalen_johansen
 from .dynamic import cut_at
 from .fitted import linear_predictor
 from .follow_up import FollowUp
-from .groups import Groups
+from .groups import Subgroups
 from .means import mean_risks_of
+from .reduced_model import ReducedModel
 from .residuals import predictor_variance
-from .sample import Sample
+from .sample import WeightedSample
 from .smoothing import Curve, binned_means, group_means, groups_along
-from .submodel import Submodel
 
 _POINTS = 41  # of a curve of risks
 
@@ -51,18 +51,18 @@ class Agreement(NamedTuple):
     groups: list[GroupAgreement]
 
 
-def agreement(fit: Fit, table: Table, groups: Groups, markers: Sequence[int]) -> Agreement:
-    """``table`` has outcomes, and the columns of ``Submodel.of(fit, markers)``."""
-    model, schema = Submodel.of(fit, markers), fit.encoding.schema
+def agreement(fit: Fit, table: Table, groups: Subgroups, markers: Sequence[int]) -> Agreement:
+    """``table`` has outcomes, and the columns of ``ReducedModel.of(fit, markers)``."""
+    model, schema = ReducedModel.of(fit, markers), fit.encoding.schema
     data = model.encoding.arrays(table)
     effects = posterior_means(data, model.theta).effects
-    own = [model.markers.index(k) for k in markers]
-    fitted = [_fitted_response(data, model.theta, effects, k) for k in own]
+    numbers = [model.markers.index(k) for k in markers]
+    fitted = [_fitted_response(data, model.theta, effects, k) for k in numbers]
 
     found = []
     for row, members in enumerate(groups.members):
         name = ", ".join(f"{column} = {values.iloc[row]}" for column, values in groups.labels.items())
-        means = [_means(table, members, data.markers[k].y, values) for k, values in zip(own, fitted, strict=True)]
+        means = [_means(table, members, data.markers[k].y, values) for k, values in zip(numbers, fitted, strict=True)]
         group = table.take(members)
         times = np.linspace(group.entry.min(), group.end.max(), _POINTS)
         if schema.entry or any(has_own_clock(term, schema.time) for term in model.encoding.running_terms):
@@ -71,7 +71,8 @@ def agreement(fit: Fit, table: Table, groups: Groups, markers: Sequence[int]) ->
             risk = mean_risks_of(fit, group, FollowUp.unknown(group), times, None)[0]
         found.append(GroupAgreement(name, means, aalen_johansen(group, len(data.event)), times, risk))
     names = [fit.encoding.markers[k].name for k in markers]
-    return Agreement(schema.time, names, [data.markers[k].family.name == "binomial" for k in own], schema.causes, found)
+    is_binary = [data.markers[k].family.name == "binomial" for k in numbers]
+    return Agreement(schema.time, names, is_binary, schema.causes, found)
 
 
 def _fitted_response(data: JointData, theta: FloatArray, effects: FloatArray, k: int) -> FloatArray:
@@ -82,12 +83,15 @@ def _fitted_response(data: JointData, theta: FloatArray, effects: FloatArray, k:
 
 def _means(table: Table, members: IndexArray, values: FloatArray, fitted: FloatArray) -> MarkerMeans:
     rows = np.isin(table.subject, members) & ~np.isnan(values)
-    times, sample = table.time[rows], Sample.of(table.take(members)).take(np.searchsorted(members, table.subject[rows]))
+    times, sample = (
+        table.time[rows],
+        WeightedSample.of(table.take(members)).take(np.searchsorted(members, table.subject[rows])),
+    )
     observed = binned_means(times, values[rows], sample)
     return MarkerMeans(observed, group_means(groups_along(times, sample.weight), fitted[rows], sample.weight))
 
 
-def _risk_while_observed(model: Submodel, table: Table, times: FloatArray) -> FloatArray:
+def _risk_while_observed(model: ReducedModel, table: Table, times: FloatArray) -> FloatArray:
     """The risks (1 + C, T) that Aalen-Johansen would give if the events came as the model expects.
 
     With entry times, start-stop rows or the time of a switch, a subject's hazard is known only while it is observed.
@@ -96,9 +100,9 @@ def _risk_while_observed(model: Submodel, table: Table, times: FloatArray) -> Fl
     encoding = replace(cut_at(model.encoding, times[1:], size=2, pieces=1), entry_correction=False)
     data = encoding.arrays(table)
     step = np.searchsorted(times, data.times).clip(1, len(times) - 1)
-    weight = Sample.of(table).weight[data.nodes.subject]
+    weight = WeightedSample.of(table).weight[data.nodes.subject]
     exposure = np.bincount(step, weight * data.weights, len(times))
-    expected = np.array([np.bincount(step, weight * own, len(times)) for own in expected_hazards(data, model.theta)])
+    expected = np.array([np.bincount(step, weight * rate, len(times)) for rate in expected_hazards(data, model.theta)])
     hazard = expected / np.maximum(exposure, 1e-300) * np.diff(times, prepend=times[0])
     total = hazard.sum(axis=0)
     risk = -np.expm1(-np.cumsum(total))

@@ -12,7 +12,7 @@ from ..fitting.record import Fit
 from ..likelihood.forecast.given_past import Uncertainty
 from ..tables.table import Table
 from .dynamic import risks, trajectories
-from .submodel import Submodel
+from .reduced_model import ReducedModel
 
 _POINTS = 40  # of a curve, before the landmark and after it
 
@@ -52,8 +52,8 @@ def course_of(fit: Fit, table: Table, horizon: float, limits: Uncertainty, marke
 
 
 def _marker_course(fit: Fit, table: Table, times: FloatArray, limits: Uncertainty, k: int) -> MarkerCourse:
-    submodel, model = Submodel.of(fit, [k]), fit.encoding.markers[k]
-    marker = submodel.encoding.arrays(table).markers[submodel.markers.index(k)]
+    reduced, model = ReducedModel.of(fit, [k]), fit.encoding.markers[k]
+    marker = reduced.encoding.arrays(table).markers[reduced.markers.index(k)]
     visits, values = table.time[marker.observed], marker.y[marker.observed]
     try:
         fitted, is_curve = trajectories(fit, table, times, limits, [k])[:, 0, :, 0], True

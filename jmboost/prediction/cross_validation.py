@@ -20,7 +20,7 @@ from ..fitting.record import Fit
 from ..selection.folds import Fold, balanced_folds
 from ..selection.parallel import Workers
 from .accuracy import Scored, percentiles
-from .sample import Sample
+from .sample import WeightedSample
 from .window import Window
 
 _RECORDING = threading.RLock()  # the filters of warnings belong to the process, so its threads record them in turn
@@ -88,7 +88,7 @@ def _held_out_risks(
         for risk, rank, (window, subjects) in zip(risks, ranks, at_risk, strict=True):
             table = design.table.take(subjects)
             risk[subjects] = window.risk(fit, table)
-            rank[subjects] = percentiles(risk[subjects], Sample.of(table).weight)
+            rank[subjects] = percentiles(risk[subjects], WeightedSample.of(table).weight)
     distinct = dict.fromkeys((str(warning.message), warning.category) for warning in caught)
     return _HeldOut(risks[:, fold.held_out], ranks[:, fold.held_out], list(distinct))
 

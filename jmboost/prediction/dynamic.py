@@ -14,8 +14,8 @@ from ..fitting.record import Fit
 from ..likelihood.forecast.given_past import Uncertainty, forecast_markers, forecast_risks
 from ..likelihood.ragged import in_blocks
 from ..tables.table import Table
-from .marker_columns import MarkerColumns
-from .submodel import Submodel
+from .marker_columns import MarkerPredictors
+from .reduced_model import ReducedModel
 
 _FAR = 1.1  # times the longest follow-up
 BLOCK_NODES = 250_000  # the arrays of about so many time nodes are built at once
@@ -49,7 +49,7 @@ def _blocks(table: Table, nodes: int) -> list[IndexArray]:
     return in_blocks(np.arange(len(table.ids)), 1 + BLOCK_NODES // nodes)
 
 
-def _of_submodel(limits: Uncertainty | None, model: Submodel) -> Uncertainty | None:
+def _of_reduced(limits: Uncertainty | None, model: ReducedModel) -> Uncertainty | None:
     return None if limits is None else Uncertainty(limits.alpha, limits.shifts[:, model.positions])
 
 
@@ -61,14 +61,14 @@ def risks(
     Returns the estimate, or the estimate and its two limits: (1 or 3, 1 or 1 + C, T, n). Start-stop rows past
     the landmark are the scenario.
     """
-    model = Submodel.of(fit)
+    model = ReducedModel.of(fit)
     ahead = cut_at(model.encoding, times, _NODES_PER_PIECE, _PIECES_WITH_CAUSES if fit.layout.n_causes > 1 else _PIECES)
     values = []
     for subjects in _blocks(table, sum(ahead.rule.sizes)):
         block = table.take(subjects)
         history = model.encoding.arrays(block)
         future = ahead.arrays(block, block.end, np.maximum(block.end, times.max()))
-        values.append(forecast_risks(history, future, times, model.theta, _of_submodel(limits, model), by_cause))
+        values.append(forecast_risks(history, future, times, model.theta, _of_reduced(limits, model), by_cause))
     return np.concatenate(values, axis=-1)
 
 
@@ -80,14 +80,14 @@ def trajectories(
     Visit-level covariates and offsets keep their last values.
     """
     markers = range(len(fit.encoding.markers)) if markers is None else markers
-    model = Submodel.of(fit, markers)
+    model = ReducedModel.of(fit, markers)
     encoding, values = model.encoding, []
     for subjects in _blocks(table, len(times) + sum(encoding.rule.sizes) + len(model.markers) // 4):
         block = table.take(subjects)
         subject = np.tile(np.arange(len(subjects)), len(times))
         rows = block.rows(encoding.schema, subject, np.repeat(times, len(subjects)), block.latest.take(subject))
-        columns = MarkerColumns(encoding, model.theta, rows, len(subjects))
+        columns = MarkerPredictors(encoding, model.theta, rows, len(subjects))
         columns.check_known(block.latest, "up to the landmark")
-        own = forecast_markers(encoding.arrays(block), columns.trajectory, model.theta, _of_submodel(limits, model))
-        values.append(own[:, np.searchsorted(model.markers, markers)])
+        curves = forecast_markers(encoding.arrays(block), columns.trajectory, model.theta, _of_reduced(limits, model))
+        values.append(curves[:, np.searchsorted(model.markers, markers)])
     return np.concatenate(values, axis=-1)

@@ -59,8 +59,8 @@ def learners_of_term(fit: Fit, name: str, part: str | None) -> IndexArray:
     in_part = [
         term for (of, _), term in zip(catalogue.labels, catalogue.terms, strict=True) if part in (of, kind_of(of))
     ]
-    own = [term.name for term in in_part or catalogue.terms if term and term.variables == (name,)]
-    name = own[0] if own and name not in own else name
+    transforms = [term.name for term in in_part or catalogue.terms if term and term.variables == (name,)]
+    name = transforms[0] if transforms and name not in transforms else name
     found = catalogue.find(name if part is None else (part, name), "term")
     return np.flatnonzero(found & fit.in_model if (found & fit.in_model).any() else found)
 
@@ -75,12 +75,12 @@ def _neighbours(fit: Fit, learner: int) -> list[_Member]:
     """The terms of a learner's part; of an association, those with its marker and form."""
     encoding, catalogue = fit.encoding, fit.encoding.catalogue
     part, k = catalogue.labels[learner][0], catalogue.marker[learner]
-    learners = [j for j, (own, _) in enumerate(catalogue.labels) if own == part and catalogue.marker[j] == k]
+    learners = [j for j, (of, _) in enumerate(catalogue.labels) if of == part and catalogue.marker[j] == k]
     if not catalogue.is_association[learner]:
         return [_Member(j, term) for j in learners if (term := catalogue.terms[j])]
     members = [
-        _Member(j, own.modifier or INTERCEPT, own.form.name + encoding.marker_suffixes[k])
-        for j, own in zip(learners, encoding.markers[k].associations, strict=True)
+        _Member(j, association.modifier or INTERCEPT, association.form.name + encoding.marker_suffixes[k])
+        for j, association in zip(learners, encoding.markers[k].associations, strict=True)
     ]
     form = members[learners.index(learner)].form
     return [member for member in members if member.form == form and catalogue.learners.used[member.learner]]
@@ -128,13 +128,13 @@ def _span(fit: Fit, seen: FloatArray, terms: list[Term], variable: str) -> tuple
     raise ValueError(f"The file did not hold the range of {variable!r}. Give values=.")
 
 
-def _condition(fit: Fit, members: list[_Member], own: set[str]) -> str:
+def _condition(fit: Fit, members: list[_Member], shown: set[str]) -> str:
     """Where the interactions with further variables vanish, which the curve leaves out."""
     held, in_model = [], fit.in_model
     for term in (member.term for member in members if in_model[member.learner]):
         for factor in term.factors:
             text, variables = factor[0], term.variables_in(factor)
-            if set(variables) <= own:
+            if set(variables) <= shown:
                 continue
             is_plain = text.replace("`", "") in (variables[0], f"C({variables[0]})")
             levels = _levels(fit, term, variables[0]) if is_plain else None
@@ -189,9 +189,9 @@ def effect_of(fit: Fit, table: Table | None, learner: int, values: Times | None,
     members = _neighbours(fit, learner)
     _, term, form = next(member for member in members if member.learner == learner)
     axis, by = _variables(fit, name, term)
-    members = [own for own in members if (by or axis) in own.term.variables or (form and not by)]
-    summed = [own for own in members if set(own.term.variables) <= {axis, by}]
-    terms = [own.term for own in summed]
+    members = [member for member in members if (by or axis) in member.term.variables or (form and not by)]
+    summed = [member for member in members if set(member.term.variables) <= {axis, by}]
+    terms = [member.term for member in summed]
 
     seen = _seen(fit, table, axis, in_hazard=kind_of(part) in ("survival", "association"))
     grid = np.linspace(*_span(fit, seen, terms, axis), _POINTS) if values is None else finite_numbers(values, "values")
@@ -207,8 +207,8 @@ def effect_of(fit: Fit, table: Table | None, learner: int, values: Times | None,
     else:
         level = columns().mean(axis=1, keepdims=True) if centred else columns(at=np.array([reference]))
         contrasts = {"": columns() - level}
-    positions = fit.encoding.catalogue.learners.positions([own.learner for own in summed])
-    curves = {label: _with_limits(fit, positions, own) for label, own in contrasts.items()}
+    positions = fit.encoding.catalogue.learners.positions([member.learner for member in summed])
+    curves = {label: _with_limits(fit, positions, contrast) for label, contrast in contrasts.items()}
     condition = _condition(fit, members, {axis, by or axis})
     return Effect(name, part, axis, grid, curves, reference, condition, *_scale(fit, learner, form, bool(by)), seen)
 

@@ -17,8 +17,8 @@ _LEAST_TAIL = 1e-15  # a probability closer to 1 is lost to rounding
 def linear_predictor(data: JointData, theta: FloatArray, effects: FloatArray, k: int) -> FloatArray:
     """The linear predictor of marker k, with the subjects' random effects (Q, n)."""
     marker, places = data.markers[k], data.layout.places[k]
-    own_effects = effects[places.effects][:, data.visits.subject].T
-    eta = fixed_at_visits(marker, places, theta) + (marker.random.visits * own_effects).sum(axis=1)
+    by_visit = effects[places.effects][:, data.visits.subject].T
+    eta = fixed_at_visits(marker, places, theta) + (marker.random.visits * by_visit).sum(axis=1)
     return np.where(marker.observed, eta, np.nan)
 
 

@@ -21,7 +21,7 @@ from ..tables.sampling import without_zero_weights
 from ..tables.source import Source
 from ..tables.table import Schema, Table
 from .aalen_johansen import RiskSets, incidence
-from .sample import Sample
+from .sample import WeightedSample
 from .smoothing import groups_along
 
 _LEAST_WEIGHT = 1e-9  # at a time at which nobody is followed, all who have entered count alike
@@ -38,7 +38,7 @@ class FollowUp(NamedTuple):
     @classmethod
     def unknown(cls, table: Table) -> FollowUp:
         n = len(table.ids)
-        return cls(table.entry, np.full(n, np.nan), np.zeros(n, dtype=bool), Sample.of(table).weight)
+        return cls(table.entry, np.full(n, np.nan), np.zeros(n, dtype=bool), WeightedSample.of(table).weight)
 
     def take(self, subjects: IndexArray) -> FollowUp:
         return FollowUp._make(values[subjects] for values in self)
@@ -56,7 +56,7 @@ class FollowUp(NamedTuple):
         return np.maximum(weights, _LEAST_WEIGHT)
 
     def _chance_to_be_followed(self, elapsed: FloatArray) -> FloatArray:
-        sample = Sample(self.sampling_weight, np.arange(len(self.length)))
+        sample = WeightedSample(self.sampling_weight, np.arange(len(self.length)))
         lost = incidence(RiskSets.since(0.0, self.length, self.is_censored.astype(np.intp), 1, sample))
         chance = np.append(1.0, 1 - lost.risk[0])[np.searchsorted(lost.times, elapsed)]
         return chance * (elapsed <= self.length.max())
@@ -84,4 +84,4 @@ def follow_up_of(table: Table, frames: Sequence[pd.DataFrame], id: str | None, s
     outcome = read_outcome(source, schema, spells, np.zeros(source.n_visits), training=False)
     end = np.where(spells.times.is_complete() & outcome.status.is_complete(), outcome.end, np.nan)
     place = source.ids.get_indexer(table.ids)
-    return FollowUp(table.entry, end[place] - table.entry, outcome.cause[place] == 0, Sample.of(table).weight)
+    return FollowUp(table.entry, end[place] - table.entry, outcome.cause[place] == 0, WeightedSample.of(table).weight)

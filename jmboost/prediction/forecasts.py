@@ -20,7 +20,7 @@ from ..tables.columns import as_frames
 from ..tables.table import Table, describe, not_after
 from .dynamic import need_distribution, risks, trajectories, warn_if_far
 from .later_changes import recorded_changes
-from .submodel import Submodel, parameter_shifts
+from .reduced_model import ReducedModel, parameter_shifts
 from .window import one_time
 
 Quantity = Literal["marker", "survival", "incidence"]
@@ -114,7 +114,7 @@ def read_history(
     need_distribution(fit, what)
     landmark = None if landmark is None else one_time(landmark, "landmark")
     # Any marker's visit can set the default landmark.
-    encoding = fit.encoding if markers is None or landmark is None else Submodel.of(fit, markers).encoding
+    encoding = fit.encoding if markers is None or landmark is None else ReducedModel.of(fit, markers).encoding
     frames = as_frames(data, survival_data)
     table = encoding.read(frames[0], frames[1] if len(frames) > 1 else None, outcome=False, landmark=landmark)
     table = _entered(table.take(table.by_id))

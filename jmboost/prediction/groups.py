@@ -16,7 +16,7 @@ from ..tables.columns import refuse_repeated_columns
 from ..tables.table import Table, describe
 
 
-class Groups(NamedTuple):
+class Subgroups(NamedTuple):
     labels: pd.DataFrame  # a row for each group, sorted, and a column for each of ``by``
     members: list[IndexArray]  # the subjects of each group, in the table and in its order
 
@@ -52,11 +52,13 @@ def _names(by: object) -> list[str]:
     return list(dict.fromkeys(map(str, names)))
 
 
-def groups_of(table: Table, frames: Sequence[pd.DataFrame], id: str | None, by: str | Sequence[str] | None) -> Groups:
+def groups_of(
+    table: Table, frames: Sequence[pd.DataFrame], id: str | None, by: str | Sequence[str] | None
+) -> Subgroups:
     """The combinations of the columns ``by`` that occur; one group of all if there are none."""
     names = _names(by)
     if not names:
-        return Groups(pd.DataFrame(index=[0]), [np.arange(len(table.ids))])
+        return Subgroups(pd.DataFrame(index=[0]), [np.arange(len(table.ids))])
     values = pd.concat([_by_subject(table, frames, id, name) for name in names], axis=1, join="inner").sort_index()
     if len(left_out := np.setdiff1d(np.arange(len(table.ids)), values.index)):
         problem = f"by={by!r} is missing for {describe(table.ids, left_out, 'subjects')}"
@@ -66,5 +68,5 @@ def groups_of(table: Table, frames: Sequence[pd.DataFrame], id: str | None, by: 
     number = values.groupby(names, observed=True, sort=True).ngroup().to_numpy()
     order = np.argsort(number, kind="stable")
     rows = np.split(order, np.flatnonzero(np.diff(number[order])) + 1)
-    labels = values.iloc[[own[0] for own in rows]].reset_index(drop=True)
-    return Groups(labels, [values.index.to_numpy()[own] for own in rows])
+    labels = values.iloc[[group[0] for group in rows]].reset_index(drop=True)
+    return Subgroups(labels, [values.index.to_numpy()[group] for group in rows])

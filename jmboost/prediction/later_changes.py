@@ -111,7 +111,7 @@ class _Switch:
             return self._values
         just_after_entry = np.nextafter(self.table.entry, np.inf)  # 0 itself may stand for "never"
         if_early = (self.differs(early, self._past) for early in (-never, 0.0, self.table.entry, just_after_entry))
-        is_to_come = is_unseen & np.any([own for own in if_early if own is not None], axis=0)
+        is_to_come = is_unseen & np.any([differs for differs in if_early if differs is not None], axis=0)
         if self._is_on_the_clock():  # a switch with a delayed effect, as in I(year > switch + 1), has yet to show
             is_to_come &= ~not_after(self._values, self.table.end)
         return np.where(is_to_come, never, self._values)
@@ -157,7 +157,7 @@ def _later_changes(encoding: Encoding, table: Table, until: float) -> dict[str, 
 def _is_measured_after(encoding: Encoding, frame: pd.DataFrame, landmark: float) -> bool:
     """Whether a frame has a marker's value after the landmark."""
     time = encoding.schema.time
-    responses = [name for name in variables_of(own.response for own in encoding.markers) if name != time]
+    responses = [name for name in variables_of(marker.response for marker in encoding.markers) if name != time]
     if time not in frame:
         return False
     is_measured = frame[[name for name in responses if name in frame]].notna().any(axis=1)

@@ -16,7 +16,7 @@ from ..tables.table import Block, Rows, describe
 
 
 @dataclass(frozen=True)
-class MarkerColumns:
+class MarkerPredictors:
     """The rows are T times of n subjects, time by time. A term that markers have in common is evaluated once."""
 
     encoding: Encoding
@@ -38,11 +38,11 @@ class MarkerColumns:
         marker, first = self.encoding.markers[k], self.encoding.layout.places[k].longitudinal.start
         terms, positions = [], []
         for j, term in enumerate((*marker.longitudinal, *marker.shared)):
-            own = np.arange(first, first + len(term.columns))
+            of_term = np.arange(first, first + len(term.columns))
             first = first + len(term.columns)
-            if j == 0 or self.theta[own].any():
+            if j == 0 or self.theta[of_term].any():
                 terms.append(term)
-                positions.append(own)
+                positions.append(of_term)
         return terms, np.concatenate(positions)
 
     def trajectory(self, k: int, random: bool = True) -> Trajectory:
@@ -72,6 +72,6 @@ class MarkerColumns:
 
 def typical_response(encoding: Encoding, theta: FloatArray, rows: Rows) -> FloatArray:
     """Each marker's expected response with random effects of 0, (K, rows)."""
-    columns = MarkerColumns(encoding, theta, rows, len(rows))
+    columns = MarkerPredictors(encoding, theta, rows, len(rows))
     markers = enumerate(encoding.markers)
     return np.array([marker.family.mean(columns.trajectory(k, random=False).fixed(theta)[0]) for k, marker in markers])

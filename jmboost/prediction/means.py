@@ -25,12 +25,12 @@ from ..tables.table import SINGLE_PRECISION, Block, Table, not_after
 from .aalen_johansen import risk_limits
 from .dynamic import BLOCK_NODES, cut_at
 from .follow_up import FollowUp
-from .marker_columns import MarkerColumns
+from .marker_columns import MarkerPredictors
+from .reduced_model import ReducedModel
 from .sample import effective_size
-from .submodel import Submodel
 
-Curve = Callable[[FloatArray], FloatArray]  # of the parameters
-CurveOf = Callable[[IndexArray, FloatArray], Curve]  # the mean over some subjects, each times a sampling weight
+CurveFunction = Callable[[FloatArray], FloatArray]  # of the parameters
+CurveOf = Callable[[IndexArray, FloatArray], CurveFunction]  # the mean over some subjects, each times a sampling weight
 
 _POINTS = 20_000  # values of the random effects, for all subjects together: a risk is then right to about 0.0001
 _POINTS_FOR_ERRORS, _SUBJECTS_FOR_ERRORS = 2_000, 500  # fewer will do for a standard error, to within about 3%
@@ -40,7 +40,7 @@ _PIECES = 32  # at least, of two nodes each: many times cut the axis into many p
 _STEP = 1e-4  # of a difference, in standard errors
 
 
-def standard_errors(curve: Curve, theta: FloatArray, cov_root: FloatArray) -> FloatArray:
+def standard_errors(curve: CurveFunction, theta: FloatArray, cov_root: FloatArray) -> FloatArray:
     """The delta method: the variance is the sum of the squared derivatives along the rows of the covariance's root."""
     centre = curve(theta)
     squares = [((curve(theta + _STEP * direction) - centre) / _STEP) ** 2 for direction in cov_root]
@@ -58,7 +58,12 @@ def read_subjects(encoding: Encoding, frames: list[pd.DataFrame], id: str | None
     has_visits = id is not None and id in data.columns and data[id].duplicated().any()
     if time not in data.columns and not (needs.either and has_visits):
         data = data.assign(**{time: 0.0})
-    if entry and not for_marker and entry not in needs.by_subject and not any(entry in own for own in (data, *frames)):
+    if (
+        entry
+        and not for_marker
+        and entry not in needs.by_subject
+        and not any(entry in frame for frame in (data, *frames))
+    ):
         data = data.assign(**{entry: 0.0})  # everyone counts from the earliest entry of the fit
     source = Source(data, frames[1] if len(frames) > 1 else None, id)
     return read_table(source, encoding.schema, replace(needs, outcome=False, weights=True))[0]
@@ -71,7 +76,7 @@ def _averaged(weight: FloatArray, size: int, curve_of: CurveOf, theta: FloatArra
     return np.average(means, axis=0, weights=list(map(len, blocks)))
 
 
-def _averaged_over_sample(entry: FloatArray, weight: FloatArray, curve_of: CurveOf) -> Curve:
+def _averaged_over_sample(entry: FloatArray, weight: FloatArray, curve_of: CurveOf) -> CurveFunction:
     """The mean over a stratified sample of the subjects, for standard errors.
 
     The first to enter are a stratum of their own, since the start of a curve rests on them alone. Within a stratum
@@ -123,20 +128,22 @@ def mean_markers(fit: Fit, table: Table, follow_up: FollowUp, times: FloatArray,
     encoding, families = fit.encoding, [marker.family for marker in fit.encoding.markers]
     weights = _marker_weights(follow_up, times)
 
-    def curve_of(subjects: IndexArray, sampling_weight: FloatArray) -> Curve:
-        block, n, own_weights = table.take(subjects), len(subjects), weights[:, subjects] * sampling_weight
+    def curve_of(subjects: IndexArray, sampling_weight: FloatArray) -> CurveFunction:
+        block, n, block_weights = table.take(subjects), len(subjects), weights[:, subjects] * sampling_weight
         covariates = _covariates_at(block, times)
         # A term such as np.log1p(time - entry) has no value before entry.
-        at = np.where(own_weights > 0, times[:, None], block.entry).ravel()
+        at = np.where(block_weights > 0, times[:, None], block.entry).ravel()
         rows = block.rows(encoding.schema, np.tile(np.arange(n), len(times)), at, covariates)
-        columns = MarkerColumns(encoding, fit.theta, rows, n)
+        columns = MarkerPredictors(encoding, fit.theta, rows, n)
         columns.check_known(covariates.take(np.arange(n)), "at every visit")
 
         def curve(theta: FloatArray) -> FloatArray:
             """The means of weight * response for each marker, and last of the weight, (K + 1, T)."""
-            markers = enumerate(families)
-            responses = [expected_response(columns.trajectory(k), own, fit.layout, k, theta) for k, own in markers]
-            return np.mean([*(values * own_weights for values in responses), own_weights], axis=2)
+            responses = [
+                expected_response(columns.trajectory(k), family, fit.layout, k, theta)
+                for k, family in enumerate(families)
+            ]
+            return np.mean([*(values * block_weights for values in responses), block_weights], axis=2)
 
         return curve
 
@@ -213,7 +220,7 @@ def mean_risks_of(
 
     A subject counts from its entry, or from the earliest entry of the fit if that is later.
     """
-    model, origin, n = Submodel.of(fit).without_visit_terms(), fit.encoding.baseline.origin, len(table.ids)
+    model, origin, n = ReducedModel.of(fit).without_visit_terms(), fit.encoding.baseline.origin, len(table.ids)
     _refuse_early_times(times, origin)
     responses = tuple(variables_of(marker.response for marker in model.encoding.markers))
     table = replace(table.keep_visits(np.arange(0)), marker=Block(responses, np.empty((len(responses), 0))))
@@ -221,7 +228,9 @@ def mean_risks_of(
     edges = _life_table_edges(entry, times)
     asked, weights = np.searchsorted(edges, times), follow_up.weights(edges - np.diff(edges, prepend=edges[0]) / 2)
 
-    def curve_of(subjects: IndexArray, sampling_weight: FloatArray, nodes_per_piece: int, points: float) -> Curve:
+    def curve_of(
+        subjects: IndexArray, sampling_weight: FloatArray, nodes_per_piece: int, points: float
+    ) -> CurveFunction:
         future = _from_entry(cut_at(model.encoding, edges, nodes_per_piece, _PIECES), table.take(subjects), edges[-1])
         design_effect = min(len(subjects) / effective_size(sampling_weight), _MOST_DESIGN_EFFECT)
         risks = expected_risks(future, edges, model.theta, points * design_effect, by_cause)
@@ -229,7 +238,7 @@ def mean_risks_of(
             risks(theta), entry[subjects], edges, weights[:, subjects] * sampling_weight
         )
 
-    def fine_curve_of(subjects: IndexArray, sampling_weight: FloatArray) -> Curve:
+    def fine_curve_of(subjects: IndexArray, sampling_weight: FloatArray) -> CurveFunction:
         return curve_of(subjects, sampling_weight, nodes_per_piece=2, points=_POINTS * len(subjects) / n)
 
     block_size = 1 + BLOCK_NODES // (2 * (len(edges) + _PIECES))

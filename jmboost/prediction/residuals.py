@@ -20,7 +20,7 @@ from ..likelihood.integral.subjects import PosteriorMeans, batch_groups, parts_a
 from ..likelihood.predictors import predictors
 from .aalen_johansen import RiskSets
 from .fitted import linear_predictor, standardised_residuals
-from .sample import Sample
+from .sample import WeightedSample
 from .smoothing import Curve
 
 _FITTED_NAMES = {"gaussian": "fitted value", "binomial": "fitted probability"}
@@ -32,14 +32,14 @@ class MartingaleByMarker(NamedTuple):
 
     marker: FloatArray  # (m,), that value
     residual: FloatArray  # (C, m), observed less expected events from then on
-    sample: Sample  # (m,)
+    sample: WeightedSample  # (m,)
 
 
 class MarkerResiduals(NamedTuple):
     name: str
     fitted_name: str
     residual_name: str
-    sample: Sample  # (V,), of each value's subject
+    sample: WeightedSample  # (V,), of each value's subject
     times: FloatArray  # (V,)
     fitted: FloatArray  # (V,)
     residuals: FloatArray  # (V,), about standard normal
@@ -54,7 +54,7 @@ class Diagnostics(NamedTuple):
     markers: list[MarkerResiduals]
     event: FloatArray  # (C, n)
     cox_snell: FloatArray  # (C, n)
-    sample: Sample  # (n,)
+    sample: WeightedSample  # (n,)
 
 
 def diagnostics(fit: Fit, design: Design, posterior: PosteriorMeans, markers: Sequence[int]) -> Diagnostics:
@@ -62,7 +62,7 @@ def diagnostics(fit: Fit, design: Design, posterior: PosteriorMeans, markers: Se
     shares = _hazard_shares(design.data, fit.theta, posterior.effects)
     found = [_marker_residuals(fit, design, posterior, shares, k) for k in markers]
     cox_snell = posterior.hazard if fit.method == "gradient" else _drawn_hazards(design.data, fit.theta)
-    return Diagnostics(schema.time, schema.causes, found, design.data.event, cox_snell, Sample.of(design.table))
+    return Diagnostics(schema.time, schema.causes, found, design.data.event, cox_snell, WeightedSample.of(design.table))
 
 
 def _drawn_hazards(data: JointData, theta: FloatArray) -> FloatArray:
@@ -96,7 +96,7 @@ def _marker_residuals(
         eta += np.sqrt(predictor_variance(data, fit.theta, k)) * np.random.default_rng(0).standard_normal(len(eta))
     residuals = standardised_residuals(marker, eta, fit.theta[fit.layout.dispersion[k]], model.name)
     effects = posterior.effects[fit.layout.places[k].effects][:, marker.counts > 0]
-    sample = Sample.of(design.table)
+    sample = WeightedSample.of(design.table)
     return MarkerResiduals(
         name=model.name,
         fitted_name=_FITTED_NAMES.get(marker.family.name, "log of the fitted count"),
@@ -117,8 +117,8 @@ def predictor_variance(data: JointData, theta: FloatArray, k: int) -> FloatArray
     part = next(part for part in parts if k in part.markers)
     out = np.empty(len(data.visits))
     for subjects in batch_groups(data, part.markers):
-        batch, own = data.batch(subjects).part(*part), part.markers.index(k)
-        places, z = batch.layout.places[own], batch.markers[own].random.visits
+        batch, in_part = data.batch(subjects).part(*part), part.markers.index(k)
+        places, z = batch.layout.places[in_part], batch.markers[in_part].random.visits
         covariance = Point.at(batch, theta[data.layout.part(*part)], tolerance=1e-4).covariance
         by_visit = covariance[places.block, places.in_block, places.in_block][:, :, batch.visits.subject]
         out[data.visits.take(subjects)[1]] = np.einsum("vi,ijv,vj->v", z, by_visit, z)
@@ -134,8 +134,8 @@ def _hazard_shares(data: JointData, theta: FloatArray, effects: FloatArray) -> F
         fixed = predictors(batch, theta[layout.part(*part)])
         log_hazard = fixed.log_hazard + batch.log_weights
         for k, places in zip(part.markers, batch.layout.places, strict=True):
-            own = effects[layout.places[k].effects][:, subjects]
-            log_hazard += np.einsum("qcjn,qn->cjn", fixed.loading[places.effects], own)
+            of_marker = effects[layout.places[k].effects][:, subjects]
+            log_hazard += np.einsum("qcjn,qn->cjn", fixed.loading[places.effects], of_marker)
         hazard = np.exp(log_hazard - log_hazard.max(axis=1, keepdims=True))
         nodes, is_real = data.nodes.padded(subjects)
         out[:, nodes[is_real]] = (hazard / hazard.sum(axis=1, keepdims=True))[:, is_real]
@@ -162,11 +162,11 @@ def _martingale_by_marker(design: Design, k: int, expected: FloatArray) -> Marti
 
     residual = data.event - data.nodes.sums((expected * counted).T).T
     stays = start[subjects] < table.end[subjects]
-    sample = Sample.of(table).take(subjects[stays])
+    sample = WeightedSample.of(table).take(subjects[stays])
     return MartingaleByMarker(data.markers[k].y[seen[first[stays]]], residual[:, subjects[stays]], sample)
 
 
-def nelson_aalen(residuals: FloatArray, event: FloatArray, sample: Sample) -> Curve:
+def nelson_aalen(residuals: FloatArray, event: FloatArray, sample: WeightedSample) -> Curve:
     """The cumulative hazard of censored residuals, in steps from (0, 0). The limits are on the log scale."""
     sets = RiskSets.since(-np.inf, residuals, event.astype(np.intp), 1, sample)
     if sample.is_simple:

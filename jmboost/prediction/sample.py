@@ -11,18 +11,18 @@ from ..tables.table import Table
 
 
 @dataclass(frozen=True)
-class Sample:
+class WeightedSample:
     """Both are (n,). Clusters are independent of each other; without any, each subject is one."""
 
     weight: FloatArray
     cluster: IndexArray
 
     @classmethod
-    def simple(cls, n: int) -> Sample:
+    def simple(cls, n: int) -> WeightedSample:
         return cls(np.ones(n), np.arange(n))
 
     @classmethod
-    def of(cls, table: Table) -> Sample:
+    def of(cls, table: Table) -> WeightedSample:
         """With a mean weight of 1. Subjects who all share one cluster describe that cluster, as independent draws."""
         simple, weight, cluster = cls.simple(len(table.ids)), table.sampling_weight, table.cluster
         return cls(
@@ -30,8 +30,8 @@ class Sample:
             simple.cluster if cluster is None or not np.ptp(cluster) else cluster,
         )
 
-    def take(self, rows: IndexArray | Mask) -> Sample:
-        return Sample(self.weight[rows], self.cluster[rows])
+    def take(self, rows: IndexArray | Mask) -> WeightedSample:
+        return WeightedSample(self.weight[rows], self.cluster[rows])
 
     @property
     def n_clusters(self) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from .._types import FloatArray, IndexArray
-from .sample import Sample
+from .sample import WeightedSample
 
 _MOST_GROUPS = 10
 _LEAST_SIZE = 15
@@ -43,7 +43,7 @@ def group_means(group: IndexArray, values: FloatArray, weights: FloatArray) -> F
     return np.bincount(group, weights * values) / np.bincount(group, weights)
 
 
-def binned_means(x: FloatArray, y: FloatArray, sample: Sample) -> Curve:
+def binned_means(x: FloatArray, y: FloatArray, sample: WeightedSample) -> Curve:
     """The limits allow for several values of one cluster, such as a subject. A group of one cluster has none."""
     weights = sample.weight
     group = groups_along(x, weights)

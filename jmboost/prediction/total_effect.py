@@ -58,7 +58,7 @@ def _split(positions: IndexArray, widths: Sequence[int]) -> list[IndexArray]:
 def _placed(fit: Fit, terms: Sequence[Term], positions: IndexArray, variable: str) -> list[_Placed]:
     """The terms that read the variable and have a coefficient."""
     pairs = zip(terms, _split(positions, [len(term.columns) for term in terms]), strict=True)
-    return [_Placed(term, own) for term, own in pairs if variable in term.variables and fit.theta[own].any()]
+    return [_Placed(term, place) for term, place in pairs if variable in term.variables and fit.theta[place].any()]
 
 
 def _variable(fit: Fit, name: str) -> str:
@@ -99,7 +99,7 @@ class _Covariate:
                     self.refuse(f"by {association.name()!r} its effect depends on the level of the marker")
                 if self.name in variables_of(marker.random):
                     self.refuse("it has a random effect")
-                yield from (_Route(own, association, alpha) for own in shared)
+                yield from (_Route(placed, association, alpha) for placed in shared)
 
     def contrasts(self, terms: Sequence[Term]) -> list[_Contrast]:
         """Each level against the first, or one unit more. ``terms`` are those that the covariate acts through."""
@@ -107,14 +107,14 @@ class _Covariate:
         if others := [other for other in variables_of(terms) if other not in (name, schema.time)]:
             self.refuse(f"its effect depends on {listing(others)}")
         if levels := schema.levels.get(name):
-            return [_Contrast(f"{name}: {own} against {levels[0]}", j, 0) for j, own in enumerate(levels) if j]
+            return [_Contrast(f"{name}: {level} against {levels[0]}", j, 0) for j, level in enumerate(levels) if j]
         uses = {factor: term for term in terms for factor in term.factors if name in term.variables_in(factor)}
         if name in schema.booleans or all(method == "lookup" for _, method in uses):
             return [_Contrast(f"{name}, per unit", 1, 0)]
         (text, _), term = next(iter(uses.items()))
         if len(uses) == 1 and text in term.levels and is_wrapped_column(text, name):
             first, *later = term.levels[text]
-            return [_Contrast(f"{name}: {own} against {first}", own, first) for own in later]
+            return [_Contrast(f"{name}: {level} against {first}", level, first) for level in later]
         alone = [term for term in terms if term.name == text and term.variables == (name,) and len(term.columns) == 1]
         if len(uses) == 1 and alone and not term.levels and not term.linear:
             units = self.difference(alone[0], VALUE, _Contrast("", 2, 1), np.ones(1)).item()
@@ -136,7 +136,7 @@ class _Covariate:
 
     def difference(self, term: Term, form: Form, contrast: _Contrast, times: FloatArray) -> FloatArray:
         """(p, T)"""
-        values, reference = (self.at(term, form, own, times) for own in (contrast.value, contrast.reference))
+        values, reference = (self.at(term, form, value, times) for value in (contrast.value, contrast.reference))
         return (values - reference) / contrast.units
 
 
@@ -145,7 +145,7 @@ def _log_ratios(
 ) -> tuple[FloatArray, FloatArray | None]:
     """The direct, the indirect and the total log hazard ratio (3, C, T), and their standard errors if any."""
     fit = covariate.fit
-    in_hazard = [covariate.difference(own.term, VALUE, contrast, times) for own in direct]
+    in_hazard = [covariate.difference(placed.term, VALUE, contrast, times) for placed in direct]
     in_marker = [covariate.difference(route.shared.term, route.association.form, contrast, times) for route in routes]
     modifiers = [
         covariate.at(term, VALUE, 0.0, times) if (term := route.association.modifier) else np.ones((1, len(times)))
@@ -154,8 +154,8 @@ def _log_ratios(
 
     def at(theta: FloatArray) -> FloatArray:
         out = np.zeros((3, fit.layout.n_causes, len(times)))
-        for own, difference in zip(direct, in_hazard, strict=True):
-            out[0] += theta[own.positions] @ difference
+        for placed, difference in zip(direct, in_hazard, strict=True):
+            out[0] += theta[placed.positions] @ difference
         for route, modifier, difference in zip(routes, modifiers, in_marker, strict=True):
             out[1] += (theta[route.alpha] @ modifier) * (theta[route.shared.positions] @ difference)
         out[2] = out[0] + out[1]
@@ -168,7 +168,7 @@ def total_effect(fit: Fit, name: str, times: FloatArray, alpha: float | None) ->
     """A row for each contrast, cause and time. With ``alpha``, a maximum-likelihood fit has limits."""
     covariate, causes = _Covariate(fit, _variable(fit, name)), fit.encoding.schema.causes
     direct, routes = covariate.direct(), list(covariate.routes())
-    terms = [own.term for own in direct] + [route.shared.term for route in routes]
+    terms = [placed.term for placed in direct] + [route.shared.term for route in routes]
     terms += [route.association.modifier for route in routes if route.association.modifier]
     distinct_times, place = np.unique(times, return_inverse=True)
     tables = []

@@ -16,8 +16,8 @@ from ..tables.sampling import warn_of_few_clusters
 from ..tables.table import Table, describe
 from .accuracy import Scored
 from .dynamic import need_distribution, warn_if_far
-from .sample import Sample
-from .submodel import Submodel
+from .reduced_model import ReducedModel
+from .sample import WeightedSample
 from .window import Window
 
 
@@ -38,7 +38,9 @@ def _with_common_sampling(table: Table, other: Table) -> tuple[Table, Table]:
     weight = other.sampling_weight if table.sampling_weight is None else table.sampling_weight
     cluster = other.cluster if table.cluster is None else table.cluster
     common = replace(table, sampling_weight=weight, cluster=cluster)
-    if other.sampling_weight is not None and not np.allclose(Sample.of(common).weight, Sample.of(other).weight):
+    if other.sampling_weight is not None and not np.allclose(
+        WeightedSample.of(common).weight, WeightedSample.of(other).weight
+    ):
         raise ValueError("against: the two results read different weights from the data. They need the same weights=.")
     if other.cluster is not None and (pd.factorize(np.asarray(cluster))[0] != pd.factorize(other.cluster)[0]).any():
         raise ValueError("against: the two results read different clusters from the data. They need the same cluster=.")
@@ -49,7 +51,7 @@ def read_at_risk(
     fit: Fit, data: TableLike, survival_data: TableLike | None, landmark: float, horizon: float, cause: str | None
 ) -> tuple[Window, Table]:
     need_distribution(fit, "A dynamic prediction")
-    encoding = Submodel.of(fit).encoding
+    encoding = ReducedModel.of(fit).encoding
     window = Window.of(encoding.schema, landmark, horizon, cause)
     table = encoding.read(data, survival_data, outcome=True, landmark=window.landmark)
     return window, table.take(window.at_risk(table))

@@ -16,8 +16,8 @@ from ..fitting.record import Fit
 from ..tables.table import Schema, Table, not_after
 from .dynamic import risks
 from .later_changes import without_later_changes
-from .sample import Sample
-from .submodel import Submodel
+from .reduced_model import ReducedModel
+from .sample import WeightedSample
 
 
 def one_time(value: float, name: str) -> float:
@@ -53,12 +53,12 @@ class Outcomes(NamedTuple):
     end: FloatArray  # (n,), at most the horizon
     has_event: Mask  # of any cause
     is_case: Mask  # has the event that is asked about
-    has_diverged: Mask  # censored before the horizon; who is censored at the horizon is known to have had no event
-    sample: Sample
+    is_censored: Mask  # censored before the horizon; who is censored at the horizon is known to have had no event
+    sample: WeightedSample
 
     def take(self, subjects: IndexArray) -> Outcomes:
-        has_event, is_case, has_diverged = self.has_event[subjects], self.is_case[subjects], self.has_diverged[subjects]
-        return Outcomes(self.end[subjects], has_event, is_case, has_diverged, self.sample.take(subjects))
+        has_event, is_case, is_censored = self.has_event[subjects], self.is_case[subjects], self.is_censored[subjects]
+        return Outcomes(self.end[subjects], has_event, is_case, is_censored, self.sample.take(subjects))
 
     def agrees_with(self, other: Outcomes) -> bool:
         """Whether the same became of each subject."""
@@ -113,19 +113,19 @@ class Window:
         has_event = (table.cause > 0) & (end >= table.end) & not_after(end, self.horizon)
         is_case = has_event & (table.cause == self.cause) if self.cause else has_event
         reaches_horizon = not_after(np.asarray(self.horizon), end)
-        has_diverged = ~has_event & ~reaches_horizon
+        is_censored = ~has_event & ~reaches_horizon
         if not is_case.any():
             raise ValueError(f"No event falls in ({self.landmark:g}, {self.horizon:g}]. Choose a wider window.")
-        if (has_event | has_diverged).all():
+        if (has_event | is_censored).all():
             raise ValueError(
                 f"No subject is followed past the horizon {self.horizon:g}, or up to it without an event: the longest "
                 f"follow-up is {end.max():g}. Choose an earlier horizon."
             )
         return Outcomes(
-            np.where(reaches_horizon, self.horizon, end), has_event, is_case, has_diverged, Sample.of(table)
+            np.where(reaches_horizon, self.horizon, end), has_event, is_case, is_censored, WeightedSample.of(table)
         )
 
     def risk(self, fit: Fit, table: Table) -> FloatArray:
         """The predicted probability for subjects at risk, from what is known at the landmark."""
-        known = without_later_changes(Submodel.of(fit).encoding, table.until(self.landmark))
+        known = without_later_changes(ReducedModel.of(fit).encoding, table.until(self.landmark))
         return risks(fit, known, np.array([self.horizon]), by_cause=self.cause > 0)[0, self.cause, 0]

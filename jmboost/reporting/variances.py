@@ -26,7 +26,7 @@ _ROUNDING = 1e-10  # of 1 - r^2
 _SINGULAR = 1e-4  # the least eigenvalue of a correlation matrix, as far as the optimiser drives it to 0
 
 
-class Block(NamedTuple):
+class CovarianceBlock(NamedTuple):
     """Random effects that may correlate."""
 
     names: list[str]
@@ -47,13 +47,13 @@ def _of_marker(fit: Fit, name: str, marker: int) -> str:
     return f"{name}[{fit.encoding.markers[marker].name}]" if fit.encoding.by_marker else name
 
 
-def blocks(fit: Fit, markers: Sequence[int]) -> list[Block]:
+def blocks(fit: Fit, markers: Sequence[int]) -> list[CovarianceBlock]:
     """The random effects of some markers: one block for all, for each marker, or for each effect."""
     if fit.method == "gradient" or not len(markers):
         return []
     layout = fit.layout
     by_group = [
-        Block(
+        CovarianceBlock(
             [_of_marker(fit, column, k) for k in group for column in fit.encoding.markers[k].effect_names],
             np.vstack([layout.factor[layout.places[k].block, layout.places[k].in_block] for k in group]),
         )
@@ -61,7 +61,11 @@ def blocks(fit: Fit, markers: Sequence[int]) -> list[Block]:
     ]
     if not layout.is_diagonal:
         return by_group
-    return [Block([name], row[None]) for block in by_group for name, row in zip(block.names, block.factor, strict=True)]
+    return [
+        CovarianceBlock([name], row[None])
+        for block in by_group
+        for name, row in zip(block.names, block.factor, strict=True)
+    ]
 
 
 def _deviations_and_correlations(factor: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -101,7 +105,7 @@ def variance_values(fit: Fit, thetas: FloatArray, markers: Sequence[int]) -> pd.
     return pd.DataFrame(np.hstack(values), columns=pd.Index(labels, name="component"))
 
 
-def _block_errors(block: Block, theta: FloatArray, cov_root: FloatArray) -> FloatArray:
+def _block_errors(block: CovarianceBlock, theta: FloatArray, cov_root: FloatArray) -> FloatArray:
     """The standard errors of log s and then of atanh r; not finite on the boundary."""
     factor = theta[block.factor]
     first, second = block.pairs

@@ -21,7 +21,7 @@ from ..prediction.forecasts import Quantity, curve_frame
 from ..prediction.groups import groups_of
 from ..prediction.later_changes import recorded_changes
 from ..prediction.means import mean_markers, mean_risks_of, read_subjects
-from ..prediction.submodel import Submodel
+from ..prediction.reduced_model import ReducedModel
 from ..prediction.total_effect import total_effect
 from ..selection.parallel import one_thread
 from ..tables.columns import as_frames
@@ -77,7 +77,7 @@ def _mean(
     level = _alpha_if_sound(fit, alpha)
     frames = as_frames(data, survival_data)
     id = fit.encoding.schema.id if len(frames) > 1 or fit.encoding.schema.id in frames[0].columns else None
-    encoding = fit.encoding if what == "marker" else Submodel.of(fit).encoding
+    encoding = fit.encoding if what == "marker" else ReducedModel.of(fit).encoding
     table = read_subjects(encoding, frames, id, for_marker=what == "marker")
     groups = groups_of(table, frames, id, by)
     follow_up = follow_up_of(table, frames, id, encoding.schema)

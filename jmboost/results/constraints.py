@@ -54,7 +54,7 @@ class Contrasts:
 
     def _as_patsy_reads(self, given: object, call: str) -> object:
         """The same constraints with placeholders for the names, or in the order of ``params``."""
-        if isinstance(given, (list, tuple)) and given and all(isinstance(own, str) for own in given):
+        if isinstance(given, (list, tuple)) and given and all(isinstance(item, str) for item in given):
             given = ", ".join(given)
         if isinstance(given, str):
             return self._names.with_placeholders(given, call)

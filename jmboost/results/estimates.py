@@ -18,7 +18,7 @@ from ..formulas.materializer import check_design_size
 from ..likelihood.integral.subjects import markers_in_hazard, subject_loglike
 from ..prediction.dynamic import need_distribution
 from ..prediction.fitted import linear_predictor, standardised_residuals
-from ..prediction.submodel import estimated_encoding
+from ..prediction.reduced_model import estimated_encoding
 from ..reporting.paths import coefficient_path, term_importance
 from ..reporting.variances import blocks
 from ..tables.table import Table

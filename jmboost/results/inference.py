@@ -11,11 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._messages import warn
 from ..design.catalogue import Label, labelled
-from ..reporting.coefficients import (
-    params_root,
-    wald_table,
-    with_selection_note,
-)
+from ..reporting.coefficients import params_root, wald_table, with_selection_note
 from ..reporting.variances import boundary_note, variance_table
 from .hazard_ratios import Units, hazard_ratio_table
 from .state import ResultState

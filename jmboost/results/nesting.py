@@ -45,9 +45,9 @@ def _estimated_terms(fit: Fit) -> dict[_Predictor, list[Term]]:
         kept = [term for term in encoding.survival_by_cause[c] if (f"survival{cause}", term.name) in estimated]
         terms[_Predictor("survival", cause=c)] = kept
         for k, (marker, suffix) in enumerate(zip(encoding.markers, encoding.marker_suffixes, strict=True)):
-            for own in marker.associations_by_cause[c]:
-                if (f"association{cause}", own.name(suffix)) in estimated:
-                    terms[_Predictor("association", k, c, own.form)].append(own.modifier or _CONSTANT)
+            for association in marker.associations_by_cause[c]:
+                if (f"association{cause}", association.name(suffix)) in estimated:
+                    terms[_Predictor("association", k, c, association.form)].append(association.modifier or _CONSTANT)
     return dict(terms)
 
 
@@ -96,8 +96,8 @@ class Nesting:
     @cached_property
     def _markers(self) -> list[int]:
         small, large = (encoding.markers for encoding in self._encodings)
-        responses = [own.response.name for own in small], [own.response.name for own in large]
-        return _counterparts(responses, ([own.name for own in small], [own.name for own in large]))
+        responses = [marker.response.name for marker in small], [marker.response.name for marker in large]
+        return _counterparts(responses, ([marker.name for marker in small], [marker.name for marker in large]))
 
     @cached_property
     def _causes(self) -> list[int]:
@@ -117,14 +117,14 @@ class Nesting:
         marker = OF_THE_HAZARD if predictor.marker == OF_THE_HAZARD else self._markers[predictor.marker]
         cause = _NO_CAUSE if predictor.cause == _NO_CAUSE else self._causes[predictor.cause]
         places = [_Predictor(kind, marker, cause, predictor.form) for kind in kinds or [predictor.kind]]
-        basis = [own for place in places for own in self._large_terms.get(place, [])]
+        basis = [other for place in places for other in self._large_terms.get(place, [])]
         basis += [_CONSTANT] if predictor.kind in ("shared", "survival") else []
         if not basis or not set(term.variables) <= set(variables_of(basis)):
             return False
-        if not term.code and any(own.factors == term.factors and own.columns == term.columns for own in basis):
+        if not term.code and any(other.factors == term.factors and other.columns == term.columns for other in basis):
             return True
         if self.design is None:
-            return any(_may_extend(own, term) for own in basis)
+            return any(_may_extend(other, term) for other in basis)
         rows = self._rows(self.design, predictor)
         try:
             columns = small.evaluate([term], rows)
@@ -181,9 +181,10 @@ class Nesting:
             other = large.markers[self._markers[k]]
             if not isinstance(other.family, type(marker.family)):  # the negative binomial extends the Poisson
                 yield f"the family {marker.family.name!r}"
-            offsets = {own.name: own for own in (marker.offset, other.offset) if own}
+            offsets = {offset.name: offset for offset in (marker.offset, other.offset) if offset}
+            predictor = _Predictor("longitudinal", k)
             is_same = marker.offset and other.offset and len(offsets) == 1
-            if not is_same and not all(self._holds(own, _Predictor("longitudinal", k)) for own in offsets.values()):
+            if not is_same and not all(self._holds(term, predictor) for term in offsets.values()):
                 yield f"its choice of offset for {marker.name!r}"
 
     def _foreign_baseline(self) -> Iterator[str]:

@@ -18,8 +18,8 @@ from ..prediction.dynamic import need_distribution, warn_if_far
 from ..prediction.effect_curves import Effect, effect_of, learners_of_term, refuse_several
 from ..prediction.forecasts import read_history, uncertainty
 from ..prediction.groups import groups_of
+from ..prediction.reduced_model import ReducedModel
 from ..prediction.residuals import diagnostics
-from ..prediction.submodel import Submodel
 from ..prediction.validation import check_clusters, scored_risks
 from ..prediction.window import Window, one_time
 from ..reporting.paths import coefficient_path
@@ -281,7 +281,7 @@ class Figures:
         """
         need_distribution(self._state.fit, "plot_fit()")
         fit, shown = self._state.fit, choice.shown_markers(self._state.fit, markers)
-        table = Submodel.of(fit, shown).encoding.read(data, survival_data, outcome=True)
+        table = ReducedModel.of(fit, shown).encoding.read(data, survival_data, outcome=True)
         groups = groups_of(table, as_frames(data, survival_data), fit.encoding.schema.id, by)
         if len(groups.members) > _MOST_GROUPS:
             raise ValueError(

@@ -34,8 +34,8 @@ def smooth_degrees(fit: Fit, learner: int) -> Degrees:
     the data chose the penalty.
     """
     assert fit.maximum is not None
-    is_own = np.isin(fit.maximum.free, fit.encoding.catalogue.learners.positions([learner]))
-    root, degrees = fit.maximum.cov_root[:, fit.maximum.free[is_own]], fit.maximum.degrees[is_own]
+    in_learner = np.isin(fit.maximum.free, fit.encoding.catalogue.learners.positions([learner]))
+    root, degrees = fit.maximum.cov_root[:, fit.maximum.free[in_learner]], fit.maximum.degrees[in_learner]
     covariance = root.T @ root
     shrinkage = covariance * (1 - degrees).sum() / covariance.trace()  # I - F
     return Degrees(float(degrees.sum()), max(float(len(degrees) - (shrinkage**2).sum()), 0.0))
@@ -83,10 +83,11 @@ def _names_held(fit: Fit) -> dict[int, set[str]]:
         of_marker = {marker.name} if suffix else set()
         if suffix and marker.name == marker.response.name:
             of_marker |= _names_in_term(marker.response)
-        for own in marker.associations:
+        for association in marker.associations:
             # Beside a covariate called "area", that name means the covariate.
-            of_form = {own.form.kind, own.form.name, own.form.name + suffix} - covariates
-            of_association[own.name(suffix)] = of_marker | of_form | _names_in_term(own.modifier or INTERCEPT)
+            of_form = {association.form.kind, association.form.name, association.form.name + suffix} - covariates
+            of_modifier = _names_in_term(association.modifier or INTERCEPT)
+            of_association[association.name(suffix)] = of_marker | of_form | of_modifier
 
     held = {}
     for j in _testable(fit):

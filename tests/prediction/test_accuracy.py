@@ -9,7 +9,7 @@ from statsmodels.duration.survfunc import CumIncidenceRight, SurvfuncRight
 
 from jmboost.prediction.aalen_johansen import RiskSets, aalen_johansen, incidence
 from jmboost.prediction.accuracy import Scored
-from jmboost.prediction.sample import Sample
+from jmboost.prediction.sample import WeightedSample
 from jmboost.prediction.validation import paired_risks, read_at_risk
 from jmboost.prediction.window import Outcomes, Window
 
@@ -22,7 +22,7 @@ def random_scored(seed, is_complex, n=25):
     rng = np.random.default_rng(seed)
     end, cause = np.append(rng.integers(1, 9, n - 2), [2, 8]), np.append(rng.integers(0, 3, n - 2), [1, 0])
     has_event = (cause > 0) & (end <= 6)
-    sample = Sample(rng.uniform(0.3, 4, n), rng.permutation(n) % 8) if is_complex else Sample.simple(n)
+    sample = WeightedSample(rng.uniform(0.3, 4, n), rng.permutation(n) % 8) if is_complex else WeightedSample.simple(n)
     outcomes = Outcomes(np.minimum(end, 6.0), has_event, has_event & (cause == 1), (cause == 0) & (end < 6), sample)
     return Scored(Window(0, 6, 1), outcomes, rng.integers(1, 10, n) / 10)
 
@@ -154,7 +154,7 @@ def test_kaplan_meier_with_entry_matches_statsmodels(pbc):
 def test_aalen_johansen_matches_statsmodels(pbc):
     subjects = pbc.groupby("id").first()
     end, cause = subjects["years"].round(1).to_numpy() + 0.1, subjects["status"].to_numpy()
-    steps = incidence(RiskSets.since(0.0, end, cause, 2, Sample.simple(len(end))))
+    steps = incidence(RiskSets.since(0.0, end, cause, 2, WeightedSample.simple(len(end))))
     expected = CumIncidenceRight(end, cause)
     rows = np.searchsorted(expected.times, steps.times)
     np.testing.assert_allclose(steps.risk[1:], np.array(expected.cinc)[:, rows])
@@ -167,7 +167,7 @@ def test_calibration_without_censoring_is_a_share_with_wilsons_limits():
     case = np.arange(31) % 4 == 3
     case[:11] = False
     outcomes = Outcomes(
-        np.where(case, np.linspace(1, 5, 31), 6.0), case, case, np.zeros(31, dtype=bool), Sample.simple(31)
+        np.where(case, np.linspace(1, 5, 31), 6.0), case, case, np.zeros(31, dtype=bool), WeightedSample.simple(31)
     )
     groups = Scored(Window(0, 6, 0), outcomes, np.linspace(0, 1, 31)).calibration(3)
     assert groups.size.tolist() == [11, 10, 10]

@@ -9,7 +9,7 @@ from joblib import parallel_config
 
 from jmboost import JointBoost, ModelWarning, procedures
 from jmboost.prediction.accuracy import Scored
-from jmboost.prediction.sample import Sample
+from jmboost.prediction.sample import WeightedSample
 from jmboost.prediction.window import Outcomes, Window
 
 from ..support.models import aids_model, pbc_model
@@ -30,7 +30,7 @@ def test_subjects_with_the_same_risk_stay_in_one_group(pbc):
 
 def test_risks_that_differ_by_rounding_are_tied():
     case = np.arange(40) < 10
-    outcomes = Outcomes(np.where(case, 1.0, 6.0), case, case, np.zeros(40, dtype=bool), Sample.simple(40))
+    outcomes = Outcomes(np.where(case, 1.0, 6.0), case, case, np.zeros(40, dtype=bool), WeightedSample.simple(40))
     scored = Scored(Window(0, 6, 0), outcomes, 0.3 + 1e-15 * case)
     assert scored.auc.value == pytest.approx(0.5) and len(scored.roc().true_positive) == 2
     assert scored.calibration(4).observed.tolist() == pytest.approx([0.25])

@@ -12,7 +12,7 @@ import pytest
 from jmboost import ModelWarning, compare, datasets
 from jmboost.prediction.aalen_johansen import RiskSets, incidence
 from jmboost.prediction.residuals import nelson_aalen
-from jmboost.prediction.sample import Sample
+from jmboost.prediction.sample import WeightedSample
 from jmboost.tables.table import Block, Intervals
 
 from ..support.models import CAUSES, pbc_model
@@ -177,7 +177,7 @@ def test_robust_variances_are_the_squared_derivatives_in_each_clusters_weight():
     end, cause = np.append(rng.integers(4, 12, n - 1), 13.0), np.append(rng.integers(0, 3, n - 1), 2)
     start = np.column_stack([rng.integers(0, 2, n), np.minimum(end - 1, rng.integers(3, 7, n))])
     rows = Intervals(np.repeat(np.arange(n), 2), start.ravel(), np.column_stack([[3] * n, end]).ravel(), Block.empty(0))
-    sample = Sample(rng.uniform(0.2, 5, n), rng.permutation(n) % 9)
+    sample = WeightedSample(rng.uniform(0.2, 5, n), rng.permutation(n) % 9)
     times = np.unique(end[cause > 0])
 
     def literal(weight):

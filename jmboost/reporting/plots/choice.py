@@ -72,20 +72,20 @@ def term_paths(fit: Fit, path: pd.DataFrame, part: str | None, markers: Markers)
 
     parts = list(dict.fromkeys(labels[j][0] for j in learners))
     if part is None:
-        parts = [own for own in parts if own in catalogue.parts] or parts[:1]
+        parts = [name for name in parts if name in catalogue.parts] or parts[:1]
         if len(fit.encoding.markers) > 1:
             parts = _worth_a_panel(fit, parts, has_moved)
-    elif not (parts := [own for own in parts if part in (own, kind_of(own))]):
+    elif not (parts := [name for name in parts if part in (name, kind_of(name))]):
         raise ValueError(f"part must be one of {listing(present, 10)}; got {part!r}.")
-    return [own for own in paths if own.part in parts], parts
+    return [path for path in paths if path.part in parts], parts
 
 
 def _worth_a_panel(fit: Fit, parts: list[str], has_moved: set[int]) -> list[str]:
     """The hazard's parts first. Of the markers' parts, only those in which boosting selected something."""
     catalogue = fit.encoding.catalogue
     with_selection = {catalogue.labels[j][0] for j in has_moved if not catalogue.learners.unshrunk[j]}
-    of_hazard = [own for kind in ("association", "survival") for own in parts if kind_of(own) == kind]
-    return of_hazard + [own for own in parts if own in with_selection and own not in of_hazard] or parts[:1]
+    of_hazard = [name for kind in ("association", "survival") for name in parts if kind_of(name) == kind]
+    return of_hazard + [name for name in parts if name in with_selection and name not in of_hazard] or parts[:1]
 
 
 def ratio_sections(fit: Fit, ratios: pd.DataFrame, markers: Markers) -> dict[str, pd.DataFrame]:

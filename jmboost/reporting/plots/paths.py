@@ -64,8 +64,8 @@ def _named_terms(paths: list[TermPath], parts: list[str]) -> list[str]:
     """The terms that get a line of their own: the largest of each part, then the second largest, and so on."""
     ranks: list[tuple[int, str]] = []
     for part in parts:
-        own = sorted((path for path in paths if path.part == part), key=lambda path: -np.abs(path.values[-1]).max())
-        ranks += [(rank, path.term) for rank, path in enumerate(own)]
+        by_size = sorted((path for path in paths if path.part == part), key=lambda path: -np.abs(path.values[-1]).max())
+        ranks += [(rank, path.term) for rank, path in enumerate(by_size)]
     return list(dict.fromkeys(term for _, term in sorted(ranks, key=lambda pair: pair[0])))[:_MOST_NAMED]
 
 

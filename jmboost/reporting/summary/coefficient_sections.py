@@ -17,7 +17,7 @@ from .layout import Section, limit_headings, number
 MOST_TERMS = 25  # of a formula, in the summary of a boosted fit
 
 
-class Part(NamedTuple):
+class ShownPart(NamedTuple):
     name: str
     learners: list[int]  # those that are shown
     selected: int  # terms, shown or not
@@ -25,7 +25,7 @@ class Part(NamedTuple):
     hidden: int  # selected terms that are not shown
 
 
-def parts(fit: Fit, markers: Sequence[int], importance: pd.Series | None) -> list[Part]:
+def parts(fit: Fit, markers: Sequence[int], importance: pd.Series | None) -> list[ShownPart]:
     """The parts of the hazard and of these markers. Of many selected terms only the most important are shown."""
     catalogue, in_model = fit.encoding.catalogue, fit.in_model
     is_wanted = np.isin(catalogue.marker, [OF_THE_HAZARD, *markers]) | catalogue.is_association
@@ -41,7 +41,7 @@ def parts(fit: Fit, markers: Sequence[int], importance: pd.Series | None) -> lis
         if importance is not None and kind_of(name) != "association":
             hidden = set(sorted(selected, key=lambda j: -shares.get(catalogue.labels[j], np.inf))[MOST_TERMS:])
         shown = [j for j in learners if in_model[j] and j not in hidden]
-        out.append(Part(name, shown, len(selected), int(catalogue.is_term[learners].sum()), len(hidden)))
+        out.append(ShownPart(name, shown, len(selected), int(catalogue.is_term[learners].sum()), len(hidden)))
     return out
 
 
@@ -58,14 +58,14 @@ class CoefficientTables:
         self.estimates = fit.report(fit.theta[None])[0]
         self.wald = wald_table(fit, alpha) if fit.maximum else None
 
-    def _ratio_name(self, part: Part) -> str:
+    def _ratio_name(self, part: ShownPart) -> str:
         """What exp(coefficient) is called in this part; empty where it means nothing."""
         if kind_of(part.name) in ("survival", "association"):
             return "hazard ratio"
         columns = [j for j in part.learners if self.catalogue.is_term[j]]
         return self.fit.encoding.markers[self.catalogue.marker[columns[0]]].family.ratio if columns else ""
 
-    def _header(self, part: Part, ratio: str) -> list[str]:
+    def _header(self, part: ShownPart, ratio: str) -> list[str]:
         ratios = [ratio] if ratio else []
         if self.wald is not None:
             return [part.name, "coef", "std err", "z", "P>|z|", *ratios, *limit_headings(self.alpha)]
@@ -98,7 +98,7 @@ class CoefficientTables:
         degrees = maximum.degrees[np.isin(maximum.free, self.catalogue.learners.positions([learner]))]
         return [f"{name}, smooth ({degrees.sum():.1f} df)"]
 
-    def section(self, part: Part) -> Section:
+    def section(self, part: ShownPart) -> Section:
         encoding = self.fit.encoding
         learners = self.catalogue.learners
         ratio = self._ratio_name(part)

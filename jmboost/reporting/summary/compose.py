@@ -83,7 +83,7 @@ def _candidate_section(fit: Fit) -> Section:
         for name in names:
             if name in candidates:
                 places[name].append(part)
-    rows = [[name, ", ".join(own)] for name, own in places.items()] or [["none selected", ""]]
+    rows = [[name, ", ".join(chosen)] for name, chosen in places.items()] or [["none selected", ""]]
     return Section(rows, [f"candidates ({len(places)} of {len(candidates)})", "allocated to"])
 
 

@@ -164,8 +164,8 @@ class JointSummary(Summary):
     def _paragraphs(self) -> list[str]:
         """``extra_txt`` by lines, with each of the fit's own notes in one piece."""
         before, notes, after = (self.extra_txt or "").partition(self._wrapped_notes or "\n")
-        own = self._notes if notes else []
-        return [text for text in (*before.splitlines(), *own, *after.splitlines()) if text.strip()]
+        unwrapped = self._notes if notes else []
+        return [text for text in (*before.splitlines(), *unwrapped, *after.splitlines()) if text.strip()]
 
     def as_html(self) -> str:
         tables = [table.as_html() for table in self.tables]

@@ -21,7 +21,7 @@ def estimated_encoding(fit: Fit) -> Encoding:
 
 
 @dataclass(frozen=True)
-class Submodel:
+class ReducedModel:
     """Independent markers outside the hazard say nothing of the others, so they are left out unless asked for."""
 
     encoding: Encoding
@@ -30,7 +30,7 @@ class Submodel:
     positions: IndexArray  # of theta, in the fit's
 
     @classmethod
-    def of(cls, fit: Fit, asked: Iterable[int] = ()) -> Submodel:
+    def of(cls, fit: Fit, asked: Iterable[int] = ()) -> ReducedModel:
         layout, every = fit.layout, list(range(len(fit.encoding.markers)))
         kept = sorted({*asked, *markers_in_hazard(layout, fit.theta).tolist()}) or [0]
         encoding = estimated_encoding(fit)
@@ -41,13 +41,15 @@ class Submodel:
         encoding = replace(encoding, markers=markers, re_structure=encoding.re_structure or "independent")
         return cls(encoding, fit.theta[positions], kept, positions)
 
-    def without_visit_terms(self) -> Submodel:
+    def without_visit_terms(self) -> ReducedModel:
         """All that the hazard sees: each marker keeps only the intercept of its longitudinal formula."""
         is_kept = np.ones(len(self.theta), dtype=bool)
         for places in self.encoding.layout.places:
             is_kept[places.longitudinal.start + 1 : places.longitudinal.stop] = False
-        markers = tuple(replace(own, longitudinal=own.longitudinal[:1], offset=None) for own in self.encoding.markers)
-        return Submodel(
+        markers = tuple(
+            replace(marker, longitudinal=marker.longitudinal[:1], offset=None) for marker in self.encoding.markers
+        )
+        return ReducedModel(
             replace(self.encoding, markers=markers), self.theta[is_kept], self.markers, self.positions[is_kept]
         )
 
