@@ -16,14 +16,12 @@ from ..likelihood.integral.subjects import expected_hazards, posterior_means
 from ..tables.table import Table
 from .aalen_johansen import Observed, aalen_johansen
 from .dynamic import cut_at
-from .fitted import linear_predictor
 from .follow_up import FollowUp
 from .groups import Subgroups
 from .means import mean_risks_of
 from .reduced_model import ReducedModel
-from .residuals import predictor_variance
-from .sample import WeightedSample
-from .smoothing import Curve, binned_means, group_means, groups_along
+from .residuals import linear_predictor, predictor_variance
+from .sample import Curve, WeightedSample, binned_means, group_means, groups_along
 
 _POINTS = 41  # of a curve of risks
 

@@ -21,8 +21,7 @@ from ..tables.sampling import without_zero_weights
 from ..tables.source import Source
 from ..tables.table import Schema, Table
 from .aalen_johansen import RiskSets, incidence
-from .sample import WeightedSample
-from .smoothing import groups_along
+from .sample import WeightedSample, groups_along
 
 _LEAST_WEIGHT = 1e-9  # at a time at which nobody is followed, all who have entered count alike
 

@@ -23,9 +23,8 @@ from ..tables.needs import MarkerNeeds
 from ..tables.source import Source
 from ..tables.table import SINGLE_PRECISION, Block, Table, not_after
 from .aalen_johansen import risk_limits
-from .dynamic import BLOCK_NODES, cut_at
+from .dynamic import BLOCK_NODES, MarkerPredictors, cut_at
 from .follow_up import FollowUp
-from .marker_columns import MarkerPredictors
 from .reduced_model import ReducedModel
 from .sample import effective_size
 

@@ -1,10 +1,11 @@
-"""The residuals of the diagnostic plots, on axes that leave those of a right model flat.
+"""Fitted values and residuals. Those of the diagnostic plots are on axes that leave them flat under a right model.
 
 Sizes: n subjects, N visits, V values of a marker, C causes, M time nodes of all subjects.
 """
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,17 +15,16 @@ from scipy.special import ndtri
 from .._types import FloatArray
 from ..design.encoding import Design
 from ..fitting.record import Fit
-from ..likelihood.data import JointData
+from ..likelihood.data import JointData, Marker
 from ..likelihood.integral.point import Point
 from ..likelihood.integral.subjects import PosteriorMeans, batch_groups, parts_at
-from ..likelihood.predictors import predictors
+from ..likelihood.predictors import fixed_at_visits, predictors
 from .aalen_johansen import RiskSets
-from .fitted import linear_predictor, standardised_residuals
-from .sample import WeightedSample
-from .smoothing import Curve
+from .sample import Curve, WeightedSample
 
 _FITTED_NAMES = {"gaussian": "fitted value", "binomial": "fitted probability"}
 _LEAST_AT_RISK = 5  # the curve of the Cox-Snell residuals ends where fewer are left
+_LEAST_TAIL = 1e-15  # a probability closer to 1 is lost to rounding
 
 
 class MartingaleByMarker(NamedTuple):
@@ -179,3 +179,27 @@ def nelson_aalen(residuals: FloatArray, event: FloatArray, sample: WeightedSampl
     factor = np.exp(ndtri(0.975) * np.sqrt(variance) / np.maximum(hazard, 1e-300))
     shown = at_risk >= min(_LEAST_AT_RISK, len(residuals) // 4)
     return Curve(*(np.append(0.0, values[shown]) for values in (times, hazard, hazard / factor, hazard * factor)))
+
+
+def linear_predictor(data: JointData, theta: FloatArray, effects: FloatArray, k: int) -> FloatArray:
+    """Marker k's linear predictor (N,), with the subjects' random effects (Q, n); NaN where it has no value."""
+    marker, places = data.markers[k], data.layout.places[k]
+    by_visit = effects[places.effects][:, data.visits.subject].T
+    eta = fixed_at_visits(marker, places, theta) + (marker.random.visits * by_visit).sum(axis=1)
+    return np.where(marker.observed, eta, np.nan)
+
+
+def standardised_residuals(marker: Marker, eta: FloatArray, parameter: float, name: str) -> FloatArray:
+    """Residuals (N,) that are about standard normal under the model. ``parameter`` is that of the dispersion.
+
+    A discrete value y gets the randomised quantile residual: the normal quantile of a uniform draw between
+    P(Y < y) and P(Y <= y). The marker's name seeds the draws, so that they are the same in every call and fit.
+    """
+    family, seen = marker.family, marker.observed
+    if family.is_normal:
+        return (marker.y - eta) / np.sqrt(family.dispersion(parameter))
+    below, up_to = (family.cdf(y, eta[seen], parameter) for y in (marker.y[seen] - 1, marker.y[seen]))
+    uniform = np.random.default_rng(zlib.crc32(name.encode())).uniform(size=len(below))
+    out = np.full(len(seen), np.nan)
+    out[seen] = ndtri(np.clip(below + uniform * (up_to - below), _LEAST_TAIL, 1 - _LEAST_TAIL))
+    return out

@@ -1,4 +1,4 @@
-"""The tables of the coefficients of a maximum-likelihood fit: Wald inference, and ratios with their limits."""
+"""Tables of the coefficients: Wald inference and ratios after maximum likelihood, and the path after boosting."""
 
 from __future__ import annotations
 
@@ -9,12 +9,16 @@ from scipy.special import ndtr, ndtri
 from .._checks import check_fraction
 from .._messages import listing, shown
 from .._types import FloatArray, Mask
-from ..fitting.record import Fit
+from ..design.catalogue import labelled
+from ..fitting.record import Boosted, Fit
+from ..formulas.materializer import check_design_size
+from ..likelihood.ragged import in_blocks
 
 SELECTION_NOTE = "The terms were selected on these data; the intervals and p-values ignore that selection."
 SELECTION_HEADING = "(ignores the selection)"
 _DIFFERENCE = 1e-4  # in standard errors
 _EXTREME_RATIO = 1e6  # or its inverse
+_BLOCK_VALUES = 2_000_000  # of the parameter vectors that are held at one time
 
 
 def normal_quantile(alpha: float) -> float:
@@ -88,3 +92,33 @@ def with_selection_note(table: pd.DataFrame, after_selection: bool) -> pd.DataFr
         table = table.rename_axis(columns=SELECTION_HEADING)
         table.attrs["note"] = SELECTION_NOTE
     return table
+
+
+def coefficient_path(fit: Fit, boosted: Boosted) -> pd.DataFrame:
+    columns = fit.encoding.catalogue.index(fit.reported)
+    iterations = np.arange(max(boosted.mstop) + 1)
+    check_design_size(2 * len(iterations) * len(columns), "Use at(mstop).params for single iterations.")
+    values = [
+        fit.report(boosted.path.matrix(int(block[-1]), first=int(block[0])))
+        for block in in_blocks(iterations, _BLOCK_VALUES // fit.layout.size)
+    ]
+    return pd.DataFrame(np.vstack(values), pd.RangeIndex(len(iterations), name="iteration"), columns)
+
+
+def term_importance(fit: Fit, boosted: Boosted) -> pd.Series:
+    catalogue, learners, path = fit.encoding.catalogue, fit.encoding.catalogue.learners, boosted.path
+    entries = (path.iteration <= max(boosted.mstop)) & (path.position < learners.n_positions)
+    gain = np.bincount(learners.owner(path.position[entries]), path.gain[entries], len(learners)).astype(float)
+
+    # The paper's booster shrinks every term, also those of time.
+    is_shrunk = catalogue.is_term if fit.method == "gradient" else ~boosted.settings.unshrunk
+    listed = is_shrunk & learners.nonzero(fit.theta)
+
+    # A candidate that has moved to another predictor takes its gains along.
+    for former in np.flatnonzero((gain > 0) & ~listed & (learners.candidate >= 0)):
+        home = listed & (learners.candidate == learners.candidate[former])
+        gain[home] += gain[former] / max(home.sum(), 1)
+
+    order = np.flatnonzero(listed)[np.argsort(-gain[listed], kind="stable")]
+    shares = np.maximum(gain[order], 1e-300)
+    return pd.Series(shares / shares.sum(), labelled([catalogue.labels[j] for j in order]), name="importance")

@@ -17,9 +17,9 @@ from ..design.encoding import Encoding
 from ..formulas.materializer import check_design_size
 from ..likelihood.integral.subjects import markers_in_hazard, subject_loglike
 from ..prediction.dynamic import need_distribution
-from ..prediction.fitted import linear_predictor, standardised_residuals
 from ..prediction.reduced_model import estimated_encoding
-from ..reporting.paths import coefficient_path, term_importance
+from ..prediction.residuals import linear_predictor, standardised_residuals
+from ..reporting.coefficients import coefficient_path, term_importance
 from ..reporting.variances import blocks
 from ..tables.table import Table
 from .state import ResultState

@@ -22,15 +22,13 @@ from ..prediction.reduced_model import ReducedModel
 from ..prediction.residuals import diagnostics
 from ..prediction.validation import check_clusters, scored_risks
 from ..prediction.window import Window, one_time
-from ..reporting.paths import coefficient_path
+from ..reporting.coefficients import coefficient_path
 from ..reporting.plots import choice
-from ..reporting.plots.calibration import plot_calibration
+from ..reporting.plots.accuracy import plot_calibration, plot_roc
 from ..reporting.plots.diagnostics import plot_diagnostics
-from ..reporting.plots.effect import plot_effects
+from ..reporting.plots.effects import plot_effects, plot_hazard_ratios
 from ..reporting.plots.fit import plot_fit
-from ..reporting.plots.hazard_ratios import plot_hazard_ratios
-from ..reporting.plots.paths import plot_paths
-from ..reporting.plots.roc import plot_roc
+from ..reporting.plots.selection import plot_paths
 from ..reporting.plots.subject import plot_subject
 from ..selection.parallel import one_thread
 from ..tables.columns import as_frames

@@ -7,8 +7,8 @@ import pandas as pd
 
 from .._checks import check_fraction
 from .._types import RandomState, TableLike, Times
+from ..prediction.dynamic import typical_response
 from ..prediction.forecasts import forecast
-from ..prediction.marker_columns import typical_response
 from ..prediction.validation import window_scores
 from ..prediction.window import by_landmark, window_times
 from ..tables.columns import as_pandas

@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from .._types import FloatArray
-from ..reporting.plots.stability import plot_stability
-from ..reporting.plots.tuning import plot_tuning
+from ..reporting.plots.selection import plot_stability, plot_tuning
 from .joint import JointResults
 
 if TYPE_CHECKING:

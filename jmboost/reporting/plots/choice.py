@@ -13,7 +13,7 @@ from ..._types import IndexArray
 from ...design.catalogue import OF_THE_HAZARD, kind_of
 from ...fitting.record import Fit
 from ...likelihood.integral.subjects import markers_in_hazard
-from .paths import TermPath
+from .selection import TermPath
 
 _MOST_BY_DEFAULT = 6
 _MOST_MARKERS = 24  # that get panels of their own

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from ..._types import FloatArray
 from ...prediction.residuals import Diagnostics, MarkerResiduals, nelson_aalen
-from ...prediction.smoothing import Curve, binned_means
+from ...prediction.sample import Curve, binned_means
 from . import style
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ import numpy as np
 from ..._checks import check_fraction
 from ...fitting.record import Fit
 from ...likelihood.integral.subjects import markers_in_hazard
-from ..paths import term_importance
+from ..coefficients import term_importance
 from ..variances import boundary_note, is_singular, variance_table, variance_values
 from .coefficient_sections import CoefficientTables, parts
 from .layout import JointSummary, Section, limit_headings, number

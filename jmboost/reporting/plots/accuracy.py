@@ -1,10 +1,10 @@
-"""Observed against predicted risk."""
+"""The accuracy of risks: observed against predicted risk, and the time-dependent ROC curve."""
 
 from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from ...prediction.accuracy import Calibration
+from ...prediction.accuracy import Calibration, Estimate, Roc
 from . import style
 
 if TYPE_CHECKING:
@@ -35,4 +35,19 @@ def plot_calibration(groups: Calibration, title: str, ax: AxesLike | None) -> Fi
     panel.set(xlim=(0, top), ylim=(0, top))
     style.label(panel, "predicted risk", "observed risk", title)
     panel.legend(loc="best", **style.LEGEND)
+    return drawn.figure
+
+
+def plot_roc(curve: Roc, auc: Estimate, title: str, ax: AxesLike | None) -> Figure:
+    """A further curve in the same axes gets the next line, so that models can be compared."""
+    drawn = style.canvas(ax, size=(4.0, 4.1))
+    (panel,) = drawn.panels
+    earlier = sum(str(line.get_label()).startswith("AUC") for line in panel.lines)
+    lower, upper = auc.limits()
+    name = f"AUC {auc.value:.2f} (95% limits {lower:.2f} to {upper:.2f})"
+    panel.plot(curve.false_positive, curve.true_positive, **style.series(earlier), label=name, clip_on=False)
+    panel.plot([0, 1], [0, 1], **style.GUIDE_LINE)
+    panel.set(xlim=(0, 1), ylim=(0, 1))
+    style.label(panel, "1 \N{MINUS SIGN} specificity", "sensitivity", title)
+    panel.legend(loc="lower right", **style.LEGEND)
     return drawn.figure
