@@ -96,6 +96,13 @@ def test_import_loads_neither_matplotlib_nor_statsmodels():
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "[]\n"
 
 
+def test_no_part_of_the_results_inherits_or_overrides_another():
+    parts = jmboost.JointResults.__bases__
+    assert all(part.__bases__ == (object,) for part in parts)
+    members = [name for owner in (jmboost.JointResults, *parts) for name in vars(owner) if not name.startswith("__")]
+    assert len(members) == len(set(members))
+
+
 def imports_of(statements, package):
     nodes = [node for statement in statements for node in ast.walk(statement)]
     imports = {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
@@ -106,7 +113,7 @@ def imports_of(statements, package):
 
 
 def test_imports_flow_one_way():
-    """Within one layer, two files may name each other's classes in annotations."""
+    """Imports that serve only annotations count too, except among the files of ``design``."""
     layers = ["_version", "_types", "_messages", "_checks", "likelihood", "boosting", "selection", "formulas", "tables"]
     layers += ["design", "fitting", "prediction", "storage", "reporting", "results", "procedures", "model"]
     layers += ["simulation", "datasets", "__init__"]
@@ -116,14 +123,15 @@ def test_imports_flow_one_way():
         statements = ast.parse(path.read_text(encoding="utf-8")).body
         imports = imports_of(statements, package)
         executed = [own for own in statements if not ast.unparse(own).startswith("if TYPE_CHECKING:")]
-        graph[".".join([*package, name]).removesuffix(".__init__")] = imports_of(executed, package)
         layer = [*package, name][1]
+        module = ".".join([*package, name]).removesuffix(".__init__")
+        graph[module] = imports_of(executed, package) if layer == "design" else imports
         seen.add(layer)
         assert layer in layers, f"{path} is in no layer"
         banned = {f"jmboost.{later}" for later in layers[layers.index(layer) + 1 :]}
         banned |= set() if layer == "formulas" else {"formulaic"}
         banned |= {"pandas", "matplotlib"} if layer in ("likelihood", "boosting", "selection") else set()
         banned |= {"jmboost"} & imports  # the package's top level imports every layer
-        assert not [module for module in imports if module.startswith(tuple(banned))], path
+        assert not [other for other in imports if other.startswith(tuple(banned))], path
     assert seen == set(layers)
     assert list(graphlib.TopologicalSorter(graph).static_order())  # raises on a cycle

@@ -13,8 +13,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from .._checks import check_fraction
 from .._messages import shown
-from .._types import FloatArray, RandomState
+from .._types import FloatArray, RandomState, TableLike, Times
 from ..boosting.gradient.booster import PREDICTORS
 from ..design.encoding import Design
 from ..fitting.boost import Boosting
@@ -23,6 +24,8 @@ from ..fitting.estimable import Selection
 from ..fitting.ml import fit_ml, with_cov_type
 from ..fitting.options import check_stops
 from ..fitting.record import CovType, Fit
+from ..prediction.validation import window_scores
+from ..prediction.window import by_landmark, window_times
 from ..reporting.coefficients import with_selection_note
 from ..selection.parallel import Workers
 from ..storage import archive as saving
@@ -196,6 +199,63 @@ class JointResults(Estimates, IntervalsAndTests, Predictions, Averages, Figures)
         3
         """
         return bootstrap(self._state, n_resamples, random_state, n_jobs, progress)
+
+    def accuracy(
+        self,
+        data: TableLike,
+        landmark: Times,
+        horizon: Times,
+        *,
+        cause: str | None = None,
+        survival_data: TableLike | None = None,
+        interval: bool = False,
+        against: JointResults | None = None,
+        alpha: float = 0.05,
+    ) -> pd.Series | pd.DataFrame:
+        """Time-dependent AUC and Brier score for an event in (landmark, horizon], weighted for censoring.
+
+        Parameters
+        ----------
+        data, survival_data : data frame
+            With outcomes. On the training data the scores are optimistic; see :meth:`JointBoost.cross_validate`.
+            The fit's ``weights`` and ``cluster`` hold if these tables have the columns. Without them, as in an outside
+            cohort, the subjects count equally and as independent.
+        landmark, horizon : float or sequence of float
+            Times on the model's clock. The subjects who have entered by the landmark and are at risk after it are
+            scored, from what was known then. Several landmarks take one horizon, or one each.
+        cause : str, optional
+            By default an event of any cause.
+        interval : bool
+            Add confidence limits. They carry the sampling of these subjects and the estimation of the censoring
+            weights, and take the fit as given. Fewer than 10 cases or controls warn; without limits, fewer than 5.
+        against : JointResults, optional
+            Another fit. Adds the difference between this fit's scores and its scores, on the same subjects, and
+            with the weights and clusters of whichever fit has them.
+        alpha : float
+            0.05 gives 95% limits.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            ``auc`` and ``brier``; with ``against`` also ``auc_difference`` and ``brier_difference``; and with
+            ``interval`` the limits of each, such as ``auc_lower`` and ``auc_upper``. A sequence gives a row for
+            each landmark, with a column ``horizon`` if there are several of those.
+
+        Examples
+        --------
+        >>> result.accuracy(pbc, 2, 6, interval=True)[["auc", "auc_lower", "auc_upper"]].round(2).tolist()
+        [0.89, 0.83, 0.93]
+        """
+        alpha = check_fraction("alpha", alpha)
+        windows = window_times(landmark, horizon)
+        if against is not None and not isinstance(against, JointResults):
+            raise ValueError(f"against must be the result of another fit, not {type(against).__name__}.")
+        rival = None if against is None else against._fit
+        rows = [
+            window_scores(self._fit, rival, data, survival_data, start, end, cause, interval, alpha)
+            for start, end in windows
+        ]
+        return by_landmark(rows, landmark, horizon)
 
     def compare_lr_test(self, restricted: JointResults) -> tuple[float, float, float]:
         """The likelihood-ratio test against a model that is nested in this one. Maximum likelihood only.

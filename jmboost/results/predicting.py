@@ -1,22 +1,19 @@
-"""Predictions for subjects: the mean marker, each subject's future given its past, and their accuracy."""
+"""Predictions for subjects: the mean marker, and each subject's future given its past."""
 
 from __future__ import annotations
 
 import numpy as np
 import pandas as pd
 
-from .._checks import check_fraction
 from .._types import RandomState, TableLike, Times
 from ..prediction.dynamic import typical_response
 from ..prediction.forecasts import forecast
-from ..prediction.validation import window_scores
-from ..prediction.window import by_landmark, window_times
 from ..tables.columns import as_pandas
 from .state import ResultState
 
 
 class Predictions:
-    """The members of :class:`JointResults` that predict for subjects, and score those predictions."""
+    """The members of :class:`JointResults` that predict for subjects."""
 
     _state: ResultState
 
@@ -160,60 +157,3 @@ class Predictions:
         [0.1, 0.54]
         """
         return forecast(self._state.fit, "incidence", data, survival_data, times, landmark, alpha, draws, random_state)
-
-    def accuracy(
-        self,
-        data: TableLike,
-        landmark: Times,
-        horizon: Times,
-        *,
-        cause: str | None = None,
-        survival_data: TableLike | None = None,
-        interval: bool = False,
-        against: Predictions | None = None,
-        alpha: float = 0.05,
-    ) -> pd.Series | pd.DataFrame:
-        """Time-dependent AUC and Brier score for an event in (landmark, horizon], weighted for censoring.
-
-        Parameters
-        ----------
-        data, survival_data : data frame
-            With outcomes. On the training data the scores are optimistic; see :meth:`JointBoost.cross_validate`.
-            The fit's ``weights`` and ``cluster`` hold if these tables have the columns. Without them, as in an outside
-            cohort, the subjects count equally and as independent.
-        landmark, horizon : float or sequence of float
-            Times on the model's clock. The subjects who have entered by the landmark and are at risk after it are
-            scored, from what was known then. Several landmarks take one horizon, or one each.
-        cause : str, optional
-            By default an event of any cause.
-        interval : bool
-            Add confidence limits. They carry the sampling of these subjects and the estimation of the censoring
-            weights, and take the fit as given. Fewer than 10 cases or controls warn; without limits, fewer than 5.
-        against : JointResults, optional
-            Another fit. Adds the difference between this fit's scores and its scores, on the same subjects, and
-            with the weights and clusters of whichever fit has them.
-        alpha : float
-            0.05 gives 95% limits.
-
-        Returns
-        -------
-        pandas.Series or pandas.DataFrame
-            ``auc`` and ``brier``; with ``against`` also ``auc_difference`` and ``brier_difference``; and with
-            ``interval`` the limits of each, such as ``auc_lower`` and ``auc_upper``. A sequence gives a row for
-            each landmark, with a column ``horizon`` if there are several of those.
-
-        Examples
-        --------
-        >>> result.accuracy(pbc, 2, 6, interval=True)[["auc", "auc_lower", "auc_upper"]].round(2).tolist()
-        [0.89, 0.83, 0.93]
-        """
-        alpha = check_fraction("alpha", alpha)
-        windows = window_times(landmark, horizon)
-        if against is not None and not isinstance(against, Predictions):
-            raise ValueError(f"against must be the result of another fit, not {type(against).__name__}.")
-        rival = None if against is None else against._state.fit
-        rows = [
-            window_scores(self._state.fit, rival, data, survival_data, start, end, cause, interval, alpha)
-            for start, end in windows
-        ]
-        return by_landmark(rows, landmark, horizon)
