@@ -122,7 +122,7 @@ def test_imports_flow_one_way():
         *package, name = path.relative_to(ROOT).with_suffix("").parts
         statements = ast.parse(path.read_text(encoding="utf-8")).body
         imports = imports_of(statements, package)
-        executed = [own for own in statements if not ast.unparse(own).startswith("if TYPE_CHECKING:")]
+        executed = [node for node in statements if not ast.unparse(node).startswith("if TYPE_CHECKING:")]
         layer = [*package, name][1]
         module = ".".join([*package, name]).removesuffix(".__init__")
         graph[module] = imports_of(executed, package) if layer == "design" else imports

@@ -71,7 +71,7 @@ class Patient:
 
     def incidence(self, cause, b, start, end):
         t = np.linspace(start, end, 201)
-        hazards = {own: self.hazard(own, b, (t[1:] + t[:-1]) / 2) * np.diff(t) for own in self.causes}
+        hazards = {cause: self.hazard(cause, b, (t[1:] + t[:-1]) / 2) * np.diff(t) for cause in self.causes}
         total = sum(hazards.values())
         return (np.exp(total - total.cumsum(axis=1)) * -np.expm1(-total) * hazards[cause] / total).sum(axis=1)
 

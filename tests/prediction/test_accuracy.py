@@ -85,8 +85,8 @@ def test_the_error_of_a_paired_difference_is_that_of_a_bootstrap(pbc):
     scored = paired_risks(fits, [read_at_risk(fit, pbc, None, 2, 8, None) for fit in fits])
     n, samples = len(scored[0].risk), []
     for rows in np.random.default_rng(0).integers(n, size=(600, n)):
-        own, other = (Scored(s.window, s.outcomes.take(rows), s.risk[rows]) for s in scored)
-        samples.append([own.auc.value, own.brier.value, own.auc.value - other.auc.value])
+        first, other = (Scored(s.window, s.outcomes.take(rows), s.risk[rows]) for s in scored)
+        samples.append([first.auc.value, first.brier.value, first.auc.value - other.auc.value])
     widths = [scores[f"{name}_upper"] - scores[f"{name}_lower"] for name in ("auc", "brier", "auc_difference")]
     np.testing.assert_allclose(widths, 2 * 1.96 * np.std(samples, axis=0), rtol=0.1)
 

@@ -134,7 +134,7 @@ def test_the_limits_of_a_large_study_are_those_of_its_parts():
 def test_a_boosted_fit_is_used_without_the_entry_correction_and_its_refit_with_it(tmp_path):
     visits, rows = draw_cohort(300, 0, latest_entry=3, rate=0.3)
     models = [model(visits, rows, re_formula="1", entry_correction=flag) for flag in (False, True)]
-    plain, boosted = (own.fit(mstop=30, step=0.5) for own in models)
+    plain, boosted = (each.fit(mstop=30, step=0.5) for each in models)
     boosted.save(tmp_path / "model.jmb", include_data=True)
     loaded, entered = load(tmp_path / "model.jmb"), rows[rows["start"] < 2]
 
@@ -153,8 +153,8 @@ def test_a_boosted_fit_is_used_without_the_entry_correction_and_its_refit_with_i
 
     expected = answers(plain)
     for result in (boosted, loaded):
-        for found, own in zip(answers(result), expected, strict=True):
-            np.testing.assert_allclose(found, own, atol=1e-9)
+        for found, wanted in zip(answers(result), expected, strict=True):
+            np.testing.assert_allclose(found, wanted, atol=1e-9)
     assert abs(boosted.resid_martingale.sum()) < 1
     corrected = models[1].fit_ml().llf
     assert loaded.refit().llf == pytest.approx(corrected, abs=1e-3) and abs(plain.refit().llf - corrected) > 0.1

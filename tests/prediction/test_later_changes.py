@@ -98,8 +98,8 @@ def test_another_future_changes_no_prediction_and_no_scored_risk(kind):
         np.testing.assert_allclose(scores, expected, atol=1e-7)
 
         ids = rng.choice(rows.loc[rows["stop"] > landmark, "id"].unique(), 8, replace=False)
-        changed_record = [own[own["id"].isin(ids)] for own in (visits, known_rows if has_scenario else rows)]
-        known_record = [own[own["id"].isin(ids)] for own in as_known(*study(kind), landmark)]
+        changed_record = [frame[frame["id"].isin(ids)] for frame in (visits, known_rows if has_scenario else rows)]
+        known_record = [frame[frame["id"].isin(ids)] for frame in as_known(*study(kind), landmark)]
         for predict in (result.predict_survival, result.predict_incidence, result.predict_marker):
             changed, original = (
                 predict(data, horizon, landmark, survival_data=others, draws=0)
@@ -143,7 +143,7 @@ def test_a_score_uses_the_switches_up_to_the_landmark_in_any_spelling(terms):
     visits, rows = study("switch")
     rows = rows.assign(switch=rows["switch"].round(1) + 0.1)  # some are at the landmark
     known = as_known(visits, rows, 1.5)[1]
-    rows, known = (own.assign(days=365 * own["switch"]) for own in (rows, known))
+    rows, known = (frame.assign(days=365 * frame["switch"]) for frame in (rows, known))
     result = model(visits, rows, **terms).fit_ml()
     scores = result.accuracy(visits, 1.5, 3, survival_data=rows)
     np.testing.assert_allclose(scores, expected_scores(result, visits, rows, known, 1.5, 3), atol=1e-6)
@@ -170,15 +170,15 @@ def test_cross_validation_uses_no_later_switch():
 def test_recorded_changes_warn_and_planned_ones_do_not(kind, column):
     result, (visits, rows) = fit(kind), study(kind)
     subject = rows.loc[rows["switch"].between(2, 3), "id"].iloc[0]
-    visits, own = visits[visits["id"] == subject], rows[rows["id"] == subject]
-    planned = own.drop(columns="event")
+    visits, record = visits[visits["id"] == subject], rows[rows["id"] == subject]
+    planned = record.drop(columns="event")
     for predict in (result.predict_survival, result.predict_incidence, result.predict_marker):
         with pytest.warns(ModelWarning, match=rf"'{column}'.* scenario for 1 subject \(ids {subject}\)"):
-            recorded = predict(visits, 4, 1.5, survival_data=own, draws=0)
+            recorded = predict(visits, 4, 1.5, survival_data=record, draws=0)
         pd.testing.assert_frame_equal(recorded, predict(visits, 4, 1.5, survival_data=planned, draws=0))
-        predict(visits, 1.9, 1.5, survival_data=own, draws=0)
+        predict(visits, 1.9, 1.5, survival_data=record, draws=0)
     with pytest.warns(ModelWarning, match="serve as a scenario"):
-        result.plot_subject(visits, landmark=1.5, survival_data=own)
+        result.plot_subject(visits, landmark=1.5, survival_data=record)
     for mean in (result.mean_survival, result.mean_incidence, result.mean_marker):
         with pytest.warns(ModelWarning, match=f"recorded changes of '{column}'"):
             mean(rows, 3)
@@ -201,7 +201,7 @@ def test_a_row_for_each_visit_is_a_record(pbc):
 def test_a_switch_that_never_comes_may_be_infinite():
     result, (visits, rows) = fit("switch"), study("switch")
     infinite = rows.assign(switch=rows["switch"].replace(NEVER, np.inf))
-    np.testing.assert_allclose(*(result.accuracy(visits, 1.5, 3, survival_data=own) for own in (infinite, rows)))
+    np.testing.assert_allclose(*(result.accuracy(visits, 1.5, 3, survival_data=frame) for frame in (infinite, rows)))
 
 
 @pytest.mark.parametrize("landmark", [0, 1])

@@ -20,13 +20,13 @@ def test_means_are_the_averages_of_the_integrals_over_the_prior(name):
     result, subjects = studies.fit(name), studies.visits().groupby("id", as_index=False).first().iloc[[0, 1, 4]]
     patients = [studies.patient(result, row) for _, row in subjects.iterrows()]
     b = patients[0].prior(2**12)
-    survival = np.mean([[own.survival(b, 0, time).mean() for time in TIMES] for own in patients], axis=0)
+    survival = np.mean([[patient.survival(b, 0, time).mean() for time in TIMES] for patient in patients], axis=0)
     np.testing.assert_allclose(result.mean_survival(subjects, TIMES)["survival"], survival, atol=1.5e-3)
     markers = result.mean_marker(subjects, 9).set_index("name")["marker"]
     for marker, response in patients[0].responses.items():
         offsets = np.log(subjects["days"]) * bool(response.offset)
         expected = np.mean(
-            [own.response(marker, b, 9.0, offset) for own, offset in zip(patients, offsets, strict=True)]
+            [patient.response(marker, b, 9.0, offset) for patient, offset in zip(patients, offsets, strict=True)]
         )
         assert markers[marker] == pytest.approx(expected, rel=2e-3)
 
@@ -62,10 +62,10 @@ def test_on_the_scale_of_age_the_curve_starts_at_the_youngest_entry(pbc):
 
 def test_the_mean_survival_is_that_of_patients_without_a_measurement(aids, aids_ml):
     unmeasured = aids.groupby("patient", as_index=False).first().assign(CD4=np.nan)
-    own = aids_ml.predict_survival(unmeasured, [6, 18], 0, draws=0).merge(unmeasured[["patient", "drug"]])
+    by_subject = aids_ml.predict_survival(unmeasured, [6, 18], 0, draws=0).merge(unmeasured[["patient", "drug"]])
     mean = aids_ml.mean_survival(aids, [6, 18], by="drug")
     assert list(mean) == ["drug", "time", "survival", "lower", "upper"]
-    expected = own.groupby(["drug", "time"], observed=True)["survival"].mean()
+    expected = by_subject.groupby(["drug", "time"], observed=True)["survival"].mean()
     np.testing.assert_allclose(mean["survival"], expected, atol=3e-4)
 
 

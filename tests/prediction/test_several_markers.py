@@ -147,12 +147,12 @@ def test_a_wide_fit_needs_only_the_markers_in_the_hazard():
     )
 
     # An idle marker is a linear mixed model of its own.
-    name, own = idle[-1], rows[(rows["id"] == 1) & (rows[time] <= 0.5)]
-    z, ahead = np.vander(own[time], 2, increasing=True), np.array([1.0, 1.0])
+    name, history = idle[-1], rows[(rows["id"] == 1) & (rows[time] <= 0.5)]
+    z, ahead = np.vander(history[time], 2, increasing=True), np.array([1.0, 1.0])
     cov = result.cov_re.loc[name, name].to_numpy()
     gain = cov @ z.T @ np.linalg.inv(z @ cov @ z.T + result.sigma2[name] * np.eye(len(z)))
-    mean = result.predict(own.tail(1).assign(**{time: 1.0}))[name].item()
-    mean += ahead @ gain @ (own[name] - result.predict(own)[name])
+    mean = result.predict(history.tail(1).assign(**{time: 1.0}))[name].item()
+    mean += ahead @ gain @ (history[name] - result.predict(history)[name])
     half = 1.959964 * np.sqrt(ahead @ (cov - gain @ z @ cov) @ ahead)
-    predicted = result.predict_marker(own, 1, 0.5).set_index("name").loc[name, ["marker", "lower", "upper"]]
+    predicted = result.predict_marker(history, 1, 0.5).set_index("name").loc[name, ["marker", "lower", "upper"]]
     np.testing.assert_allclose(predicted, [mean, mean - half, mean + half], atol=1e-6)

@@ -79,7 +79,7 @@ def test_a_warning_from_a_fold_names_it_and_points_at_the_caller(backend, pbc):
         filters = list(warnings.filters)
         model.cross_validate(2, 6, folds=2, method="ml", n_jobs=2)
         assert warnings.filters == filters
-    (found,) = [own for own in caught if "did not converge" in str(own.message)]
+    (found,) = [warning for warning in caught if "did not converge" in str(warning.message)]
     assert str(found.message).startswith(tuple(f"Cross-validation, fold {k} of 2: " for k in (1, 2)))
     assert found.filename == __file__
 

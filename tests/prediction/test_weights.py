@@ -28,7 +28,7 @@ def weighted():
 
 def copied(rows, times):
     """The copies of a subject share its cluster."""
-    copies = [rows[times > k].assign(id=lambda own, k=k: own["id"] + 1000 * k) for k in range(np.max(times))]
+    copies = [rows[times > k].assign(id=lambda frame, k=k: frame["id"] + 1000 * k) for k in range(np.max(times))]
     return pd.concat(copies, ignore_index=True).drop(columns="w")
 
 
@@ -45,14 +45,14 @@ def fit(**changes):
 def same_cohort():
     """Tables that stand for the same subjects as ``weighted()``, and are worth the same."""
     rows = weighted()
-    left_out = rows.query("id < 20").assign(id=lambda own: own["id"] + 5000, w=0, years=-1.0)
+    left_out = rows.query("id < 20").assign(id=lambda frame: frame["id"] + 5000, w=0, years=-1.0)
     return copied(rows, rows["w"]), pd.concat([rows.assign(w=rows["w"] * 0.37), left_out], ignore_index=True)
 
 
 def drawn(figure):
     """The coordinates of all lines, bars and bands."""
     shapes = [line.get_xydata() for panel in figure.axes for line in panel.lines]
-    shapes += [path.vertices for panel in figure.axes for own in panel.collections for path in own.get_paths()]
+    shapes += [path.vertices for panel in figure.axes for band in panel.collections for path in band.get_paths()]
     return np.vstack(shapes).astype(float)
 
 
@@ -112,9 +112,9 @@ def test_mean_curves(name, entry):
 def test_a_mean_is_the_weighted_mean_of_the_subjects_own_curves():
     subjects = pd.DataFrame({"age": [30, 70], "sex": "f", "trt": [0, 1], "w": [9, 1]})
     for mean, name in ((fit().mean_survival, "survival"), (fit().mean_marker, "marker")):
-        own = mean(subjects, 8, by="age")[name]
-        assert mean(subjects, 8)[name].item() == pytest.approx(own @ [0.9, 0.1], abs=2e-4)
-        assert mean(subjects.drop(columns="w"), 8)[name].item() == pytest.approx(own.mean(), abs=2e-4)
+        by_age = mean(subjects, 8, by="age")[name]
+        assert mean(subjects, 8)[name].item() == pytest.approx(by_age @ [0.9, 0.1], abs=2e-4)
+        assert mean(subjects.drop(columns="w"), 8)[name].item() == pytest.approx(by_age.mean(), abs=2e-4)
 
 
 @pytest.mark.parametrize("entry", [None, "start"])
@@ -138,8 +138,8 @@ def test_the_diagnostics_describe_the_cohort():
     rows = weighted()
     one_cause = {"event": "status == 2", "baseline": "weibull"}
     figures = [
-        own.fit_ml().plot_diagnostics()
-        for own in (model(**one_cause), model(copied(rows, rows["w"]), weights=None, **one_cause))
+        each.fit_ml().plot_diagnostics()
+        for each in (model(**one_cause), model(copied(rows, rows["w"]), weights=None, **one_cause))
     ]
     martingale, copies = (figure.axes[4].lines[0].get_xydata() for figure in figures)
     np.testing.assert_allclose(martingale, copies, atol=1e-3)
@@ -151,7 +151,7 @@ def test_the_units_of_hazard_ratios_are_the_cohorts_standard_deviations():
     """Apart from Bessel's correction, which counts the subjects of the sample."""
     rows, options = weighted(), {"event": "status == 2", "association": "value + area"}
     models = model(**options), model(copied(rows, rows["w"]), weights=None, **options)
-    units, expected = (own.fit_ml().hazard_ratios(per="sd")["per"] for own in models)
+    units, expected = (each.fit_ml().hazard_ratios(per="sd")["per"] for each in models)
     pd.testing.assert_series_equal(units, expected, rtol=1 / (2 * 312))
 
 
@@ -167,7 +167,7 @@ def test_a_validation_table_is_weighted():
     training, held_out = model(rows.query("id % 2 == 0")), rows.query("id % 2 == 1")
     tables = held_out, copied(held_out, held_out["w"])
     with pytest.warns(UserWarning, match="grid"):
-        tuned, expected = (training.tune(grid=[1, 3], validation=own).table for own in tables)
+        tuned, expected = (training.tune(grid=[1, 3], validation=table).table for table in tables)
     pd.testing.assert_frame_equal(tuned, expected, rtol=1e-5)
 
 
@@ -182,7 +182,9 @@ def test_robust_variances_are_the_squared_derivatives_in_each_clusters_weight():
 
     def literal(weight):
         at_risk = ((rows.start < times[:, None]) & (times[:, None] <= rows.stop)) @ weight[rows.subject]
-        hazard = np.array([((end == times[:, None]) & own) @ weight for own in (cause > 0, cause == 1, cause == 2)])
+        hazard = np.array(
+            [((end == times[:, None]) & is_case) @ weight for is_case in (cause > 0, cause == 1, cause == 2)]
+        )
         before = np.append(1, np.cumprod(1 - hazard[0] / at_risk)[:-1])
         from_zero = np.cumsum(hazard[0] / ((end >= times[:, None]) @ weight))
         return np.vstack([np.cumsum(before * hazard / at_risk, axis=1), from_zero])

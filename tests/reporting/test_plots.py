@@ -31,7 +31,7 @@ def smooth():
 
 
 def line(panel, label):
-    (found,) = [own for own in panel.lines if own.get_label() == label]
+    (found,) = [curve for curve in panel.lines if curve.get_label() == label]
     return found
 
 
@@ -51,12 +51,12 @@ def band_at(panel, x):
 
 
 def test_a_subjects_figure_has_the_predictions_and_their_bands(aids, aids_ml):
-    figure, own = aids_ml.plot_subject(aids, 7, landmark=6, horizon=18), aids[aids["patient"] == 7]
+    figure, patient = aids_ml.plot_subject(aids, 7, landmark=6, horizon=18), aids[aids["patient"] == 7]
     marker, risk = figure.axes
-    assert line(marker, "measured").get_ydata().tolist() == own.query("obstime <= 6")["CD4"].tolist()
+    assert line(marker, "measured").get_ydata().tolist() == patient.query("obstime <= 6")["CD4"].tolist()
     for panel, label, table in [
-        (marker, "forecast", aids_ml.predict_marker(own, 18, 6)),
-        (risk, "event-free", aids_ml.predict_survival(own, 18, 6)),
+        (marker, "forecast", aids_ml.predict_marker(patient, 18, 6)),
+        (risk, "event-free", aids_ml.predict_survival(patient, 18, 6)),
     ]:
         assert line(panel, label).get_xydata()[-1] == pytest.approx([18, table.iloc[0, 2]], abs=1e-3)
         assert band_at(panel, 18) == pytest.approx(table[["lower", "upper"]].iloc[0].tolist(), abs=0.02)
@@ -70,21 +70,25 @@ def test_an_id_is_shown_as_it_was_written(aids, aids_boosted, ids, shown):
 
 
 def test_a_last_visit_at_the_end_of_follow_up_says_what_to_give(aids, aids_ml):
-    own = aids[aids["patient"] == 7]
-    own = own.assign(obstime=own["obstime"].mask(own["obstime"] == own["obstime"].max(), aids["Time"].max()))
+    patient = aids[aids["patient"] == 7]
+    patient = patient.assign(
+        obstime=patient["obstime"].mask(patient["obstime"] == patient["obstime"].max(), aids["Time"].max())
+    )
     with pytest.raises(ValueError, match="Give an earlier landmark=, or a later horizon="):
-        aids_ml.plot_subject(own)
-    assert len(aids_ml.plot_subject(own, landmark=6).axes) == len(aids_ml.plot_subject(own, horizon=22).axes) == 2
+        aids_ml.plot_subject(patient)
+    assert (
+        len(aids_ml.plot_subject(patient, landmark=6).axes) == len(aids_ml.plot_subject(patient, horizon=22).axes) == 2
+    )
 
 
 def test_a_subject_has_a_panel_for_each_marker_and_a_curve_for_each_cause(pbc, three):
-    figure, own = three.plot_subject(pbc, 2, landmark=4, horizon=9), pbc[pbc["id"] == 2]
+    figure, patient = three.plot_subject(pbc, 2, landmark=4, horizon=9), pbc[pbc["id"] == 2]
     labels = [" ".join(panel.get_ylabel().split()) for panel in figure.axes]
     assert labels == ["bili", "albumin", "probability of hepato", "cumulative incidence"]
     drawn = [line(panel, "forecast").get_ydata()[-1] for panel in figure.axes[:3]]
-    assert drawn == pytest.approx(three.predict_marker(own, 9, 4)["marker"].tolist(), abs=2e-3)
+    assert drawn == pytest.approx(three.predict_marker(patient, 9, 4)["marker"].tolist(), abs=2e-3)
     drawn = [line(figure.axes[3], cause).get_ydata()[-1] for cause in CAUSES]
-    assert drawn == pytest.approx(three.predict_incidence(own, 9, 4)["incidence"].tolist(), abs=2e-3)
+    assert drawn == pytest.approx(three.predict_incidence(patient, 9, 4)["incidence"].tolist(), abs=2e-3)
     assert three.plot_subject(pbc, 2, markers="albumin").axes[0].get_ylabel() == "albumin"
     with pytest.raises(ValueError, match="no marker 'albumen'. Did you mean 'albumin'"):
         three.plot_subject(pbc, 2, markers=["bili", "albumen"])
@@ -101,8 +105,8 @@ def test_counts_over_different_exposures_are_drawn_as_rates():
     data["y"] = rng.poisson(3 * data["days"])
     options = sim.formulas | {"longitudinal": "y ~ offset(np.log(days))", "re_formula": "1", "association": None}
     panel = JointBoost.from_formula(data=data, **options).fit(mstop=0).plot_subject(data, 3, horizon=1.05).axes[0]
-    own = data[data["id"] == 3]
-    assert line(panel, "measured").get_ydata() == pytest.approx((own["y"] / own["days"]).to_numpy())
+    patient = data[data["id"] == 3]
+    assert line(panel, "measured").get_ydata() == pytest.approx((patient["y"] / patient["days"]).to_numpy())
     assert line(panel, "forecast").get_ydata() == pytest.approx(3, rel=0.25)
 
 
@@ -122,7 +126,7 @@ def test_the_cox_snell_curve_is_the_nelson_aalen_estimate(aids, aids_paper):
     cox_snell = aids_paper.plot_diagnostics().axes[-1]
     hazard, died = aids_paper.resid_cox_snell, aids.groupby("patient")["death"].first() > 0
     x, drawn = cox_snell.lines[0].get_xydata()[300]
-    assert drawn == pytest.approx(sum(1 / (hazard >= own).sum() for own in hazard[died & (hazard <= x)]))
+    assert drawn == pytest.approx(sum(1 / (hazard >= value).sum() for value in hazard[died & (hazard <= x)]))
     assert band_at(cox_snell, x)[0] < drawn < band_at(cox_snell, x)[1]
 
 
@@ -193,7 +197,7 @@ def test_a_term_keeps_its_line_in_every_panel_and_the_legend_hides_no_curve():
     shared, survival = figure.axes
     for part, panel in (("shared", shared), ("survival", survival)):
         assert line(panel, "sex").get_ydata() == pytest.approx(result.coef_path()[part, "sex[T.m]"].to_numpy())
-    colours = {(own.get_label(), to_hex(own.get_color())) for own in shared.lines[:-1] + survival.lines[:-1]}
+    colours = {(curve.get_label(), to_hex(curve.get_color())) for curve in shared.lines[:-1] + survival.lines[:-1]}
     assert len(colours) == len(dict(colours)) == len({colour for _, colour in colours})
     figure.canvas.draw()
     assert not any(figure.legends[0].get_window_extent().overlaps(panel.bbox) for panel in figure.axes)
@@ -301,7 +305,7 @@ def test_tuning_shows_the_folds_and_stability_the_frequencies():
     panel = tuning.plot().axes[0]
     assert line(panel, "all folds").get_ydata() == pytest.approx(tuning.table["loglike"].to_numpy())
     assert line(panel, "best stop").get_xdata()[0] == tuning.best
-    folds = np.array([own.get_ydata() for own in panel.lines[2:]])
+    folds = np.array([curve.get_ydata() for curve in panel.lines[2:]])
     assert len(folds) == 3 and folds.mean(axis=0) == pytest.approx(tuning.table["loglike"].to_numpy())
     stable = model.stability_selection(q=2, cutoff=0.8, pairs=2, step=0.5)
     assert [bar.get_width() for bar in stable.plot().axes[0].patches] == stable.frequencies.tolist()[::-1]

@@ -125,9 +125,9 @@ def test_a_spline_has_one_test_and_no_ratio_for_its_penalised_columns():
     table = result.wald_test_terms().table
     assert table.loc[("shared", "ns(year, df=2)"), "df_constraint"] == 2
     assert 1 < table.loc[("survival", "ps(age)"), "df_constraint"] < 3
-    own = [label for label in result.params.index if "age" in label[1]]
-    estimates = result.params[own]
-    statistic = estimates @ np.linalg.solve(result.cov_params().loc[own, own], estimates)
+    of_age = [label for label in result.params.index if "age" in label[1]]
+    estimates = result.params[of_age]
+    statistic = estimates @ np.linalg.solve(result.cov_params().loc[of_age, of_age], estimates)
     assert table.loc[("survival", "ps(age)"), "statistic"] == pytest.approx(statistic)
     assert list(result.hazard_ratios().index.get_level_values("term")) == ["age", "sex[T.m]", "value"]
 

@@ -80,5 +80,5 @@ def test_an_extreme_ratio_points_to_its_unit(pbc, factor):
     with pytest.warns(UserWarning, match="ratio of 'age' is above a million.*per='sd'"):
         result.hazard_ratios()
     assert "per='sd'" in result.summary().as_text() and "per='sd'" not in fit_of("one marker").summary().as_text()
-    ratio, usual = (own.hazard_ratios(per="sd")["ratio"].iloc[0] for own in (result, fit_of("one marker")))
+    ratio, usual = (fit.hazard_ratios(per="sd")["ratio"].iloc[0] for fit in (result, fit_of("one marker")))
     assert ratio == pytest.approx(usual ** np.sign(factor), rel=1e-4)
