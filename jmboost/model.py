@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, Literal, cast
 
 import pandas as pd
@@ -15,14 +16,18 @@ from .boosting.gradient.start import Start
 from .design.arguments import Arguments, AssociationLike, ByEvent, ByMarker, FamilyLike, Knots, Missing
 from .design.build import build_design
 from .design.encoding import Design, ReStructure
+from .fitting.boost import Boosting
+from .fitting.checks.run import check_data, checked
 from .fitting.convergence import warn_of_strata_without_events
-from .fitting.options import Always, BoosterOptions, Grid, Method, Step, Stop
-from .fitting.record import CovType
+from .fitting.estimable import check_estimable
+from .fitting.ml import fit_ml
+from .fitting.options import Always, BoosterOptions, Grid, Method, Step, Stop, make_settings
+from .fitting.record import CovType, Fit
 from .likelihood.hazard.baseline import BaselineKind
+from .prediction.validation import cross_validate
 from .prediction.window import Window, by_landmark, window_times
-from .procedures import Procedures
 from .results.joint import JointResults
-from .results.selection import StabilityResults, TuningResults
+from .results.selection import StabilityResults, TuningResults, boosted_result, select_stably, tune
 from .selection.folds import generator
 from .selection.parallel import Workers
 
@@ -275,7 +280,8 @@ class JointBoost:
         True
         """
         options = BoosterOptions(method, step, start, always)
-        return self._procedures(n_jobs, progress).boost(options, mstop, generator(random_state))
+        workers, rng = Workers(n_jobs, progress), generator(random_state)
+        return boosted_result(self._boosting(options, workers), self._confirmed, mstop, rng)
 
     def fit_ml(
         self, *, cov_type: CovType | None = None, n_jobs: int | None = 1, progress: bool | None = None
@@ -312,7 +318,8 @@ class JointBoost:
         >>> JointBoost.from_formula(data=study.data, **study.formulas).fit_ml().converged
         True
         """
-        return self._procedures(n_jobs, progress).maximise(cov_type)
+        design, fit = fit_ml(self._design, workers=Workers(n_jobs, progress), cov_type=cov_type)
+        return JointResults(checked(design, fit, self._confirmed), design)
 
     def tune(
         self,
@@ -361,7 +368,8 @@ class JointBoost:
         data, survival_data = validation if isinstance(validation, tuple) else (validation, None)
         held_out = None if data is None else self._design.encoding.read(data, survival_data, outcome=True)
         options = BoosterOptions(method, step, start, always)
-        return self._procedures(n_jobs, progress).tune(options, grid, folds, held_out, generator(random_state))
+        workers, rng = Workers(n_jobs, progress), generator(random_state)
+        return tune(self._boosting(options, workers), self._confirmed, grid, folds, held_out, rng)
 
     def stability_selection(
         self,
@@ -408,9 +416,8 @@ class JointBoost:
         """
         options = BoosterOptions("marginal", step, None, always)
         pairs = check_count("pairs", pairs, 1)
-        return self._procedures(n_jobs, progress).select_stably(
-            options, q, cutoff, pfer, pairs, generator(random_state)
-        )
+        workers, rng = Workers(n_jobs, progress), generator(random_state)
+        return select_stably(self._boosting(options, workers), self._confirmed, q, cutoff, pfer, pairs, rng)
 
     def cross_validate(
         self,
@@ -466,9 +473,31 @@ class JointBoost:
         options = None if method == "ml" else BoosterOptions(method, step, None, always)
         schema = self._design.encoding.schema
         windows = [Window.of(schema, start, end, cause) for start, end in window_times(landmark, horizon)]
-        rng = generator(random_state)
-        scores = self._procedures(n_jobs, progress).cross_validate(options, mstop, refit, windows, folds, rng)
+        rng, workers = generator(random_state), Workers(n_jobs, progress)
+        check, fit_fold = (
+            partial(self._check_model, options),
+            partial(_fit_fold, self._confirmed, options, mstop, refit),
+        )
+        scores = cross_validate(self._design, windows, folds, check, fit_fold, rng, workers)
         return by_landmark(scores, landmark, horizon)
 
-    def _procedures(self, n_jobs: int | None, progress: bool | None) -> Procedures:
-        return Procedures(self._design, self._confirmed, Workers(n_jobs, progress))
+    def _boosting(self, options: BoosterOptions, workers: Workers) -> Boosting:
+        return Boosting(self._design, make_settings(self._design, options), workers)
+
+    def _check_model(self, options: BoosterOptions | None) -> None:
+        if options is None:
+            check_estimable(self._design)
+        else:
+            make_settings(self._design, options)
+        check_data(self._design, self._confirmed)
+
+
+def _fit_fold(
+    confirmed: tuple[str, ...], options: BoosterOptions | None, mstop: Stop, refit: bool, seed: int, training: Design
+) -> Fit:
+    """By maximum likelihood if there are no ``options``."""
+    model = JointBoost(training, confirmed)
+    if options is None:
+        return model.fit_ml(progress=False)._fit
+    result = boosted_result(model._boosting(options, Workers()), confirmed, mstop, generator(seed))
+    return (result.refit(progress=False) if refit else result)._fit

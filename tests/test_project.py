@@ -115,7 +115,7 @@ def imports_of(statements, package):
 def test_imports_flow_one_way():
     """Imports that serve only annotations count too, except among the files of ``design``."""
     layers = ["_version", "_types", "_messages", "_checks", "likelihood", "boosting", "selection", "formulas", "tables"]
-    layers += ["design", "fitting", "prediction", "storage", "reporting", "results", "procedures", "model"]
+    layers += ["design", "fitting", "prediction", "storage", "reporting", "results", "model"]
     layers += ["simulation", "datasets", "__init__"]
     graph, seen = {}, set()
     for path in (ROOT / "jmboost").rglob("*.py"):

@@ -1,20 +1,37 @@
-"""The likelihood-ratio test, and the check that two likelihoods are of the same data."""
+"""The likelihood-ratio test, with its checks that two fits are of the same data and that their models are nested.
+
+A model is nested in another if the columns of each predictor are linear combinations of its counterpart's.
+"""
 
 from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc
 
 from .._messages import warn
+from .._types import FloatArray
+from ..design.catalogue import OF_THE_HAZARD
+from ..design.encoding import Design, Encoding
 from ..fitting.record import Fit
 from ..fitting.same_data import agree, checksums
+from ..formulas.term import INTERCEPT, Term, variables_of
 from ..formulas.wording import shorten
-from .nesting import Nesting
+from ..likelihood.hazard.forms import VALUE, Form
+from ..tables.table import Rows
 from .state import ResultState
 from .term_tests import smooth_degrees
 
 _LOGLIKE_SLACK = 0.05  # by which the integral and the optimiser may miss a maximum
 _PENALTY_SLACK = 1.0  # the same where each fit chooses its own penalties
+_ROUNDING = 1e-9  # the share of a column's length that may lie outside a span
+_NO_CAUSE = -1
+_CONSTANT = replace(INTERCEPT, columns=(INTERCEPT.name,))
 
 
 def _checksums(result: ResultState) -> tuple[float, ...]:
@@ -71,7 +88,7 @@ def _warn_unless_nested(restricted: ResultState, full: ResultState) -> None:
     small, large = restricted.maximum(""), full.maximum("")
     slack = _PENALTY_SLACK if _smooth_terms(full.fit) else _LOGLIKE_SLACK
     slack += 3 * np.hypot(large.integration_error, small.integration_error)
-    if foreign := Nesting(restricted.fit, full.fit, full.stored_design).foreign():
+    if foreign := _Nesting(restricted.fit, full.fit, full.stored_design).foreign():
         warn(
             f"The models do not look nested: only the smaller one has {shorten(', '.join(foreign), 300)}. Unless "
             "that recodes terms of the larger one, the p-value means nothing; use jmboost.compare()."
@@ -102,3 +119,198 @@ def likelihood_ratio_test(restricted: ResultState, full: ResultState) -> tuple[f
         warn("The terms were selected on these data; the p-value ignores that selection.")
     statistic, df = 2 * (large.loglike - small.loglike), _added_degrees(restricted, full)
     return float(statistic), float(chdtrc(df, max(statistic, 0.0))), df
+
+
+class _Predictor(NamedTuple):
+    kind: str  # "longitudinal", "shared", "random", "survival" or "association"
+    marker: int = OF_THE_HAZARD
+    cause: int = _NO_CAUSE
+    form: Form | None = None  # of an association, whose terms are its modifiers
+
+
+def _estimated_terms(fit: Fit) -> dict[_Predictor, list[Term]]:
+    """The terms of each predictor that were estimated."""
+    encoding, terms = fit.encoding, defaultdict(list)
+    estimated = {encoding.catalogue.labels[j] for j in np.flatnonzero(fit.in_model)}
+    for k, (marker, suffix) in enumerate(zip(encoding.markers, encoding.marker_suffixes, strict=True)):
+        terms[_Predictor("random", k)] = list(marker.random)
+        for kind, given in (("longitudinal", marker.longitudinal), ("shared", marker.shared)):
+            terms[_Predictor(kind, k)] = [term for term in given if (kind + suffix, term.name) in estimated]
+    for c, cause in enumerate(encoding.cause_suffixes):
+        kept = [term for term in encoding.survival_by_cause[c] if (f"survival{cause}", term.name) in estimated]
+        terms[_Predictor("survival", cause=c)] = kept
+        for k, (marker, suffix) in enumerate(zip(encoding.markers, encoding.marker_suffixes, strict=True)):
+            for association in marker.associations_by_cause[c]:
+                if (f"association{cause}", association.name(suffix)) in estimated:
+                    terms[_Predictor("association", k, c, association.form)].append(association.modifier or _CONSTANT)
+    return dict(terms)
+
+
+def _counterparts(*namings: tuple[Sequence[str], Sequence[str]]) -> list[int]:
+    """The larger model's number for each marker or cause: by the first naming that both share, or else by order."""
+    for small, large in namings:
+        if len(set(small)) == len(small) > 0 and set(small) == set(large):
+            return [large.index(name) for name in small]
+    return list(range(len(namings[0][0])))
+
+
+def _lies_in_span(columns: FloatArray, basis: FloatArray) -> bool:
+    """Whether all ``columns`` (p, rows) are linear combinations of those of ``basis`` (q, rows)."""
+    lengths = np.linalg.norm(basis, axis=1, keepdims=True)
+    basis = basis / np.where(lengths > 0, lengths, 1.0)
+    residuals = columns.T - basis.T @ np.linalg.lstsq(basis.T, columns.T, rcond=None)[0]
+    return bool((np.linalg.norm(residuals, axis=0) <= _ROUNDING * np.linalg.norm(columns, axis=1)).all())
+
+
+def _may_extend(large: Term, small: Term) -> bool:
+    """Without data: the same term, or a wider one in the same variables, as a spline is to a line."""
+    is_wider = set(large.variables) == set(small.variables) and len(large.columns) > len(small.columns)
+    return is_wider or set(large.factors) == set(small.factors)
+
+
+@dataclass(frozen=True)
+class _Nesting:
+    """Two fits of the same data. ``design`` is the larger one's; without it, terms are compared by their formulas."""
+
+    restricted: Fit
+    full: Fit
+    design: Design | None
+
+    @property
+    def _encodings(self) -> tuple[Encoding, Encoding]:
+        return self.restricted.encoding, self.full.encoding
+
+    @cached_property
+    def _small_terms(self) -> dict[_Predictor, list[Term]]:
+        return _estimated_terms(self.restricted)
+
+    @cached_property
+    def _large_terms(self) -> dict[_Predictor, list[Term]]:
+        return _estimated_terms(self.full)
+
+    @cached_property
+    def _markers(self) -> list[int]:
+        small, large = (encoding.markers for encoding in self._encodings)
+        responses = [marker.response.name for marker in small], [marker.response.name for marker in large]
+        return _counterparts(responses, ([marker.name for marker in small], [marker.name for marker in large]))
+
+    @cached_property
+    def _causes(self) -> list[int]:
+        small, large = (encoding.schema for encoding in self._encodings)
+        return _counterparts((small.events, large.events), (small.causes, large.causes))
+
+    def _rows(self, design: Design, predictor: _Predictor) -> Rows:
+        """A marker's visits, or for the hazard the ends of the intervals at risk."""
+        table, schema = design.table, design.encoding.schema
+        if predictor.cause != _NO_CAUSE:
+            return table.rows(schema, table.at_risk.subject, table.at_risk.stop)
+        return table.visits(schema).take(np.flatnonzero(design.data.markers[self._markers[predictor.marker]].observed))
+
+    def _spans(self, term: Term, predictor: _Predictor, *kinds: str) -> bool:
+        """Whether the counterpart of a predictor spans a term; with ``kinds``, whether those of its marker do."""
+        small, large = self._encodings
+        marker = OF_THE_HAZARD if predictor.marker == OF_THE_HAZARD else self._markers[predictor.marker]
+        cause = _NO_CAUSE if predictor.cause == _NO_CAUSE else self._causes[predictor.cause]
+        places = [_Predictor(kind, marker, cause, predictor.form) for kind in kinds or [predictor.kind]]
+        basis = [other for place in places for other in self._large_terms.get(place, [])]
+        basis += [_CONSTANT] if predictor.kind in ("shared", "survival") else []
+        if not basis or not set(term.variables) <= set(variables_of(basis)):
+            return False
+        if not term.code and any(other.factors == term.factors and other.columns == term.columns for other in basis):
+            return True
+        if self.design is None:
+            return any(_may_extend(other, term) for other in basis)
+        rows = self._rows(self.design, predictor)
+        try:
+            columns = small.evaluate([term], rows)
+        except ValueError:  # a column of the same name has another type in the other fit's table
+            return False
+        return _lies_in_span(columns, large.evaluate(basis, rows))
+
+    def _is_in_baseline(self, term: Term, cause: int) -> bool:
+        """Whether the larger model's strata, or its freer baseline, can take over a survival term."""
+        small, large = self._encodings
+        if term.variables == (small.schema.time,):
+            return small.baseline[cause].kind != large.baseline[self._causes[cause]].kind
+        return set(term.variables) <= set(large.schema.strata)
+
+    def _can_change_part(self, term: Term, marker: int) -> bool:
+        """Whether a term of a marker may be longitudinal in one model and shared in the other.
+
+        It may if the larger model's survival terms can make up for alpha times that term in each hazard.
+        """
+        return all(
+            (predictor.form, modifiers) == (VALUE, [_CONSTANT])
+            and self._holds(term, _Predictor("survival", cause=predictor.cause))
+            for predictor, modifiers in self._small_terms.items()
+            if predictor.kind == "association" and predictor.marker == marker
+        )
+
+    def _holds(self, term: Term, predictor: _Predictor) -> bool:
+        if self._spans(term, predictor):
+            return True
+        if predictor.kind in ("longitudinal", "shared"):
+            is_in_marker = self._spans(term, predictor, "longitudinal", "shared")
+            return is_in_marker and self._can_change_part(term, predictor.marker)
+        return predictor.kind == "survival" and self._is_in_baseline(term, predictor.cause)
+
+    def _foreign_terms(self) -> Iterator[str]:
+        small = self.restricted.encoding
+        for predictor, terms in self._small_terms.items():
+            marker = "" if predictor.marker == OF_THE_HAZARD else small.marker_suffixes[predictor.marker]
+            cause = "" if predictor.cause == _NO_CAUSE else small.cause_suffixes[predictor.cause]
+            for term in (term for term in terms if not self._holds(term, predictor)):
+                if predictor.form:
+                    name = predictor.form.name + marker + (f":{term.name}" if term.factors else "")
+                    yield f"{name!r} in association{cause}"
+                else:
+                    yield f"{term.name!r} in {predictor.kind.replace('random', 're_formula')}{marker}{cause}"
+
+    def _foreign_marker_models(self) -> Iterator[str]:
+        small, large = self._encodings
+        if small.correlated and not large.correlated:
+            yield "correlations between the markers"
+        if large.is_diagonal and not small.is_diagonal and any(marker.n_effects > 1 for marker in small.markers):
+            yield "correlations between the random effects of a marker"
+        for k, marker in enumerate(small.markers):
+            other = large.markers[self._markers[k]]
+            if not isinstance(other.family, type(marker.family)):  # the negative binomial extends the Poisson
+                yield f"the family {marker.family.name!r}"
+            offsets = {offset.name: offset for offset in (marker.offset, other.offset) if offset}
+            predictor = _Predictor("longitudinal", k)
+            is_same = marker.offset and other.offset and len(offsets) == 1
+            if not is_same and not all(self._holds(term, predictor) for term in offsets.values()):
+                yield f"its choice of offset for {marker.name!r}"
+
+    def _foreign_baseline(self) -> Iterator[str]:
+        small, large = self._encodings
+        yield from self._foreign_baseline_shapes()
+        if small.entry_correction != large.entry_correction:
+            yield f"entry_correction={small.entry_correction}"
+        for name in small.schema.strata:
+            is_factor = all(self._is_factor(name, cause) for cause in range(len(small.baseline)))
+            if name not in large.schema.strata and not is_factor:
+                yield f"strata by {name!r}"
+
+    def _foreign_baseline_shapes(self) -> list[str]:
+        small, large = self._encodings
+        foreign = {}
+        for cause, baseline in enumerate(small.baseline):
+            other = large.baseline[self._causes[cause]]
+            has_knots = all(np.isclose(knot, other.knots, atol=0).any() for knot in baseline.knots)
+            if baseline.kind != "constant" and not (baseline.kind == other.kind and has_knots):
+                foreign[cause] = f"its {baseline.kind} baseline"
+        if len(foreign) == len(small.baseline):
+            return list(dict.fromkeys(foreign.values()))
+        return [f"{words} of {small.schema.causes[cause]!r}" for cause, words in foreign.items()]
+
+    def _is_factor(self, stratum: str, cause: int) -> bool:
+        """Constant baselines by stratum are a factor in the hazard. Whether the larger model has that factor."""
+        small, large = self._encodings
+        terms = large.survival_by_cause[self._causes[cause]]
+        has_factor = any(term.levels and term.variables == (stratum,) for term in terms)
+        return has_factor and small.baseline[cause].kind == "constant"
+
+    def foreign(self) -> list[str]:
+        """What only the smaller model has, in words."""
+        return [*self._foreign_terms(), *self._foreign_marker_models(), *self._foreign_baseline()]

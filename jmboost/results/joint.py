@@ -1,6 +1,6 @@
 """The result of a fit. Here are the members that give or take another result, the summary and the file.
 
-The other members come from five parts, by topic. A part reads the ``ResultState``, and knows no other part.
+The other members come from four parts, by topic. A part reads the ``ResultState``, and knows no other part.
 """
 
 from __future__ import annotations
@@ -29,7 +29,6 @@ from ..prediction.window import by_landmark, window_times
 from ..reporting.coefficients import with_selection_note
 from ..selection.parallel import Workers
 from ..storage import archive as saving
-from .averages import Averages
 from .bootstrap import BootstrapResults, bootstrap
 from .comparison import check_same_data, likelihood_ratio_test
 from .estimates import Estimates
@@ -42,7 +41,7 @@ if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
 
-class JointResults(Estimates, IntervalsAndTests, Predictions, Averages, Figures):
+class JointResults(Estimates, IntervalsAndTests, Predictions, Figures):
     """A fitted joint model, from :meth:`JointBoost.fit`, :meth:`JointBoost.fit_ml`, :meth:`refit` or :func:`load`.
 
     It never changes. A member that the kind of fit lacks, such as ``bse`` of a boosted one, raises an error

@@ -32,7 +32,7 @@ from ..reporting.plots.selection import plot_paths
 from ..reporting.plots.subject import plot_subject
 from ..selection.parallel import one_thread
 from ..tables.columns import as_frames
-from .hazard_ratios import Units, hazard_ratio_table
+from .inference import Units, hazard_ratio_table
 from .state import ResultState
 
 if TYPE_CHECKING:

@@ -1,19 +1,97 @@
-"""Predictions for subjects: the mean marker, and each subject's future given its past."""
+"""Predictions for subjects, each given its past; and for groups, their mean curves and a covariate's total effect."""
 
 from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from .._checks import check_fraction, finite_numbers
+from .._messages import ModelWarning, listing, shown, warn
 from .._types import RandomState, TableLike, Times
-from ..prediction.dynamic import typical_response
-from ..prediction.forecasts import forecast
-from ..tables.columns import as_pandas
+from ..design.breakpoints import has_own_clock
+from ..design.encoding import Encoding
+from ..fitting.record import Fit
+from ..prediction.dynamic import need_distribution, typical_response, warn_if_far
+from ..prediction.follow_up import FollowUp, follow_up_of
+from ..prediction.forecasts import Quantity, curve_frame, forecast
+from ..prediction.groups import groups_of
+from ..prediction.later_changes import recorded_changes
+from ..prediction.means import mean_markers, mean_risks_of, read_subjects
+from ..prediction.reduced_model import ReducedModel
+from ..prediction.total_effect import total_effect
+from ..selection.parallel import one_thread
+from ..tables.columns import as_frames, as_pandas
+from ..tables.table import Table, describe
 from .state import ResultState
 
 
+def _warn_of_unknown_follow_up(encoding: Encoding, follow_up: FollowUp) -> None:
+    """A term on a subject's own clock, such as the time since entry, was fitted only as far as the follow-up."""
+    schema = encoding.schema
+    terms = [term.name for term in encoding.running_terms if has_own_clock(term, schema.time)]
+    if terms and np.ptp(follow_up.entry) and np.isnan(follow_up.length).all():
+        warn(
+            f"The subjects enter at different times and have no outcomes, so each counts for ever, and "
+            f"{listing(dict.fromkeys(terms), 2)} may be extrapolated far past any follow-up. Add the columns of the "
+            f"event and {shown(schema.event_time)}, or give everyone the same {shown(schema.entry)}.",
+            ModelWarning,
+        )
+
+
+def _warn_of_recorded_changes(encoding: Encoding, table: Table, frames: list[pd.DataFrame], until: float) -> None:
+    names, subjects = recorded_changes(encoding, replace(table, end=table.entry), frames, until)
+    if names:
+        warn(
+            f"The mean follows the recorded changes of {listing(names, 3)} in "
+            f"{describe(table.ids, subjects, 'subjects', 3)}. A subject whose follow-up ended early had no time for "
+            "a change, so the mean is biased unless they were planned for everyone. Give everyone a planned course, "
+            "in a table without events and markers. To compare the model with the data, use plot_fit().",
+            ModelWarning,
+        )
+
+
+def _alpha_if_sound(fit: Fit, alpha: float) -> float | None:
+    """The checked ``alpha``; None if the covariance of the estimates cannot be trusted."""
+    alpha, maximum = check_fraction("alpha", alpha), fit.maximum
+    if maximum and not maximum.converged:
+        warn("The fit did not converge, so there are no confidence limits.")
+        return None
+    return alpha
+
+
+def _mean(
+    fit: Fit,
+    what: Quantity,
+    data: TableLike,
+    times: Times,
+    by: str | Sequence[str] | None,
+    survival_data: TableLike | None,
+    alpha: float,
+) -> pd.DataFrame:
+    need_distribution(fit, f"mean_{what}()")
+    times = finite_numbers(times, "times", least=0)
+    level = _alpha_if_sound(fit, alpha)
+    frames = as_frames(data, survival_data)
+    id = fit.encoding.schema.id if len(frames) > 1 or fit.encoding.schema.id in frames[0].columns else None
+    encoding = fit.encoding if what == "marker" else ReducedModel.of(fit).encoding
+    table = read_subjects(encoding, frames, id, for_marker=what == "marker")
+    groups = groups_of(table, frames, id, by)
+    follow_up = follow_up_of(table, frames, id, encoding.schema)
+    _warn_of_unknown_follow_up(encoding, follow_up)
+    _warn_of_recorded_changes(encoding, table, frames, times.max())
+    mean = mean_markers if what == "marker" else partial(mean_risks_of, by_cause=what == "incidence")
+    warn_if_far(fit, times.max())
+    with one_thread():
+        values = [mean(fit, table.take(members), follow_up.take(members), times, level) for members in groups.members]
+    return curve_frame(fit.encoding, what, np.stack(values, axis=-1), groups.labels, times)
+
+
 class Predictions:
-    """The members of :class:`JointResults` that predict for subjects."""
+    """The members of :class:`JointResults` that predict for subjects and for groups."""
 
     _state: ResultState
 
@@ -157,3 +235,138 @@ class Predictions:
         [0.1, 0.54]
         """
         return forecast(self._state.fit, "incidence", data, survival_data, times, landmark, alpha, draws, random_state)
+
+    def mean_marker(
+        self,
+        data: TableLike,
+        times: Times,
+        by: str | Sequence[str] | None = None,
+        *,
+        survival_data: TableLike | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """The mean of each marker, had nobody left the study, on the scale of the response.
+
+        A covariate that changes between visits has the value of the subject's last visit up to each time. With
+        ``entry``, the mean is over those who have entered by each time, as in :meth:`mean_survival`.
+
+        Parameters
+        ----------
+        data, times, by, survival_data, alpha
+            As for :meth:`mean_survival`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of ``by``, ``time``, with several markers ``name``, and ``marker``. A maximum-likelihood
+            fit adds ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> result.mean_marker(pbc, [0, 5])["marker"].round(1).tolist()
+        [0.5, 1.4]
+        """
+        return _mean(self._state.fit, "marker", data, times, by, survival_data, alpha)
+
+    def mean_survival(
+        self,
+        data: TableLike,
+        times: Times,
+        by: str | Sequence[str] | None = None,
+        *,
+        survival_data: TableLike | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """The chance to be event-free, averaged over the subjects' covariates and over the random effects.
+
+        Parameters
+        ----------
+        data : data frame
+            The subjects' covariates. Each id counts once, and without the id column each row. Start-stop rows
+            give the course of a subject's covariates, and warn if they are recorded ones. With ``entry``, a subject
+            counts from its entry, for as long as such subjects were followed. Outcomes are used for that alone.
+            The fit's ``weights`` hold if these tables have that column; without it the subjects count equally.
+        times : float or sequence of float
+            On the model's clock. The curve starts at 0, or with ``entry`` at these subjects' earliest entry.
+        by : str or list of str, optional
+            Columns that split the subjects into groups, each with its own curve.
+        survival_data : data frame, optional
+            Subject-level columns, or start-stop rows.
+        alpha : float
+            0.05 gives 95% limits. They are pointwise, carry the uncertainty of the parameters, and
+            take the covariates as given.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of ``by``, ``time`` and ``survival``. A maximum-likelihood fit adds ``lower`` and ``upper``;
+            after boosting, use :meth:`refit` for them.
+
+        Examples
+        --------
+        >>> result.mean_survival(pbc, 5, by="sex")["survival"].round(2).tolist()
+        [0.69, 0.64]
+        """
+        return _mean(self._state.fit, "survival", data, times, by, survival_data, alpha)
+
+    def mean_incidence(
+        self,
+        data: TableLike,
+        times: Times,
+        by: str | Sequence[str] | None = None,
+        *,
+        survival_data: TableLike | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """The cumulative incidence of each cause, averaged over the subjects' covariates and the random effects.
+
+        Parameters
+        ----------
+        data, times, by, survival_data, alpha
+            As for :meth:`mean_survival`, with which the incidences sum to 1.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of ``by``, ``time``, ``cause`` and ``incidence``. A maximum-likelihood fit adds ``lower``
+            and ``upper``.
+
+        Examples
+        --------
+        >>> result.mean_incidence(pbc, 5)["incidence"].round(2).tolist()
+        [0.32]
+        """
+        return _mean(self._state.fit, "incidence", data, times, by, survival_data, alpha)
+
+    def total_effect(self, term: str, times: Times, *, alpha: float = 0.05) -> pd.DataFrame:
+        """The hazard ratio of a covariate: directly, through the markers, and in all.
+
+        The ratio compares subjects with the same random effects. Its direct part comes from ``survival``, and its
+        indirect part from ``shared`` and the associations. Interactions with time count; one with another
+        covariate or with a marker leaves no single ratio, and is refused.
+
+        Parameters
+        ----------
+        term : str
+            A covariate. Each level of a factor is set against the first, and a number against one unit less.
+        times : float or sequence of float
+        alpha : float
+            0.05 gives 95% limits.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``time``, ``contrast``, with causes ``cause``, and the ratios ``direct``, ``indirect`` and their product
+            ``total``. A maximum-likelihood fit adds the limits of each, such as ``total_lower`` and ``total_upper``;
+            after boosting, use :meth:`refit` for them.
+
+        Examples
+        --------
+        >>> result.total_effect("sex", 5)["total"].round(2).tolist()
+        [0.86]
+        """
+        if not isinstance(term, str):
+            raise ValueError(f"term must be the name of a covariate, not {type(term).__name__}.")
+        times = finite_numbers(times, "times", least=0)
+        warn_if_far(self._state.fit, times.max())
+        return total_effect(self._state.fit, term, times, _alpha_if_sound(self._state.fit, alpha))

@@ -1,15 +1,33 @@
-"""The results of tuning and of stability selection."""
+"""Tuning and stability selection, and their results."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
+from .._messages import ModelWarning, warn
 from .._types import FloatArray
+from ..boosting.gradient.booster import PREDICTORS
+from ..design.catalogue import labelled
+from ..fitting.boost import Boosting
+from ..fitting.checks.run import check_data, checked
+from ..fitting.options import Grid, Stop
+from ..fitting.rare_markers import warn_of_rare_markers
 from ..reporting.plots.selection import plot_stability, plot_tuning
+from ..selection.stability import (
+    ErrorControl,
+    competing_learners,
+    count_choices,
+    draw_halves,
+    error_control,
+    selection_frequencies,
+)
+from ..tables.table import Table
 from .joint import JointResults
 
 if TYPE_CHECKING:
@@ -118,3 +136,63 @@ class StabilityResults:
         >>> figure = model.stability_selection(q=1, cutoff=0.8, pairs=2).plot()
         """
         return plot_stability(self.frequencies, self.cutoff, ax)
+
+
+def boosted_result(
+    boosting: Boosting, confirmed: tuple[str, ...], mstop: Stop, rng: np.random.Generator | None, chosen_by: str = ""
+) -> JointResults:
+    """``confirmed`` names the arguments that the user gave on purpose, and of which the checks do not warn."""
+    fit, effects = boosting.fit(mstop, rng, chosen_by)
+    return JointResults(checked(boosting.design, fit, confirmed), boosting.design, effects)
+
+
+def tune(
+    boosting: Boosting,
+    confirmed: tuple[str, ...],
+    grid: Grid | None,
+    folds: int,
+    validation: Table | None,
+    rng: np.random.Generator,
+) -> TuningResults:
+    tuned = boosting.tune(grid, folds, validation, rng)
+    is_triple = len(tuned.axes) > 1
+    stops = pd.MultiIndex.from_product(tuned.axes, names=PREDICTORS if is_triple else ["mstop"])
+    table = stops.to_frame(index=False).assign(loglike=tuned.values.ravel())
+    chosen_by = "cross-validation" if validation is None else "validation"
+    fit = partial(boosted_result, boosting, confirmed, tuned.best, None, chosen_by)
+    best = tuned.best if is_triple else tuned.best[0]
+    return TuningResults(best, table, fit, tuned.by_fold.reshape(-1, len(table)))
+
+
+def select_stably(
+    boosting: Boosting,
+    confirmed: tuple[str, ...],
+    q: int | None,
+    cutoff: float | None,
+    pfer: float | None,
+    pairs: int,
+    rng: np.random.Generator,
+) -> StabilityResults:
+    design, catalogue = boosting.design, boosting.design.encoding.catalogue
+    competing = np.flatnonzero(competing_learners(design.data, boosting.learners))
+    control = error_control(q, cutoff, pfer, count_choices(design.data, boosting.learners), len(competing))
+    check_data(design, confirmed)
+    halves = draw_halves(design.data, pairs, rng)
+    warn_of_rare_markers(design, halves)
+    shares = selection_frequencies(boosting.plain.standardised, boosting.recipe(), control.q, halves, boosting.workers)
+    order = competing[np.argsort(-shares[competing], kind="stable")]
+    frequencies = pd.Series(shares[order], labelled([catalogue.labels[j] for j in order]), name="frequency")
+    is_selected = shares >= control.cutoff - 1e-12
+    _warn_of_weak_bound(control, int(is_selected.sum()))
+    return StabilityResults(frequencies, catalogue.by_part(is_selected), *control)
+
+
+def _warn_of_weak_bound(control: ErrorControl, selected: int) -> None:
+    """An empty selection claims nothing, so it needs no bound."""
+    if 0 < selected <= control.pfer * (1 + 1e-12):
+        warn(
+            f"Stability selection picks {selected} term{'s' * (selected > 1)}, but its bound on the expected number "
+            f"of false ones is {control.pfer:.3g}, so it does not rule out that all are false. Lower q from "
+            f"{control.q}, raise the cutoff from {control.cutoff:.3g}, or give a pfer below {selected}.",
+            ModelWarning,
+        )

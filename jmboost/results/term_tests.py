@@ -22,12 +22,7 @@ class TermTest(NamedTuple):
     df: float | None  # None without a penalty: the rank of the matrix
 
 
-class Degrees(NamedTuple):
-    of_fit: float
-    of_test: float
-
-
-def smooth_degrees(fit: Fit, learner: int) -> Degrees:
+def smooth_degrees(fit: Fit, learner: int) -> tuple[float, float]:
     """The effective degrees of freedom of a penalised learner: tr F for its fit, and tr(2 F - F^2) for a test.
 
     F = I - penalty * V shrinks the coefficients, whose covariance is V. With tr F a test rejects too often, since
@@ -38,7 +33,7 @@ def smooth_degrees(fit: Fit, learner: int) -> Degrees:
     root, degrees = fit.maximum.cov_root[:, fit.maximum.free[in_learner]], fit.maximum.degrees[in_learner]
     covariance = root.T @ root
     shrinkage = covariance * (1 - degrees).sum() / covariance.trace()  # I - F
-    return Degrees(float(degrees.sum()), max(float(len(degrees) - (shrinkage**2).sum()), 0.0))
+    return float(degrees.sum()), max(float(len(degrees) - (shrinkage**2).sum()), 0.0)
 
 
 def _test_of(fit: Fit, label: Label, chosen: Mask) -> TermTest:
@@ -47,7 +42,7 @@ def _test_of(fit: Fit, label: Label, chosen: Mask) -> TermTest:
     owners = learners.owner(fit.reported)
     is_tested = catalogue.with_linear_parts(chosen)[owners]
     matrix = np.eye(len(owners))[is_tested]
-    penalised = [smooth_degrees(fit, j).of_test for j in np.flatnonzero(chosen & learners.smooth).tolist()]
+    penalised = [smooth_degrees(fit, j)[1] for j in np.flatnonzero(chosen & learners.smooth).tolist()]
     if not penalised:
         return TermTest(label, matrix, None)
     df = int((is_tested & ~learners.smooth[owners]).sum()) + sum(penalised)

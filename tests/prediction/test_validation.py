@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 from joblib import parallel_config
 
-from jmboost import JointBoost, ModelWarning, procedures
+import jmboost.model
+from jmboost import JointBoost, ModelWarning
 from jmboost.prediction.accuracy import Scored
 from jmboost.prediction.sample import WeightedSample
 from jmboost.prediction.window import Outcomes, Window
@@ -59,8 +60,8 @@ def test_a_model_without_predictors_has_a_cross_validated_auc_of_one_half(pbc):
 
 
 def test_several_landmarks_share_the_fits_of_the_folds(monkeypatch):
-    model, fits, fit_ml = aids_model(re_formula="1"), [], procedures.fit_ml
-    monkeypatch.setattr(procedures, "fit_ml", lambda *given, **named: fits.append(1) or fit_ml(*given, **named))
+    model, fits, fit_ml = aids_model(re_formula="1"), [], jmboost.model.fit_ml
+    monkeypatch.setattr(jmboost.model, "fit_ml", lambda *given, **named: fits.append(1) or fit_ml(*given, **named))
     table = model.cross_validate([2, 6], [8, 12], folds=2, method="ml")
     assert len(fits) == 2 and table.index.name == "landmark" and list(table) == ["horizon", "auc", "brier"]
     for landmark, horizon in ((2, 8), (6, 12)):
