@@ -15,7 +15,8 @@ from ._types import RandomState, TableLike, Times
 from .boosting.gradient.start import Start
 from .design.arguments import Arguments, AssociationLike, ByEvent, ByMarker, FamilyLike, Knots, Missing
 from .design.build import build_design
-from .design.encoding import Design, ReStructure
+from .design.encoding import Design
+from .design.specification import ReStructure
 from .fitting.boost import Boosting
 from .fitting.checks.run import check_data, checked
 from .fitting.convergence import warn_of_strata_without_events

@@ -122,10 +122,9 @@ def test_imports_flow_one_way():
         *package, name = path.relative_to(ROOT).with_suffix("").parts
         statements = ast.parse(path.read_text(encoding="utf-8")).body
         imports = imports_of(statements, package)
-        executed = [node for node in statements if not ast.unparse(node).startswith("if TYPE_CHECKING:")]
         layer = [*package, name][1]
         module = ".".join([*package, name]).removesuffix(".__init__")
-        graph[module] = imports_of(executed, package) if layer == "design" else imports
+        graph[module] = imports
         seen.add(layer)
         assert layer in layers, f"{path} is in no layer"
         banned = {f"jmboost.{later}" for later in layers[layers.index(layer) + 1 :]}

@@ -20,7 +20,6 @@ from .arrays import joint_data
 from .catalogue import Catalogue, kind_of
 from .markers import MarkerModel, read_only_by_code
 from .probes import changeable_names, probe_of, training_inputs
-from .specification import ReStructure as ReStructure
 from .specification import Specification, distinct
 from .timeline import Timeline
 

@@ -19,6 +19,7 @@ from ..boosting.marginal.submodel import null_model
 from ..boosting.path import SEARCH_LIMIT, Path
 from ..boosting.shadows import Shadows
 from ..design.encoding import Design
+from ..likelihood.clusters import resampling_units
 from ..likelihood.learners import Learners
 from ..likelihood.maximum.identification import hazard_runs_away
 from ..selection.folds import Split, balanced_folds
@@ -144,7 +145,7 @@ class Boosting:
         axes = None if grid is None else check_grid(settings, grid)
         data = design.data if is_gradient else design.standardised
         if validation is None:
-            drawn = balanced_folds(data.event, folds, rng, data.cluster)
+            drawn = balanced_folds(data.event, folds, rng, resampling_units(data))
             warn_of_rare_markers(design, [fold.training for fold in drawn])
             splits = [Split(data, fold) for fold in drawn]
         else:

@@ -15,7 +15,8 @@ import pandas as pd
 
 from .._types import FloatArray, IndexArray, Mask
 from ..design.breakpoints import has_own_clock
-from ..design.encoding import Encoding, distinct
+from ..design.encoding import Encoding
+from ..design.specification import distinct
 from ..formulas.term import Term, variables_of
 from ..tables.table import SINGLE_PRECISION, Block, Table, not_after
 from .follow_up import has_events

@@ -12,7 +12,8 @@ from scipy.special import ndtri
 
 from .._messages import ModelWarning, listing, warn
 from .._types import FloatArray, IndexArray
-from ..design.encoding import Encoding, column_needs, distinct
+from ..design.encoding import Encoding, column_needs
+from ..design.specification import distinct
 from ..fitting.record import Fit
 from ..formulas.term import variables_of
 from ..likelihood.data import JointData

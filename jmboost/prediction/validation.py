@@ -17,6 +17,7 @@ from .._types import FloatArray, IndexArray, TableLike
 from ..design.encoding import Design
 from ..fitting.rare_markers import warn_of_rare_markers
 from ..fitting.record import Fit
+from ..likelihood.clusters import resampling_units
 from ..selection.folds import Fold, balanced_folds
 from ..selection.parallel import Workers, one_thread
 from ..tables.sampling import warn_of_few_clusters
@@ -148,7 +149,7 @@ def cross_validate(
     outcomes = [window.outcomes(design.table.take(subjects)) for window, subjects in zip(windows, at_risk, strict=True)]
     check()
 
-    splits = dict(enumerate(balanced_folds(design.data.event, folds, rng, design.data.cluster), 1))
+    splits = dict(enumerate(balanced_folds(design.data.event, folds, rng, resampling_units(design.data)), 1))
     splits = {k: fold for k, fold in splits.items() if np.isin(fold.held_out, np.concatenate(at_risk)).any()}
     warn_of_rare_markers(design, [fold.training for fold in splits.values()])
     seeded = partial(fit_fold, int(rng.integers(2**63)))

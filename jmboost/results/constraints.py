@@ -9,9 +9,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from patsy import DesignInfo, PatsyError
+from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
+from .._messages import ModelWarning, warn
 from .._types import FloatArray
 from ..fitting.record import Fit
 from ..formulas.wording import shorten
@@ -39,6 +41,20 @@ class _AfterSelection(ContrastResults):
 
     def summary_frame(self, xname: list[str] | None = None, alpha: float = 0.05) -> pd.DataFrame:
         return with_selection_note(super().summary_frame(xname, alpha), True)
+
+
+def _warn_of_few_clusters(df: float, clusters: int) -> None:
+    """From G clusters, a Wald statistic W of q constraints is near Hotelling's: W (G - q) / (q G) is F(q, G - q)."""
+    if df < 2:
+        return
+    rest = clusters - df
+    size = stats.f.sf(stats.chi2.isf(0.05, df) * rest / (df * clusters), df, rest) if rest > 0 else 1.0
+    if size > 0.1:
+        warn(
+            f"{clusters} clusters are too few for a joint test of {df:.3g} degrees of freedom: at the 5% level it "
+            f"may reject up to {size:.0%} of true hypotheses. Test fewer coefficients at once.",
+            ModelWarning,
+        )
 
 
 class Contrasts:
@@ -94,7 +110,10 @@ class Contrasts:
         # statsmodels finds the rank with a relative tolerance, which would drop a constraint in small units.
         errors = np.linalg.norm(self._root @ hypothesis.matrix.T, axis=0)
         standardised = hypothesis.matrix / errors[:, None], hypothesis.values / errors
-        return self._noted(self._results.wald_test(standardised, use_f=False, df_constraints=df, scalar=scalar))
+        test = self._results.wald_test(standardised, use_f=False, df_constraints=df, scalar=scalar)
+        if self._fit.counts.clusters and self._fit.maximum and self._fit.maximum.cov_type == "robust":
+            _warn_of_few_clusters(float(test.df_denom), self._fit.counts.clusters)
+        return self._noted(test)
 
     def table(self, index: pd.MultiIndex, tests: list[ContrastResults]) -> WaldTestResults:
         rows = [(test.statistic, float(test.pvalue), float(test.df_denom)) for test in tests]

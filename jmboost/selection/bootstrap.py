@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._types import FloatArray, IndexArray
+from ..likelihood.clusters import resampling_units
 from ..likelihood.data import JointData
 from .parallel import Workers
 
@@ -34,6 +35,8 @@ def resample(
     has_repeats = [marker.counts >= min(2, marker.counts.max()) for marker in data.markers]
     is_needed = np.vstack([data.event > 0, *has_repeats])  # (C + K, n)
     seeds = rng.integers(2**63, size=count).tolist()
-    usable = [seed for seed in seeds if is_needed[:, _draw_subjects(seed, data.clusters)].any(axis=1).all()]
-    thetas = workers.map(_replicate, [(estimator, seed, data.clusters) for seed in usable], "bootstrap")
+    units = resampling_units(data)
+    units = np.arange(data.n) if units is None else units
+    usable = [seed for seed in seeds if is_needed[:, _draw_subjects(seed, units)].any(axis=1).all()]
+    thetas = workers.map(_replicate, [(estimator, seed, units) for seed in usable], "bootstrap")
     return [theta for theta in thetas if theta is not None]

@@ -13,6 +13,7 @@ from ..boosting.marginal.booster import MarginalBooster
 from ..boosting.marginal.problem import Problem, State
 from ..boosting.marginal.submodel import null_model
 from ..boosting.path import SEARCH_LIMIT
+from ..likelihood.clusters import resampling_units
 from ..likelihood.data import JointData
 from ..likelihood.layout import Layout
 from ..likelihood.learners import Learners
@@ -84,7 +85,8 @@ def _first_terms(data: JointData, subjects: IndexArray, recipe: Recipe, competin
 
 def draw_halves(data: JointData, pairs: int, rng: np.random.Generator) -> list[IndexArray]:
     """The subjects of both halves of each split."""
-    return [half for _ in range(pairs) for _, half in balanced_folds(data.event, 2, rng, data.cluster)]
+    units = resampling_units(data)
+    return [half for _ in range(pairs) for _, half in balanced_folds(data.event, 2, rng, units)]
 
 
 def count_choices(data: JointData, learners: Learners) -> int:

@@ -20,7 +20,7 @@ from .needs import Needs
 from .ordering import covariate_keys, sort_by, with_sorted_subjects, with_sorted_visits
 from .raw_table import RawTable, read_raw_table, refuse_infinite
 from .risk_intervals import RawIntervals
-from .sampling import check_cluster_count
+from .sampling import check_cluster_count, warn_of_uneven_weights
 from .source import Source
 from .table import Block, Intervals, Schema, Table, describe, not_after
 
@@ -45,6 +45,8 @@ def read_table(
     table = _assemble(raw, kept, used, landmark)
     if training and table.cluster is not None:
         check_cluster_count(table.cluster, schema.cluster)
+    if training and table.sampling_weight is not None:
+        warn_of_uneven_weights(table.sampling_weight, table.ids, schema.weights)
 
     _refuse_impossible_values(table, () if training else schema.booleans, needs.may_be_infinite)
     found = raw.markers.levels | raw.covariates.levels

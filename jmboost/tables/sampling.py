@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from .._messages import ModelWarning, shown, warn
 from .._types import FloatArray, IndexArray, Mask
@@ -79,6 +80,20 @@ def _read_cluster(source: Source, name: str, is_questioned: bool) -> FloatArray:
         doubts.report()
         warn_of_levels_in_two_spellings(name, reader.levels[name])
     return cluster
+
+
+def warn_of_uneven_weights(weight: FloatArray, ids: pd.Index, name: str | None) -> None:
+    """By Kish's effective sample size, (sum w)^2 / sum w^2."""
+    relative = weight / weight.max()
+    effective = relative.sum() ** 2 / (relative**2).sum()
+    if effective < min(_FEW_CLUSTERS, len(weight) / 2):
+        heaviest = describe(ids, np.array([weight.argmax()]), "subjects")
+        warn(
+            f"The weights {shown(name)} are so uneven that the {len(weight)} subjects count as {effective:.1f}, and "
+            f"neither estimates nor standard errors can be trusted. The largest has {1 / relative.sum():.0%} of the "
+            f"total, for {heaviest}. Check it, or trim the weights.",
+            ModelWarning,
+        )
 
 
 def check_cluster_count(cluster: IndexArray, name: str | None) -> None:

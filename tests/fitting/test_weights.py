@@ -9,6 +9,7 @@ from statsmodels.api import GLM, families
 from statsmodels.regression.mixed_linear_model import MixedLM, MixedLMParams
 
 import jmboost
+from jmboost.likelihood.clusters import resampling_units
 from jmboost.selection.folds import balanced_folds
 
 from ..support.flawed import cohort, cohort_model
@@ -165,3 +166,74 @@ def test_a_file_keeps_weights_clusters_and_the_diagonal(rows, tmp_path):
     assert np.count_nonzero(loaded.cov_re) == 4 and np.count_nonzero(boosted.cov_re) == 4
     patient = rows.query("id == 2").drop(columns="w")
     pd.testing.assert_frame_equal(loaded.predict_survival(patient, 8, 3), result.predict_survival(patient, 8, 3))
+
+
+def one_level_study(rng, n, log_rate, **columns):
+    """A marker with a random intercept b, and the hazard exp(log_rate + b / 2) for five years."""
+    b = rng.normal(size=n)
+    time = rng.exponential(np.exp(-log_rate - b / 2))
+    subjects = pd.DataFrame({"id": range(n), "b": b, "years": np.minimum(time, 5), "died": time < 5, **columns})
+    visits = subjects.merge(pd.DataFrame({"year": [0, 1, 2]}), how="cross").query("year < years")
+    return visits.assign(y=visits["b"] + 0.5 * rng.normal(size=len(visits)))
+
+
+def one_level_model(data, survival, **options):
+    roles = {"id": "id", "time": "year", "event_time": "years", "event": "died", "re_formula": "1"}
+    return jmboost.JointBoost.from_formula("y ~ 1", survival, "year", data=data, **roles, **options)
+
+
+@pytest.fixture(scope="module")
+def centres():
+    rng = np.random.default_rng(1)
+    centre, x = np.arange(600) % 20, rng.normal(size=600)
+    return one_level_study(rng, 600, np.linspace(-3, 0, 20)[centre] + 0.4 * x, centre=centre, x=x)
+
+
+def test_clusters_that_are_strata_are_not_held_out_whole(centres):
+    both = one_level_model(centres, "x", strata="centre", cluster="centre")
+    expected = both.fit_ml().params["survival", "x"]
+    assert both.fit().params["survival", "x"] == pytest.approx(expected, rel=0.25)
+    strata_alone = one_level_model(centres, "x", strata="centre").cross_validate(0.5, 4, method="ml")
+    np.testing.assert_allclose(both.cross_validate(0.5, 4, method="ml"), strata_alone, atol=0.01)
+    assert both.fit_ml().bootstrap(10).bse["survival", "x"] > 0
+
+
+def test_only_a_cluster_with_a_coefficient_to_itself_is_split(centres):
+    flagged = centres.assign(flag=centres["centre"] != 3, rare=centres["id"] == 5)
+    data = one_level_model(flagged, "x + flag + rare", cluster="centre")._design.standardised
+    assert sorted(np.bincount(resampling_units(data))) == [1] * 30 + [30] * 19
+
+
+@pytest.mark.parametrize("term", ["I(centre == 3)", "C(centre)", "x:I(1 * (centre == 3))", "year:I(1 * (centre == 3))"])
+def test_a_term_of_one_cluster_gets_the_error_of_independent_subjects(term, centres):
+    with pytest.warns(jmboost.ModelWarning, match="vary in a single cluster only"):
+        robust = one_level_model(centres, term, cluster="centre").fit_ml()
+    plain = one_level_model(centres, term).fit_ml()
+    assert (robust.bse["survival"] >= plain.bse["survival"]).all()
+
+
+def test_a_joint_test_of_many_coefficients_warns_of_few_clusters(centres):
+    result = one_level_model(centres.assign(f=centres["id"] // 20 % 8), "C(f)", cluster="centre").fit_ml()
+    with pytest.warns(jmboost.ModelWarning, match="20 clusters are too few for a joint test of 7"):
+        result.wald_test_terms()
+    assert "overdispersion are not tested" in " ".join(str(result.summary()).split())
+
+
+def test_a_case_cohort_sample_keeps_the_curve_of_a_penalised_spline():
+    rng = np.random.default_rng(0)
+    x, in_subcohort = rng.uniform(-1.7, 1.7, 20_000), rng.random(20_000) < 0.03
+    study = one_level_study(rng, 20_000, -6.3 + 0.5 * x**2, x=x, w=in_subcohort / 0.03)
+    result = one_level_model(study.assign(w=study["w"].mask(study["died"], 1)), "ps(x)", weights="w").fit_ml()
+    left, middle, right = result.effect("x", values=[-1.5, 0, 1.5])["effect"]
+    assert (left + right) / 2 - middle == pytest.approx(0.5 * 1.5**2, abs=0.4)
+
+
+def test_one_heavy_weight_is_named(rows):
+    with pytest.warns(jmboost.ModelWarning, match=r"150 subjects count as 1\.\d.*ids 7\)"):
+        pbc_model(rows.assign(w=rows["w"].mask(rows["id"] == 7, 1000)), weights="w")
+
+
+def test_the_summary_says_which_event_a_term_reaches(rows):
+    events = {"transplant": "status == 1", "death": "status == 2"}
+    result = pbc_model(rows, event=events, survival={"transplant": "age", "death": "I(age > 60)"}).fit_ml()
+    assert "directly: age[transplant], I(age > 60)[death]." in str(result.summary())

@@ -5,7 +5,7 @@ import pytest
 
 from jmboost.likelihood.derivatives.bound import Bound
 from jmboost.likelihood.derivatives.coefficients import Linearised, diagonal_information
-from jmboost.likelihood.derivatives.observed import Exact, exact_system
+from jmboost.likelihood.derivatives.observed import ExactSystem, exact_system
 from jmboost.likelihood.derivatives.parameter_columns import ParameterColumns
 from jmboost.likelihood.integral.point import Point
 from jmboost.likelihood.integral.subjects import subject_loglike
@@ -51,7 +51,7 @@ def test_exact_score_and_information(name):
 def test_sampled_score_and_information_are_near_those_of_a_product_rule(name, monkeypatch):
     toy = SAMPLED[name]
     replicates = [exact(toy, toy.theta, replicate=replicate) for replicate in range(8)]  # as for a small study
-    sampled = Exact(*(np.mean(values, axis=0) for values in zip(*replicates, strict=True)))
+    sampled = ExactSystem(*(np.mean(values, axis=0) for values in zip(*replicates, strict=True)))
     monkeypatch.setattr("jmboost.likelihood.integral.rules._MOST_AXES_OF_RESPONSES", 5)
     expected = exact(toy, toy.theta, 1)
     scale = np.sqrt(np.maximum(np.abs(expected.information.diagonal()), 1))

@@ -62,7 +62,7 @@ def test_a_round_trip_changes_nothing(kind, tmp_path):
     result.save(tmp_path / "whole", include_data=True)
     small, whole = load(tmp_path / "small"), load(tmp_path / "whole")
     assert_identical(small._fit, result._fit)
-    assert_identical(whole._stored_design.table, result._stored_design.table)
+    assert_identical(whole._state.stored_design.table, result._state.stored_design.table)
     assert_identical(stored_members(small), stored_members(result))
     assert_identical(predictions(small, kind), predictions(result, kind))
     assert_identical(training_members(whole), training_members(result))

@@ -101,7 +101,8 @@ class Submodel:
         blocks = [np.searchsorted(self.free, block) for block in self.smooth]
         if blocks:
             system, least = self.system(bound, self.free), least_penalty(self.batches)[self.free]
-            out[self.free] = choose_penalty(bound.theta[self.free], system, penalty[self.free], blocks, least)
+            variance = bound.score_variance(self.directions(self.free))
+            out[self.free] = choose_penalty(bound.theta[self.free], system, penalty[self.free], blocks, least, variance)
         return out
 
     def line_search(self, start: Bound, step: FloatArray, penalty: FloatArray) -> Bound | None:

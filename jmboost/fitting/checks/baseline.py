@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from ..._types import FloatArray
-from .facts import Association, Facts, Finding, Hazard
+from .facts import Facts, Finding, FittedAssociation, Hazard
 from .markers import also_in
 
 _LEVEL = 0.01  # for all causes together: half of the 2% of false alarms that the checks may raise
@@ -119,7 +119,7 @@ def _misfit(facts: Facts, hazard: Hazard, regression: Regression) -> Finding | N
 
 
 class _Shift(NamedTuple):
-    association: Association
+    association: FittedAssociation
     change: float
     standard_errors: float  # the size of the change
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._messages import listing
 from ..._types import FloatArray, IndexArray, Mask
-from ...design.encoding import distinct
+from ...design.specification import distinct
 from ...formulas.term import Term
 from .facts import Facts, Finding, TermColumns
 from .markers import GAP, also_in, beyond_gap, remedy_for_real_extremes

@@ -85,7 +85,7 @@ class TermColumns:
 
 
 @dataclass(frozen=True)
-class Association:
+class FittedAssociation:
     """An association that is not 0."""
 
     name: str
@@ -106,7 +106,7 @@ class Hazard:
     columns: FloatArray  # (P, M), the log hazard's derivatives by the coefficients
     event_times: FloatArray  # (E,)
     at_events: FloatArray  # (P, E), the columns at the events
-    associations: Sequence[Association] = ()
+    associations: Sequence[FittedAssociation] = ()
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from ...likelihood.derivatives.parameter_columns import ParameterColumns
 from ...likelihood.integral.point import Point
 from ...likelihood.integral.subjects import Part, batch_groups, parts_at
 from ..record import Fit
-from .facts import Association, Facts, Hazard, Measured, NormalMarker, TermColumns, TimeModifier, WorkingResiduals
+from .facts import Facts, FittedAssociation, Hazard, Measured, NormalMarker, TermColumns, TimeModifier, WorkingResiduals
 
 _MOST_NODES = 400_000  # for the test of the baseline; of a larger study it takes a regular sample of subjects
 _MOST_COLUMNS = 12  # of survival terms, and as many of associations, for which that test adjusts
@@ -223,14 +223,16 @@ def _hazard(design: Design, fit: Fit, points: list[Point], cause: int) -> Hazard
     )
 
 
-def _associations(fit: Fit, points: list[Point], positions: IndexArray, in_theta: IndexArray) -> list[Association]:
+def _associations(
+    fit: Fit, points: list[Point], positions: IndexArray, in_theta: IndexArray
+) -> list[FittedAssociation]:
     """Those among some positions of the part with the hazard, which in the whole model are ``in_theta``."""
     layout, found = points[0].batch.layout, []
     for column, (marker, position) in enumerate(zip(layout.marker_of(positions), in_theta, strict=True)):
         if marker >= 0 and fit.theta[position]:
             error = float(np.linalg.norm(fit.maximum.cov_root[:, position])) if fit.maximum else None
             name = fit.encoding.catalogue.columns[position][1]
-            found.append(Association(name, column, fit.theta[position], error, _signal_to_noise(points, marker)))
+            found.append(FittedAssociation(name, column, fit.theta[position], error, _signal_to_noise(points, marker)))
     return found
 
 

@@ -28,6 +28,7 @@ _CHECKS_OF_THE_DATA = (
     outcome_as_covariate,
     time_lacks_main_effect,
 )
+_UNTESTED = "With weights or clusters, the baseline, a missing random slope and overdispersion are not tested."
 
 
 def _report(facts: Facts, selection: Fit | None) -> tuple[str, ...]:
@@ -54,6 +55,8 @@ def checked(design: Design, fit: Fit, confirmed: tuple[str, ...], selection: Fit
         return fit
     with one_thread():
         notes = _report(gather(design, fit, confirmed), fit if fit.boosted else selection)
+    if not fit.has_likelihood:
+        notes += (_UNTESTED,)
     return replace(fit, notes=notes, confirmed=confirmed)
 
 

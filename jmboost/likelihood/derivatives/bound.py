@@ -69,6 +69,13 @@ class Bound:
         pairs = zip(self.points, directions, strict=True)
         return reduce(System.plus, (Linearised(point, columns).system() for point, columns in pairs))
 
+    def score_variance(self, directions: Sequence[ParameterColumns]) -> FloatArray | None:
+        """Of the same scores under sampling weights; None without any, where it is the information."""
+        if self.points[0].batch.sampling_weight is None:
+            return None
+        pairs = zip(self.points, directions, strict=True)
+        return np.sum([Linearised(point, columns).score_variance() for point, columns in pairs], axis=0)
+
     def variance_system(self) -> System:
         sums = reduce(VarianceSums.plus, map(variance_sums, self.points))
         return variance_system(sums, self.points[0].batch.layout, self.theta)

@@ -131,6 +131,15 @@ class Linearised:
                 information[place, place] -= summed_products(rooted, rooted)
         return System(score, information)
 
+    def score_variance(self) -> FloatArray:
+        """The sum of s s' over the subjects' weighted scores s, (P, P)."""
+        point, batch = self.point, self.point.batch
+        scores = np.zeros((len(self.directions.index), batch.n))
+        scores[self.directions.in_hazard] = np.einsum("pcjn,cjn->pn", self.hazard_columns, point.martingale)
+        for columns in self.directions.markers:
+            scores[columns.place] += batch.visits.sums(columns.visits * point.working[columns.marker].slope[:, None]).T
+        return batch.weighted(scores) @ batch.weighted(scores).T
+
     def on_rows(self) -> FloatArray:
         """How the rows' linear predictors move once the random effects have followed, g - a'V k, (P, rows, n)."""
         out = self.directions.on_rows(self.point.integrand, self.hazard_columns)

@@ -28,7 +28,7 @@ _FINE_RULES = 2  # dimensions up to which the rules are fine enough for the scor
 _Places = int | slice | IndexArray  # among the parameters
 
 
-class Exact(NamedTuple):
+class ExactSystem(NamedTuple):
     loglike: float
     score: FloatArray
     information: FloatArray
@@ -47,7 +47,9 @@ def _sample(point: Point, level: int, replicate: int) -> Sample:
     return place(f, posterior, root, rule, derivatives=True)
 
 
-def exact_system(point: Point, directions: ParameterColumns, level: int, entries: Entries, replicate: int = 0) -> Exact:
+def exact_system(
+    point: Point, directions: ParameterColumns, level: int, entries: Entries, replicate: int = 0
+) -> ExactSystem:
     """For the parameters of ``directions``, the ``entries`` of L and the dispersions.
 
     The rule is that of ``level``; or, if the integral is sampled, one of many independent replicates.
@@ -74,7 +76,7 @@ def exact_system(point: Point, directions: ParameterColumns, level: int, entries
         _apply_control_variates(complete, scores, by_subject, information)
     weighted, flat = point.batch.weighted, stacks.flattened(scores)
     information -= stacks.flattened(weighted(scores.swapaxes(1, 2)).swapaxes(1, 2)) @ flat.T
-    return Exact(float(weighted(sample.loglike).sum()), weighted(by_subject).sum(axis=1), information, by_subject)
+    return ExactSystem(float(weighted(sample.loglike).sum()), weighted(by_subject).sum(axis=1), information, by_subject)
 
 
 def _apply_control_variates(

@@ -9,11 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._types import FloatArray, IndexArray
+from ..clusters import of_one_cluster
 from ..data import JointData
 from ..integral.subjects import Mapper
 from ..layout import Entries
 from .identification import diverged_positions, has_diverged, quartic_variance, running_away, sensitivity
-from .newton import Ascent, Newton, Precision, safe_inverse
+from .newton import Ascent, Newton, Precision, design_effects, safe_inverse
 from .objective import ExactObjective, Loglike
 from .pivoting import Pivoted, needs_pivoting, pivoted
 from .start import LARGE_STUDY, START_TOLERANCE, free_positions, variational_start
@@ -89,7 +90,7 @@ def maximum_likelihood(
         if not is_doubted or not objective.refine(optimum.theta):
             break
         position = Pivoted(optimum.theta, optimum.entries)
-    return _with_inference(objective, optimum, loglike, penalty, robust)
+    return _with_inference(objective, optimum, loglike, penalty, smooth, robust)
 
 
 def _doubts_rules(objective: ExactObjective, start: FloatArray, optimum: _Optimum, loglike: Loglike) -> bool:
@@ -164,22 +165,36 @@ def _optimum(data: JointData, newton: Newton, ascent: Ascent, entries: Entries) 
     return _Optimum(theta, entries, free, ascent.local.value, information, drifting, ascent.converged)
 
 
-def _sandwich(objective: ExactObjective, optimum: _Optimum, inverse: FloatArray, penalty: FloatArray) -> FloatArray:
+def _sandwich(
+    objective: ExactObjective, optimum: _Optimum, inverse: FloatArray, penalty: FloatArray, smooth: list[IndexArray]
+) -> FloatArray:
     """I^-1 (sum over the clusters of s s' + the penalty) I^-1, for the inverse of the penalised information I.
 
-    With the penalty it estimates the same as I^-1 does in a right model, the smoothing bias included.
+    With the penalty it estimates the same as I^-1 does in a right model, the smoothing bias included. With
+    sampling weights the penalty is multiplied by the design effect, as it was when it was chosen.
 
-    Where a column of L goes to 0, so do its scores, and the sandwich would claim to know a variance of 0 exactly.
-    Such entries keep the variance that they have in I^-1.
+    The sandwich would claim to know exactly what has no scores: a column of L that goes to 0, and a coefficient of
+    a single cluster. Those keep the variance that they have in I^-1.
     """
+    data, mean, penalty = objective.data, objective.mean, penalty[optimum.free]
     scores = objective.cluster_scores(optimum.theta, optimum.entries)
-    cov = inverse @ (scores.T @ scores + np.diag(penalty[optimum.free])) @ inverse
+    squares = scores.T @ scores
+    if data.sampling_weight is not None:
+        blocks = [np.searchsorted(mean, block) for block in smooth]
+        penalty = penalty * design_effects(optimum.information - np.diag(penalty), squares, penalty, blocks)
+    cov = inverse @ (squares + np.diag(penalty)) @ inverse
     is_vanishing = np.isin(optimum.free, optimum.entries.position) & (cov.diagonal() < _VANISHING * inverse.diagonal())
+    is_vanishing[: len(mean)] = of_one_cluster(data)[mean]
     return cov + inverse * np.outer(is_vanishing, is_vanishing)
 
 
 def _with_inference(
-    objective: ExactObjective, optimum: _Optimum, loglike: Loglike, penalty: FloatArray, robust: bool
+    objective: ExactObjective,
+    optimum: _Optimum,
+    loglike: Loglike,
+    penalty: FloatArray,
+    smooth: list[IndexArray],
+    robust: bool,
 ) -> Maximum:
     """The covariance is the inverse of the penalised information, or with ``robust`` the sandwich."""
     data, mean, count = objective.data, objective.mean, len(objective.mean)
@@ -194,7 +209,7 @@ def _with_inference(
     in_factor, shrink = slice(count, count + len(most)), np.ones(len(cov))
     shrink[in_factor] = np.sqrt(np.minimum(most / cov.diagonal()[in_factor], 1.0))
     if robust:
-        cov = _sandwich(objective, optimum, cov, penalty)
+        cov = _sandwich(objective, optimum, cov, penalty, smooth)
     return Maximum(
         theta=optimum.theta,
         loglike=loglike.value,

@@ -126,25 +126,56 @@ class Newton:
         return None
 
 
+def _profiling(information: FloatArray, penalty: FloatArray, block: IndexArray) -> FloatArray:
+    """The matrix (block, P) that takes from a block's scores what the other parameters explain of them."""
+    rest = np.setdiff1d(np.arange(len(penalty)), block)
+    inverse = safe_inverse(information[np.ix_(rest, rest)] + np.diag(penalty[rest]))
+    out = np.eye(len(penalty))[block]
+    out[:, rest] = -information[np.ix_(block, rest)] @ inverse
+    return out
+
+
+def design_effects(
+    information: FloatArray, score_variance: FloatArray | None, penalty: FloatArray, blocks: list[IndexArray]
+) -> FloatArray:
+    """For the positions of each block, the variance of its profiled scores over their information; 1 elsewhere.
+
+    With sampling weights the information is not the variance of the score. Without them, give None.
+    """
+    out = np.ones(len(penalty))
+    if score_variance is None:
+        return out
+    for block in blocks:
+        profiling = _profiling(information, penalty, block)
+        variance, expected = (np.vdot(profiling @ matrix, profiling) for matrix in (score_variance, information))
+        if variance > 0 and expected > 0:
+            out[block] = variance / expected
+    return out
+
+
 def choose_penalty(
-    theta: FloatArray, system: System, penalty: FloatArray, blocks: list[IndexArray], least: FloatArray
+    theta: FloatArray,
+    system: System,
+    penalty: FloatArray,
+    blocks: list[IndexArray],
+    least: FloatArray,
+    score_variance: FloatArray | None = None,
 ) -> FloatArray:
     """The penalty of each block that maximises the Laplace approximation of its marginal likelihood.
 
     With the other parameters profiled out, and in the eigenvectors of the block's information, a penalty p has
     the criterion sum of signal / (value + p) - log(1 + value / p). All arguments refer to the same parameters;
-    score and information are unpenalised. No penalty falls below ``least``.
+    score and information are unpenalised. No penalty falls below ``least``. With sampling weights, ``score_variance``
+    gives the block's design effect, by which the signal is divided.
     """
     score, information = system
     penalty, working = penalty.copy(), score + information @ theta
+    design_effect = design_effects(information, score_variance, penalty, blocks)
     for block in blocks:
-        rest = np.setdiff1d(np.arange(len(theta)), block)
-        inverse = safe_inverse(information[np.ix_(rest, rest)] + np.diag(penalty[rest]))
-        projection = information[np.ix_(block, rest)] @ inverse
-        profiled = information[np.ix_(block, block)] - projection @ information[np.ix_(rest, block)]
-        values, vectors = np.linalg.eigh(profiled)
+        profiling = _profiling(information, penalty, block)
+        values, vectors = np.linalg.eigh(profiling @ information[:, block])
         values = np.maximum(values, 0.0)
-        signal = (vectors.T @ (working[block] - projection @ working[rest])) ** 2
+        signal = (vectors.T @ (profiling @ working)) ** 2 / design_effect[block[0]]
         grid = max(values[-1], 1e-6) * np.logspace(-7, 4, 441)[:, None]
         grid = np.maximum(grid, least[block[0]])
         penalty[block] = grid[np.argmax((signal / (values + grid) - np.log1p(values / grid)).sum(axis=1))]

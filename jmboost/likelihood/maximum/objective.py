@@ -10,7 +10,7 @@ import numpy as np
 from ..._types import FloatArray, IndexArray
 from .. import stacks
 from ..data import JointData
-from ..derivatives.observed import Exact, exact_system
+from ..derivatives.observed import ExactSystem, exact_system
 from ..derivatives.parameter_columns import ParameterColumns
 from ..integral.approximation import Posterior, approximate
 from ..integral.integrand import Integrand
@@ -131,12 +131,14 @@ class _Task:
         self.term, self.subjects, self.level = term, subjects, level
         self._last_posterior: Posterior | None = None
 
-    def system(self, theta: FloatArray, mean: IndexArray, entries: Entries, replicate: int) -> Exact:
+    def system(self, theta: FloatArray, mean: IndexArray, entries: Entries, replicate: int) -> ExactSystem:
         batch, sign = self.term.data.batch(self.subjects), self.term.sign
         point = Point.at(batch, theta, self._last_posterior, _PLACEMENT_TOLERANCE)
         self._last_posterior = point.posterior
         exact = exact_system(point, ParameterColumns.of(batch, mean), self.level, entries, replicate)
-        return Exact(sign * exact.loglike, sign * exact.score, sign * exact.information, sign * exact.subject_scores)
+        return ExactSystem(
+            sign * exact.loglike, sign * exact.score, sign * exact.information, sign * exact.subject_scores
+        )
 
 
 class Loglike(NamedTuple):
@@ -170,7 +172,7 @@ class ExactObjective:
             self._tasks = [task for term in self._terms for task in term.tasks(n_parameters)]
         return any(changes)
 
-    def _pass(self, theta: FloatArray, entries: Entries, replicate: int = 0) -> Iterator[tuple[_Task, Exact]]:
+    def _pass(self, theta: FloatArray, entries: Entries, replicate: int = 0) -> Iterator[tuple[_Task, ExactSystem]]:
         results = self._mapper(lambda task: task.system(theta, self.mean, entries, replicate), self._tasks)
         return zip(self._tasks, results, strict=True)
 

@@ -125,14 +125,24 @@ class _BoundObjective:
         self._directions: dict[int, ParameterColumns] = {}
         self._last_posteriors: dict[int, Posterior] = {}
 
-    def _sums(self, j: int, theta: FloatArray) -> _BatchSums:
+    def _linearised(self, j: int, theta: FloatArray) -> Linearised:
         batch = self.batches.get(j)
         directions = self._directions.get(j) or ParameterColumns.of(batch, self.mean)
         if self.batches.number <= _FEW_BATCHES:
             self._directions[j] = directions
         point = Point.at(batch, theta, self._last_posteriors.get(j), tolerance=1e-5)
         self._last_posteriors[j] = point.posterior
-        return _BatchSums(point.bound, Linearised(point, directions).system(), variance_sums(point))
+        return Linearised(point, directions)
+
+    def _sums(self, j: int, theta: FloatArray) -> _BatchSums:
+        linearised = self._linearised(j, theta)
+        return _BatchSums(linearised.point.bound, linearised.system(), variance_sums(linearised.point))
+
+    def score_variance(self, theta: FloatArray) -> FloatArray | None:
+        """That of the positions ``mean`` under sampling weights; None without any."""
+        if self.example.sampling_weight is None:
+            return None
+        return np.sum([self._linearised(j, theta).score_variance() for j in range(self.batches.number)], axis=0)
 
     def evaluate(self, theta: FloatArray) -> Local:
         theta = away_from_zero(theta, self.example, self.batches.n_visits)
@@ -158,9 +168,9 @@ def _maximise_bound(objective: _BoundObjective, start: Start, smooth: list[Index
         local = ascent.local
         if not smooth or not rounds_left or newton.has_diverged(local.theta):
             break
-        score, information = local.score[:count], local.information[:count, :count]
-        least = objective.batches.least_penalty[mean]
-        chosen = choose_penalty(local.theta[mean], System(score, information), penalty[mean], blocks, least)
+        system = System(local.score[:count], local.information[:count, :count])
+        least, variance = objective.batches.least_penalty[mean], objective.score_variance(local.theta)
+        chosen = choose_penalty(local.theta[mean], system, penalty[mean], blocks, least, variance)
         if np.allclose(chosen, penalty[mean], rtol=0.1, atol=0):
             break
         penalty[mean] = chosen

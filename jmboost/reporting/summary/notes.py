@@ -26,17 +26,23 @@ def ways_to_the_hazard(fit: Fit) -> Iterator[str]:
     catalogue, markers = fit.encoding.catalogue, fit.encoding.markers
     associations = np.flatnonzero(catalogue.is_association & catalogue.learners.nonzero(fit.theta))
     in_hazard = set(catalogue.marker[associations].tolist())
+
+    def with_event(j: np.integer) -> str:
+        """Where the events have models of their own, the name says which it is in, as in age[death]."""
+        part, name = catalogue.labels[j]
+        return name if catalogue.learners.used.all() else name + part.removeprefix(kind_of(part))
+
     direct, shared, neither = list[str](), list[str](), list[str]()
     for j in np.flatnonzero(fit.in_model & catalogue.is_term & ~catalogue.is_association):
         part, name = catalogue.labels[j]
         if kind_of(part) == "survival":
-            direct.append(name)
+            direct.append(with_event(j))
         elif catalogue.marker[j] in in_hazard:
             (shared if kind_of(part) == "shared" else neither).append(name)
 
     yield f"Terms that reach the hazard directly: {_names(direct) or 'none'}."
     if in_hazard:
-        forms = _names(catalogue.labels[j][1] for j in associations)
+        forms = _names(map(with_event, associations))
         way = forms if fit.encoding.by_marker else f"{markers[0].name} ({forms})"
         yield f"Through {way}: the random effects{', ' if shared else ''}{_names(shared)}."
     if neither := [name for name in neither if name not in {*direct, *shared}]:
