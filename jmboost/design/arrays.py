@@ -39,7 +39,7 @@ def joint_data(timeline: Timeline, nodes: Nodes, with_outcomes: bool = True) -> 
         visits=places.visit_rows,
         event=np.equal.outer(causes, table.cause * with_outcomes).astype(float),
         times=nodes.times,
-        weights=nodes.weights,
+        node_weights=nodes.weights,
         hazard=places.hazard(),
         modifiers=places.columns(encoding.modifiers, (VALUE,), on_visits=False),
         nodes=nodes.rows,

@@ -129,7 +129,7 @@ def _aliased_associations(data: JointData, positions: IndexArray) -> IndexArray:
     columns = np.ones((len(data.modifiers) + 1, len(data.times)))  # NO_MODIFIER picks the last
     columns[:-1][data.modifiers.is_invariant] = data.modifiers.invariant[:, data.nodes.subject]
     columns[:-1][~data.modifiers.is_invariant] = data.modifiers.nodes[:, 0]
-    columns *= np.sqrt(data.weights)
+    columns *= np.sqrt(data.node_weights)
     columns /= np.maximum(np.linalg.norm(columns, axis=1, keepdims=True), 1e-300)
 
     cause, column = np.divmod(positions - data.layout.first_alpha, len(data.associations))

@@ -90,7 +90,7 @@ class _Arrays:
     visits: Ragged
     event: FloatArray  # (C, n), 0 or 1
     times: FloatArray  # of the nodes
-    weights: FloatArray  # of the nodes, in the integral over the time at risk
+    node_weights: FloatArray  # in the integral over the time at risk
     hazard: Columns  # the constant first, then the baseline's columns
     modifiers: Columns
     sampling_weight: FloatArray | None = field(default=None, kw_only=True)  # (n,); None stands for 1
@@ -148,7 +148,7 @@ class Batch(_Arrays):
 
     @cached_property
     def log_weights(self) -> FloatArray:
-        return np.log(np.maximum(self.weights, 1e-150))
+        return np.log(np.maximum(self.node_weights, 1e-150))
 
     @cached_property
     def modifier_values(self) -> FloatArray:
@@ -217,7 +217,7 @@ class JointData(_Arrays):
             visits=visits,
             event=self.event.take(subjects, -1),
             times=self.times[nodes],
-            weights=self.weights[nodes] * is_real,
+            node_weights=self.node_weights[nodes] * is_real,
             hazard=gather(self.hazard),
             modifiers=gather(self.modifiers),
             sampling_weight=None if self.sampling_weight is None else self.sampling_weight[subjects],

@@ -150,13 +150,13 @@ class Scaling:
         markers, time_scale = _marker_scalings(data, smooth), float(data.end.mean())
 
         spline_bases = [] if baselines is None else _SplineBasis.of(baselines)
-        mean, variance = _moments(_in_bases(data.hazard, spline_bases), data.weights)
+        mean, variance = _moments(_in_bases(data.hazard, spline_bases), data.node_weights)
         hazard = _Standard(np.append(0.0, mean[1:]), _scales(variance, smooth[layout.hazard[0]]))
 
         modifier = np.array([association.modifier for _, association in data.associations], dtype=int)
         smooth_modifiers = np.full(len(data.modifiers) + 1, -1)
         smooth_modifiers[modifier] = smooth[layout.alpha[0]]
-        mean, variance = _moments(data.modifiers, data.weights)
+        mean, variance = _moments(data.modifiers, data.node_weights)
         modifiers = _Standard(np.zeros_like(mean), _scales(variance + mean**2, smooth_modifiers[:-1]))
 
         forms = [data.markers[k].forms[association.form] for k, association in data.associations]

@@ -99,7 +99,7 @@ def _risk_while_observed(model: ReducedModel, table: Table, times: FloatArray) -
     data = encoding.arrays(table)
     step = np.searchsorted(times, data.times).clip(1, len(times) - 1)
     weight = WeightedSample.of(table).weight[data.nodes.subject]
-    exposure = np.bincount(step, weight * data.weights, len(times))
+    exposure = np.bincount(step, weight * data.node_weights, len(times))
     expected = np.array([np.bincount(step, weight * rate, len(times)) for rate in expected_hazards(data, model.theta)])
     hazard = expected / np.maximum(exposure, 1e-300) * np.diff(times, prepend=times[0])
     total = hazard.sum(axis=0)

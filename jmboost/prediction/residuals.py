@@ -156,9 +156,11 @@ def _martingale_by_marker(design: Design, k: int, expected: FloatArray) -> Marti
 
     # Each node stands for a stretch of the time at risk as long as its weight.
     at_risk_after = np.bincount(rows.subject, (rows.stop - np.maximum(rows.start, start[rows.subject])).clip(0))
-    elapsed = np.cumsum(data.weights)
+    elapsed = np.cumsum(data.node_weights)
     later = elapsed[data.nodes.edges[1:] - 1][data.nodes.subject] - elapsed
-    counted = np.clip(at_risk_after[data.nodes.subject] - later, 0, data.weights) / np.maximum(data.weights, 1e-300)
+    counted = np.clip(at_risk_after[data.nodes.subject] - later, 0, data.node_weights) / np.maximum(
+        data.node_weights, 1e-300
+    )
 
     residual = data.event - data.nodes.sums((expected * counted).T).T
     stays = start[subjects] < table.end[subjects]

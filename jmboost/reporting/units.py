@@ -21,9 +21,9 @@ def _deviation(values: FloatArray, weights: FloatArray, count: int) -> float:
 
 def _deviation_at_risk(data: JointData, values: FloatArray) -> float:
     """The standard deviation of values on the time nodes. A subject's weight is spread over its time at risk."""
-    at_risk = data.nodes.sums(data.weights)
+    at_risk = data.nodes.sums(data.node_weights)
     per_time = data.weighted(1 / np.where(at_risk > 0, at_risk, 1.0))
-    return _deviation(values, data.weights * per_time[data.nodes.subject], data.n)
+    return _deviation(values, data.node_weights * per_time[data.nodes.subject], data.n)
 
 
 def _of_survival_column(fit: Fit, data: JointData, position: int) -> float:

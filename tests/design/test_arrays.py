@@ -49,7 +49,7 @@ def test_the_forms_on_the_nodes(design):
     for j, form in enumerate(design.encoding.markers[2].forms):
         np.testing.assert_allclose(chol.shared.nodes[:, j], expected[form.name], rtol=1e-6, atol=5e-4)
     after_lag = np.maximum(design.table.end - 2, 0)
-    np.testing.assert_allclose(design.data.nodes.sums(design.data.weights * lagged), after_lag**2 / 2, atol=1e-6)
+    np.testing.assert_allclose(design.data.nodes.sums(design.data.node_weights * lagged), after_lag**2 / 2, atol=1e-6)
 
 
 def test_markers_with_the_same_formulas_share_their_columns(design):
@@ -93,7 +93,9 @@ def test_given_spans(design):
     encoding, table = design.encoding, design.table.take(np.arange(3))
     start, end = np.array([0.0, 1.0, 3.0]), np.array([2.0, 1.0, 9.0])
     between = encoding.arrays(table, start, end)
-    np.testing.assert_allclose(between.nodes.sums(between.weights * between.times), (end**2 - start**2) / 2, rtol=1e-6)
+    np.testing.assert_allclose(
+        between.nodes.sums(between.node_weights * between.times), (end**2 - start**2) / 2, rtol=1e-6
+    )
 
 
 def test_new_data_must_suit_the_family(design, data):

@@ -272,8 +272,8 @@ def test_whole_weights_are_copied_subjects_and_leave_out_the_score_tests():
     with_weights = model(weighted, weights="weight", **by_event)
     result, expected = with_weights.fit_ml(), model(copied, **by_event).fit_ml()
     assert_same(result.params, expected.params, 1e-3)
-    assert "random slope" in " ".join(str(expected.summary()).split())
-    assert "random slope" not in " ".join(str(result.summary()).split())
+    assert "re_formula" in " ".join(str(expected.summary()).split())
+    assert "re_formula" not in " ".join(str(result.summary()).split())
 
     boosted = with_weights.fit(mstop=3)
     shares = boosted.loglike(weighted.assign(weight=1), per_subject=True)

@@ -95,14 +95,14 @@ def test_without_association_the_bounds_information_is_that_of_a_mixed_model(cor
 def test_the_shortcuts_of_the_booster_agree_with_the_whole_system(name):
     toy = TOYS[name]
     batch, layout = toy.data.batch(), toy.data.layout
-    point, directions = Point.at(batch, toy.theta), ParameterColumns.of(batch, np.arange(layout.n_mean))
-    linearised = Linearised(point, directions)
+    point, parameters = Point.at(batch, toy.theta), ParameterColumns.of(batch, np.arange(layout.n_mean))
+    linearised = Linearised(point, parameters)
     information = linearised.system().information
 
     on_nodes = np.zeros((layout.n_mean, *point.hazard.shape))
-    on_nodes[directions.in_hazard] = linearised.hazard_columns
+    on_nodes[parameters.in_hazard] = linearised.hazard_columns
     products = np.tensordot(on_nodes, linearised.profiled_on_nodes(), axes=([1, 2, 3], [1, 2, 3]))
-    for own in directions.markers:
+    for own in parameters.markers:
         products[own.place] += (linearised.profiled_on_visits(own.marker) @ own.visits).T
         by_subject = diagonal_information(point, own.marker, own.visits, on_nodes[own.place])
         np.testing.assert_allclose(by_subject.sum(axis=1), information.diagonal()[own.place], atol=1e-9)

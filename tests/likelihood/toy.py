@@ -107,7 +107,7 @@ class Toy:
             visits=self.visits,
             event=self.event,
             times=times,
-            weights=np.concatenate(self.weights),
+            node_weights=np.concatenate(self.weights),
             hazard=with_time(np.ones(self.n), self.w),
             modifiers=with_time(self.w),
             nodes=Ragged(np.array([len(own) for own in self.times])),

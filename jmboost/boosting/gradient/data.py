@@ -93,7 +93,7 @@ def outside_the_paper(data: JointData, shared_names: Sequence[str] = (), random_
     curved ones.
     """
     marker = data.markers[0]
-    exposure = data.nodes.sums(data.weights)
+    exposure = data.nodes.sums(data.node_weights)
     features = {
         "several markers": len(data.markers) > 1,
         "a marker that is not normal": not data.is_normal,

@@ -60,12 +60,12 @@ class Bias(NamedTuple):
     size: float  # the most that it moves a coefficient or an association, in standard errors
 
     @classmethod
-    def at(cls, data: JointData, bound: Bound, directions: Sequence[ParameterColumns], penalty: FloatArray) -> Bias:
-        """``directions`` are the columns, in each batch of the bound, of the terms in the model."""
-        mean = directions[0].index
+    def at(cls, data: JointData, bound: Bound, parameters: Sequence[ParameterColumns], penalty: FloatArray) -> Bias:
+        """``parameters`` are the columns, in each batch of the bound, of the terms in the model."""
+        mean = parameters[0].index
         newton = _exact_newton(data, bound.theta, mean, penalty)
         exact, slope = newton.evaluate(bound.theta), np.zeros_like(bound.theta)
-        slope[newton.free] = exact.score - np.append(bound.system(directions).score, bound.variance_system().score)
+        slope[newton.free] = exact.score - np.append(bound.system(parameters).score, bound.variance_system().score)
         covariance = safe_inverse(newton.information(exact))
         shifts = covariance @ slope[newton.free] / np.sqrt(covariance.diagonal())
         return cls(slope, float(np.abs(shifts[: len(mean)]).max()))

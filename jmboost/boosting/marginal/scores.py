@@ -114,7 +114,7 @@ class CandidateScores:
             assert self.outside is not None
             return self.outside.candidates(bound)
         if kind == "associations":
-            pairs = zip(bound.points, submodel.directions(submodel.layout.alpha.ravel()), strict=True)
+            pairs = zip(bound.points, submodel.parameter_columns(submodel.layout.alpha.ravel()), strict=True)
             return [JointAssociations(point, Linearised(point, columns).hazard_columns) for point, columns in pairs]
         is_shadow = kind == "shadows"
         sources = (
@@ -145,7 +145,9 @@ class CandidateScores:
             submodel.free if self._selects_associations else submodel.free[submodel.free < submodel.layout.first_alpha]
         )
         profiled = np.union1d(free, self._guarded)
-        linearised = [Linearised(*pair) for pair in zip(bound.points, submodel.directions(profiled), strict=True)]
+        linearised = [
+            Linearised(*pair) for pair in zip(bound.points, submodel.parameter_columns(profiled), strict=True)
+        ]
         information = np.diag(penalty[profiled]) + sum(batch.system().information for batch in linearised)
         weights = [Weights.of_information(batch) for batch in linearised]
 
@@ -181,7 +183,7 @@ class CandidateScores:
             kind: self._candidates(kind, bound, every_marker) for kind in self.learner_sets if kind != "shadows"
         }
         scores, model_score = self._objective_scores(candidates, bound, penalty)
-        at = Expansion(bound, lambda: self.submodel.directions(self._rankings["coefficients"].profiled))
+        at = Expansion(bound, lambda: self.submodel.parameter_columns(self._rankings["coefficients"].profiled))
 
         statistics, added = np.zeros(len(entered)), dict[int, FloatArray]()
         for kind, score in scores.items():

@@ -43,24 +43,24 @@ class Submodel:
         self.smooth = self.learners.smooth_blocks(self.learners.unshrunk)
         self.always_moving = np.concatenate([self.free, self.layout.variances])
         self.bias = np.zeros(self.layout.size)
-        self._directions: dict[bytes, list[ParameterColumns]] = {}
+        self._parameters: dict[bytes, list[ParameterColumns]] = {}
 
-    def directions(self, positions: IndexArray) -> list[ParameterColumns]:
+    def parameter_columns(self, positions: IndexArray) -> list[ParameterColumns]:
         """The columns of some sorted positions in each batch."""
         key = positions.tobytes()
-        if key not in self._directions:
+        if key not in self._parameters:
             data = self.problem.data
-            if len(self._directions) * len(positions) * (len(data.times) + len(data.visits)) > _CACHED_VALUES:
+            if len(self._parameters) * len(positions) * (len(data.times) + len(data.visits)) > _CACHED_VALUES:
                 self.forget()
-            self._directions[key] = [ParameterColumns.of(batch, positions) for batch in self.batches]
-        return self._directions[key]
+            self._parameters[key] = [ParameterColumns.of(batch, positions) for batch in self.batches]
+        return self._parameters[key]
 
     def forget(self) -> None:
         """Free the memory of the cached columns."""
-        self._directions.clear()
+        self._parameters.clear()
 
     def system(self, bound: Bound, positions: IndexArray) -> System:
-        score, information = bound.system(self.directions(positions))
+        score, information = bound.system(self.parameter_columns(positions))
         return System(score + self.bias[positions], information)
 
     def variance_system(self, bound: Bound) -> System:
@@ -76,7 +76,7 @@ class Submodel:
         if not self.part.hazard or tolerated_bias == np.inf or (rough := rough_bias(bound)) <= tolerated_bias:
             return tolerated_bias
         in_model = self.learners.positions(self.learners.unshrunk | self.learners.nonzero(bound.theta))
-        bias = Bias.at(self.problem.data.part(self.part.markers), bound, self.directions(in_model), penalty)
+        bias = Bias.at(self.problem.data.part(self.part.markers), bound, self.parameter_columns(in_model), penalty)
         if tolerated_bias and (tolerated_bias := bias.tolerated_bias(rough)):
             return tolerated_bias
         self.bias = bias.slope
@@ -101,7 +101,7 @@ class Submodel:
         blocks = [np.searchsorted(self.free, block) for block in self.smooth]
         if blocks:
             system, least = self.system(bound, self.free), least_penalty(self.batches)[self.free]
-            variance = bound.score_variance(self.directions(self.free))
+            variance = bound.score_variance(self.parameter_columns(self.free))
             out[self.free] = choose_penalty(bound.theta[self.free], system, penalty[self.free], blocks, least, variance)
         return out
 

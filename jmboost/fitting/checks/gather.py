@@ -136,7 +136,7 @@ def _time_modifiers(design: Design) -> list[TimeModifier]:
             is_main_effect = [not other or variables.issuperset(other.variables) for other in survival]
             values = on_nodes(data.modifiers, np.array([other is term for other in modifiers]))
             main_effects = on_nodes(data.hazard, is_used[data.layout.hazard[cause]] & is_main_effect)
-            found.append(TimeModifier(term, baseline.kind, values, main_effects, data.weights[nodes]))
+            found.append(TimeModifier(term, baseline.kind, values, main_effects, data.node_weights[nodes]))
     return found
 
 
@@ -252,14 +252,14 @@ def _columns(point: Point, positions: IndexArray, cause: int) -> tuple[FloatArra
     That of an association is random. At an event it counts with its posterior mean. On a node the hazard
     weights b by exp(a'b), which moves that mean by V a.
     """
-    directions = ParameterColumns.of(point.batch, positions)
-    columns, paths = directions.log_hazard(point.fixed)[:, cause], directions.paths
+    parameters = ParameterColumns.of(point.batch, positions)
+    columns, paths = parameters.log_hazard(point.fixed)[:, cause], parameters.paths
     at_ends = columns[:, -1].copy()
     if len(paths.effect):
         mean = point.effects[paths.effect]
         shift = np.einsum("prn,rjn->pjn", point.root[paths.effect], point.spread[:, cause])
-        at_ends[directions.in_alpha] += paths.summing @ (paths.values[:, -1] * mean)
-        columns[directions.in_alpha] += np.tensordot(paths.summing, paths.values * (mean[:, None] + shift), 1)
+        at_ends[parameters.in_alpha] += paths.summing @ (paths.values[:, -1] * mean)
+        columns[parameters.in_alpha] += np.tensordot(paths.summing, paths.values * (mean[:, None] + shift), 1)
     return columns.reshape(len(columns), -1), at_ends
 
 

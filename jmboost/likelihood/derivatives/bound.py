@@ -64,16 +64,16 @@ class Bound:
     def posteriors(self) -> list[Posterior]:
         return [point.posterior for point in self.points]
 
-    def system(self, directions: Sequence[ParameterColumns]) -> System:
-        """Of the coefficients and associations that have these directions in each batch."""
-        pairs = zip(self.points, directions, strict=True)
+    def system(self, parameters: Sequence[ParameterColumns]) -> System:
+        """Of the coefficients and associations that have these columns in each batch."""
+        pairs = zip(self.points, parameters, strict=True)
         return reduce(System.plus, (Linearised(point, columns).system() for point, columns in pairs))
 
-    def score_variance(self, directions: Sequence[ParameterColumns]) -> FloatArray | None:
+    def score_variance(self, parameters: Sequence[ParameterColumns]) -> FloatArray | None:
         """Of the same scores under sampling weights; None without any, where it is the information."""
         if self.points[0].batch.sampling_weight is None:
             return None
-        pairs = zip(self.points, directions, strict=True)
+        pairs = zip(self.points, parameters, strict=True)
         return np.sum([Linearised(point, columns).score_variance() for point, columns in pairs], axis=0)
 
     def variance_system(self) -> System:

@@ -48,13 +48,13 @@ class Linearised:
     """The columns of some parameters at one point."""
 
     point: Point
-    directions: ParameterColumns
+    parameters: ParameterColumns
 
     @cached_property
     def hazard_columns(self) -> FloatArray:
-        """g, for the directions that move the hazard, (len(in_hazard), C, J, n)."""
-        point, directions, paths = self.point, self.directions, self.directions.paths
-        columns = directions.log_hazard(point.fixed)
+        """g, for the parameters that move the hazard, (len(in_hazard), C, J, n)."""
+        point, parameters, paths = self.point, self.parameters, self.parameters.paths
+        columns = parameters.log_hazard(point.fixed)
         if len(paths.values):
             # The hazard weights b by exp(a'b), which moves its mean by V a. The event's term is not weighted.
             spread = point.spread.reshape(len(point.spread), -1, point.batch.n)
@@ -62,7 +62,7 @@ class Linearised:
             shift[:, point.batch.events.rows] = 0.0
             effects = shift.reshape(point.fixed.loading.shape) + point.effects[:, None, None]
             random = stacks.combine(paths.summing, paths.values * effects[paths.effect, paths.cause])
-            columns[np.arange(len(columns) - len(random), len(columns)), directions.alpha_cause] += random
+            columns[np.arange(len(columns) - len(random), len(columns)), parameters.alpha_cause] += random
         return columns
 
     @cached_property
@@ -71,25 +71,25 @@ class Linearised:
 
     @cached_property
     def _weighted_visits(self) -> list[FloatArray]:
-        """W c for each marker of the directions, (N, p)."""
+        """W c for each marker of the parameters, (N, p)."""
         return [
-            columns.visits * self.point.working[columns.marker].weight[:, None] for columns in self.directions.markers
+            columns.visits * self.point.working[columns.marker].weight[:, None] for columns in self.parameters.markers
         ]
 
     @cached_property
     def _products(self) -> list[FloatArray]:
-        """Z'W c for each marker of the directions, (q, n, p)."""
+        """Z'W c for each marker of the parameters, (q, n, p)."""
         markers = self.point.batch.markers
-        pairs = zip(self.directions.markers, self._weighted_visits, strict=True)
+        pairs = zip(self.parameters.markers, self._weighted_visits, strict=True)
         return [markers[columns.marker].random.subject_products(weighted) for columns, weighted in pairs]
 
     @cached_property
     def coupling(self) -> FloatArray:
         """root' k, (P, R, n), where root root' is the part of V that comes from x."""
         point, places = self.point, self.point.batch.layout.places
-        out = np.zeros((len(self.directions.index), *point.posterior.mean.shape))
-        out[self.directions.in_hazard] = np.einsum("pcjn,rcjn->prn", self._weighted_hazard, point.spread)
-        for columns, products in zip(self.directions.markers, self._products, strict=True):
+        out = np.zeros((len(self.parameters.index), *point.posterior.mean.shape))
+        out[self.parameters.in_hazard] = np.einsum("pcjn,rcjn->prn", self._weighted_hazard, point.spread)
+        for columns, products in zip(self.parameters.markers, self._products, strict=True):
             out[columns.place] += _per_parameter(point.root[places[columns.marker].effects], products)
         return out
 
@@ -98,7 +98,7 @@ class Linearised:
         point = self.point
         by_block: dict[int, list[FloatArray]] = {}
         lifted = []
-        for columns, products in zip(self.directions.markers, self._products, strict=True):
+        for columns, products in zip(self.parameters.markers, self._products, strict=True):
             places = point.batch.layout.places[columns.marker]
             root = point.given.effect_root[places.block, places.in_block]
             by_block.setdefault(places.block, []).append(_per_parameter(root, products))
@@ -107,10 +107,10 @@ class Linearised:
 
     @property
     def _has_remainder(self) -> bool:
-        return bool(self.directions.markers) and not self.point.subspace.is_complete
+        return bool(self.parameters.markers) and not self.point.subspace.is_complete
 
     def system(self) -> System:
-        point, batch, in_hazard = self.point, self.point.batch, self.directions.in_hazard
+        point, batch, in_hazard = self.point, self.point.batch, self.parameters.in_hazard
 
         def summed_products(left: FloatArray, right: FloatArray) -> FloatArray:
             return stacks.inner_products(batch.weighted(left), right)
@@ -119,7 +119,7 @@ class Linearised:
         information = -summed_products(self.coupling, self.coupling)
         score[in_hazard] = stacks.flattened(self.hazard_columns) @ batch.weighted(point.martingale).ravel()
         information[in_hazard[:, None], in_hazard] += summed_products(self._weighted_hazard, self.hazard_columns)
-        for columns, weighted in zip(self.directions.markers, self._weighted_visits, strict=True):
+        for columns, weighted in zip(self.parameters.markers, self._weighted_visits, strict=True):
             score[columns.place] += batch.weighted_visits(point.working[columns.marker].slope) @ columns.visits
             information[columns.place, columns.place] += batch.weighted_visits(weighted.T) @ columns.visits
         if self._has_remainder:
@@ -134,15 +134,15 @@ class Linearised:
     def score_variance(self) -> FloatArray:
         """The sum of s s' over the subjects' weighted scores s, (P, P)."""
         point, batch = self.point, self.point.batch
-        scores = np.zeros((len(self.directions.index), batch.n))
-        scores[self.directions.in_hazard] = np.einsum("pcjn,cjn->pn", self.hazard_columns, point.martingale)
-        for columns in self.directions.markers:
+        scores = np.zeros((len(self.parameters.index), batch.n))
+        scores[self.parameters.in_hazard] = np.einsum("pcjn,cjn->pn", self.hazard_columns, point.martingale)
+        for columns in self.parameters.markers:
             scores[columns.place] += batch.visits.sums(columns.visits * point.working[columns.marker].slope[:, None]).T
         return batch.weighted(scores) @ batch.weighted(scores).T
 
     def on_rows(self) -> FloatArray:
         """How the rows' linear predictors move once the random effects have followed, g - a'V k, (P, rows, n)."""
-        out = self.directions.on_rows(self.point.integrand, self.hazard_columns)
+        out = self.parameters.on_rows(self.point.integrand, self.hazard_columns)
         out -= np.einsum("prn,rjn->pjn", self.coupling, self.point.row_spread)
         return out
 
@@ -153,7 +153,7 @@ class Linearised:
         between its parameter and these.
         """
         out = -np.einsum("prn,rcjn->pcjn", self.coupling, self.point.spread * self.point.hazard)
-        out[self.directions.in_hazard] += self._weighted_hazard
+        out[self.parameters.in_hazard] += self._weighted_hazard
         return out
 
     def profiled_on_visits(self, k: int) -> FloatArray:
@@ -171,7 +171,7 @@ class Linearised:
                 first += len(rooted)
         z = point.batch.markers[k].random.visits
         out = -np.einsum("vi,piv->pv", z, absorbed.take(point.batch.visits.subject, 2))
-        for columns in self.directions.markers:
+        for columns in self.parameters.markers:
             if columns.marker == k:
                 out[columns.place] += columns.visits.T
         return out * point.working[k].weight

@@ -31,7 +31,7 @@ class NormalCoefficients(NamedTuple):
     """The coefficients of one normal marker."""
 
     marker: int
-    place: slice  # among the directions
+    place: slice  # among the parameters
     gram: FloatArray  # c'c / sigma2, with the sampling weights
     products: FloatArray  # (p, q, n), Z'c / sigma2
     score: FloatArray  # (1 + R, p, n), c'(r - Z b) / sigma2 as coefficients of 1 and z
@@ -40,7 +40,7 @@ class NormalCoefficients(NamedTuple):
 class RowSums(NamedTuple):
     """Sums over the rows of rho times a column, at the points."""
 
-    fixed: FloatArray  # (directions that move a row, n, G)
+    fixed: FloatArray  # (parameters that move a row, n, G)
     loading: FloatArray  # (Q, n, G), the rows' part of v
     paths: FloatArray  # (paths, n, G)
 
@@ -53,9 +53,9 @@ class EntryEffects(NamedTuple):
 
 
 class FixedColumns(NamedTuple):
-    """The directions that move the linear predictor of a row."""
+    """The parameters that move the linear predictor of a row."""
 
-    places: IndexArray  # among the directions
+    places: IndexArray  # among the parameters
     values: FloatArray  # (places, rows, n), their columns g at b = 0
 
 
@@ -71,24 +71,24 @@ class NoiseFactors(NamedTuple):
 
 @dataclass(frozen=True)
 class Complete:
-    """The parameters are those of ``directions``, then the ``entries`` of L, then the dispersions.
+    """The scores are those of ``parameters``, then of the ``entries`` of L, then of the dispersions.
 
     What is linear in x is held as coefficients of 1 and of the rule's points z, (1 + R, k, n).
     """
 
     point: Point
-    directions: ParameterColumns
+    parameters: ParameterColumns
     entries: Entries
     sample: Sample
     rows: Derivatives  # at the points
 
     @property
     def size(self) -> int:
-        return len(self.directions.index) + len(self.point.batch.layout.variances)
+        return len(self.parameters.index) + len(self.point.batch.layout.variances)
 
     @property
     def in_factor(self) -> slice:
-        first = len(self.directions.index)
+        first = len(self.parameters.index)
         return slice(first, first + len(self.entries.position))
 
     @cached_property
@@ -137,7 +137,7 @@ class Complete:
     @cached_property
     def normal_coefficients(self) -> list[NormalCoefficients]:
         point, batch, out = self.point, self.point.batch, []
-        for columns in self.directions.markers:
+        for columns in self.parameters.markers:
             marker, working = batch.markers[columns.marker], point.working[columns.marker]
             if marker.family.is_normal:
                 weighted = columns.visits * working.weight[:, None]
@@ -151,16 +151,16 @@ class Complete:
 
     @cached_property
     def fixed_columns(self) -> FixedColumns:
-        point, directions, f = self.point, self.directions, self.point.integrand
-        on_nodes = directions.log_hazard(point.fixed)
+        point, parameters, f = self.point, self.parameters, self.point.integrand
+        on_nodes = parameters.log_hazard(point.fixed)
         if not f.responses:
-            return FixedColumns(directions.in_hazard, on_nodes.reshape(-1, f.exposure.rows.stop, point.batch.n))
-        return FixedColumns(np.arange(len(directions.index)), directions.on_rows(f, on_nodes))
+            return FixedColumns(parameters.in_hazard, on_nodes.reshape(-1, f.exposure.rows.stop, point.batch.n))
+        return FixedColumns(np.arange(len(parameters.index)), parameters.on_rows(f, on_nodes))
 
     @cached_property
     def path_columns(self) -> FloatArray:
         """The associations' paths on all rows, (paths, rows, n)."""
-        paths = self.directions.paths
+        paths = self.parameters.paths
         count, nodes, _ = paths.values.shape
         out = np.zeros((count, *self.point.integrand.offset.shape))
         out[np.arange(count)[:, None], nodes * paths.cause[:, None] + np.arange(nodes)] = paths.values
@@ -207,13 +207,13 @@ class Complete:
 
     def scores(self) -> FloatArray:
         """The complete scores, (parameters, n, G), apart from those of the dispersions."""
-        evaluate, paths = self.sample.placement.evaluate, self.directions.paths
+        evaluate, paths = self.sample.placement.evaluate, self.parameters.paths
         out = np.zeros((self.size, *self.sample.probability.shape))
         out[self.fixed_columns.places] = self.row_sums.fixed
         for normal in self.normal_coefficients:
             out[normal.place] += evaluate(normal.score)
         by_path = self.row_sums.paths * evaluate(self.b[:, paths.effect])
-        out[self.directions.in_alpha] += stacks.combine(paths.summing, by_path)
+        out[self.parameters.in_alpha] += stacks.combine(paths.summing, by_path)
         for place, (row, column) in enumerate(zip(*self.entry_effects, strict=True), self.in_factor.start):
             np.multiply(self.gradient_values[row], self.u_values[column], out=out[place])
         return out

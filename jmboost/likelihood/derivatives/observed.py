@@ -48,15 +48,15 @@ def _sample(point: Point, level: int, replicate: int) -> Sample:
 
 
 def exact_system(
-    point: Point, directions: ParameterColumns, level: int, entries: Entries, replicate: int = 0
+    point: Point, parameters: ParameterColumns, level: int, entries: Entries, replicate: int = 0
 ) -> ExactSystem:
-    """For the parameters of ``directions``, the ``entries`` of L and the dispersions.
+    """For ``parameters``, the ``entries`` of L and the dispersions.
 
     The rule is that of ``level``; or, if the integral is sampled, one of many independent replicates.
     """
     sample = _sample(point, level, replicate)
     assert sample.rows is not None
-    complete = Complete(point, directions, entries, sample, sample.rows)
+    complete = Complete(point, parameters, entries, sample, sample.rows)
 
     scores, information = complete.scores(), np.zeros((complete.size, complete.size))
     _add_rows(complete, scores, information)
@@ -133,7 +133,7 @@ def _row_moments(complete: Complete, values: FloatArray, powers: FloatArray) -> 
 
 def _random_columns(complete: Complete) -> FloatArray:
     """The part of d eta that is linear in u, for the associations and the entries of L, (those, 1 + R, rows, n)."""
-    paths = complete.directions.paths
+    paths = complete.parameters.paths
     row, column = complete.entry_effects
     by_path = complete.path_columns[:, None] * complete.b.swapaxes(0, 1)[paths.effect][:, :, None]
     by_entry = complete.point.rows.loading[row][:, None] * complete.u.swapaxes(0, 1)[column][:, :, None]
@@ -148,7 +148,7 @@ def _add_rows(complete: Complete, scores: FloatArray, information: FloatArray) -
     moving, fixed = complete.fixed_columns
     random = _random_columns(complete)
     placement = complete.sample.placement
-    in_random = slice(complete.directions.in_alpha.start, complete.in_factor.stop)
+    in_random = slice(complete.parameters.in_alpha.start, complete.in_factor.stop)
     moments = _row_moments(complete, complete.rows.curvature, placement.power_pairs)
     moments = moments.reshape(len(placement.powers), *random.shape[1:])  # (1 + R, 1 + R, rows, n)
     weighted = np.einsum("rsjn,tsjn->trjn", moments, random)
@@ -175,12 +175,12 @@ def _add_second_derivatives(complete: Complete, information: FloatArray) -> None
 
     An association multiplies its marker's shared coefficients and rows of L, so eta has these second derivatives.
     """
-    batch, directions, paths = complete.point.batch, complete.directions, complete.directions.paths
+    batch, parameters, paths = complete.point.batch, complete.parameters, complete.parameters.paths
     martingale = complete.sample.mean(complete.rho[complete.point.integrand.exposure.rows])
     martingale = batch.weighted(martingale).reshape(complete.point.fixed.log_hazard.shape)
-    by_marker = {columns.marker: columns for columns in directions.markers if len(columns.shared)}
-    pairs = zip(directions.alpha_cause, directions.alpha_column, strict=True)
-    for at, (cause, column) in enumerate(pairs, directions.in_alpha.start):
+    by_marker = {columns.marker: columns for columns in parameters.markers if len(columns.shared)}
+    pairs = zip(parameters.alpha_cause, parameters.alpha_column, strict=True)
+    for at, (cause, column) in enumerate(pairs, parameters.in_alpha.start):
         k, association = batch.associations[column]
         if columns := by_marker.get(k):
             weights = batch.modified(association, martingale[cause])
@@ -190,7 +190,7 @@ def _add_second_derivatives(complete: Complete, information: FloatArray) -> None
     row, column = complete.entry_effects
     with_u = stacks.inner_products(complete.row_sums.paths * complete.mass, complete.u_values)
     cross = paths.summing @ (with_u[:, column] * (paths.effect[:, None] == row))
-    _add_both_ways(information, directions.in_alpha, complete.in_factor, -cross)
+    _add_both_ways(information, parameters.in_alpha, complete.in_factor, -cross)
 
 
 class _NormalMoments(NamedTuple):

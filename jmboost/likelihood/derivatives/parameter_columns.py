@@ -17,10 +17,10 @@ class MarkerParameterColumns(NamedTuple):
     """The coefficients of one marker, the shared ones last."""
 
     marker: int
-    place: slice  # among the directions
+    place: slice  # among the parameters
     visits: FloatArray  # (N, coefficients)
     shared: FloatArray  # (shared coefficients, F, J, n)
-    hazard_place: slice  # of the shared ones, among the directions that move the hazard
+    hazard_place: slice  # of the shared ones, among the parameters that move the hazard
 
 
 class RandomDesign(NamedTuple):
@@ -47,13 +47,13 @@ class ParameterColumns:
     alpha_cause: IndexArray
     alpha_column: IndexArray  # among the A association columns
     paths: RandomDesign
-    in_hazard: IndexArray  # the directions that move the hazard: shared, of the hazard, associations
+    in_hazard: IndexArray  # the parameters that move the hazard: shared, of the hazard, associations
 
     @classmethod
     def of(cls, batch: Batch, index: IndexArray) -> ParameterColumns:
         layout = batch.layout
         first_hazard, first_alpha = np.searchsorted(index, [layout.first_hazard, layout.first_alpha])
-        markers = _marker_directions(batch, index)
+        markers = _marker_columns(batch, index)
         hazard_cause, column = np.divmod(index[first_hazard:first_alpha] - layout.first_hazard, layout.n_hazard)
         alpha_cause, alpha_column = np.divmod(index[first_alpha:] - layout.first_alpha, max(layout.alpha.shape[1], 1))
         shared = [np.arange(columns.place.stop - len(columns.shared), columns.place.stop) for columns in markers]
@@ -98,7 +98,7 @@ class ParameterColumns:
         return out
 
 
-def _marker_directions(batch: Batch, index: IndexArray) -> list[MarkerParameterColumns]:
+def _marker_columns(batch: Batch, index: IndexArray) -> list[MarkerParameterColumns]:
     layout, out, shared_so_far = batch.layout, [], 0
     edges = np.searchsorted(index, layout.marker_edges).tolist()
     for k, (marker, places) in enumerate(zip(batch.markers, layout.places, strict=True)):

@@ -33,12 +33,12 @@ class _ScoreProducts(NamedTuple):
 
 
 def _products(complete: Complete) -> _ScoreProducts:
-    layout, paths = complete.point.batch.layout, complete.directions.paths
+    layout, paths = complete.point.batch.layout, complete.parameters.paths
     size, count = layout.n_effects, len(paths.effect)
     places = np.arange(complete.size)
     parts = [(*complete.entry_effects, places[complete.in_factor])]
     if count:
-        owners = places[complete.directions.in_alpha][paths.summing.argmax(axis=0)]
+        owners = places[complete.parameters.in_alpha][paths.summing.argmax(axis=0)]
         parts.append((2 * size + np.arange(count), size + paths.effect, owners))
     for k, marker in enumerate(complete.point.batch.markers):
         if marker.family.is_normal:
@@ -62,7 +62,7 @@ def _loadings(complete: Complete) -> tuple[FloatArray, FloatArray]:
         -stacks.product(normal.products, b[layout.places[normal.marker].effects])
         for normal in complete.normal_coefficients
     ]
-    constants = np.zeros((len(complete.directions.paths.effect) + 1, size, n))
+    constants = np.zeros((len(complete.parameters.paths.effect) + 1, size, n))
     return np.concatenate([gradient, -0.5 * gradient, constants]), np.concatenate([u, b, *scores])
 
 

@@ -38,7 +38,7 @@ def _factor(layout: Layout, theta: FloatArray) -> FloatArray:
 def _main_axes(batch: Batch, before_entry: Batch | None, theta: FloatArray) -> FloatArray:
     """The directions of u (Q, R) that the log hazard sees, by falling variance: Sobol's first axes are its best."""
     batches = [batch] if before_entry is None else [batch, before_entry]
-    loadings = (predictors(each, theta).loading * np.sqrt(each.weights) for each in batches)
+    loadings = (predictors(each, theta).loading * np.sqrt(each.node_weights) for each in batches)
     products = np.sum([stacks.inner_products(loading, loading) for loading in loadings], axis=0)
     factor = _factor(batch.layout, theta)
     variances, axes = np.linalg.eigh(factor.T @ products @ factor)

@@ -74,7 +74,7 @@ def _accumulate(rows: FloatArray) -> FloatArray:
 def nodes_reached(future: Batch, times: FloatArray) -> IndexArray:
     """The number of each subject's nodes up to its last with a weight before each time, (T, n)."""
     order = np.argsort(times)
-    node, subject = np.nonzero(future.weights > 0)
+    node, subject = np.nonzero(future.node_weights > 0)
     count = np.zeros((len(times) + 1, future.n), dtype=np.intp)
     np.maximum.at(count, (np.searchsorted(times[order], future.times[node, subject]), subject), node + 1)
     return np.maximum.accumulate(count)[np.argsort(order)]

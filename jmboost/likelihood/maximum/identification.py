@@ -43,10 +43,12 @@ def aliased(data: JointData, positions: IndexArray, is_used: Mask) -> IndexArray
     gram = np.zeros((len(positions), len(positions)))
     for subjects in batch_groups(data, range(len(data.markers)), len(positions)):
         batch = data.batch(subjects)
-        directions = ParameterColumns.of(batch, positions)
-        on_nodes = directions.log_hazard(predictors(batch, theta)) * np.sqrt(batch.weights / data.weights.sum())
-        gram[np.ix_(directions.in_hazard, directions.in_hazard)] += stacks.inner_products(on_nodes, on_nodes)
-        for columns in directions.markers:
+        parameters = ParameterColumns.of(batch, positions)
+        on_nodes = parameters.log_hazard(predictors(batch, theta)) * np.sqrt(
+            batch.node_weights / data.node_weights.sum()
+        )
+        gram[np.ix_(parameters.in_hazard, parameters.in_hazard)] += stacks.inner_products(on_nodes, on_nodes)
+        for columns in parameters.markers:
             observed = columns.visits[batch.markers[columns.marker].observed]
             gram[columns.place, columns.place] += observed.T @ observed / len(data.visits)
     scale = 1 / np.sqrt(np.maximum(gram.diagonal(), 1e-20))

@@ -43,7 +43,10 @@ def crude_guess(batches: Sequence[Batch]) -> FloatArray:
     """No effects, the crude event rates, and each marker's variance split between subjects and noise."""
     layout = batches[0].layout
     theta = np.zeros(layout.size)
-    events, exposure = sum(batch.event.sum(axis=1) for batch in batches), sum(batch.weights.sum() for batch in batches)
+    events, exposure = (
+        sum(batch.event.sum(axis=1) for batch in batches),
+        sum(batch.node_weights.sum() for batch in batches),
+    )
     theta[layout.hazard[:, 0]] = np.log(np.maximum(events, 0.5) / exposure)
     for k, (marker, places) in enumerate(zip(batches[0].markers, layout.places, strict=True)):
         parts = [batch.markers[k] for batch in batches]
@@ -122,17 +125,17 @@ class _BoundObjective:
     def __init__(self, batches: _Batches, mean: IndexArray, mapper: Mapper) -> None:
         self.batches, self.mean, self._mapper = batches, mean, mapper
         self.example = batches.get(0)
-        self._directions: dict[int, ParameterColumns] = {}
+        self._parameters: dict[int, ParameterColumns] = {}
         self._last_posteriors: dict[int, Posterior] = {}
 
     def _linearised(self, j: int, theta: FloatArray) -> Linearised:
         batch = self.batches.get(j)
-        directions = self._directions.get(j) or ParameterColumns.of(batch, self.mean)
+        parameters = self._parameters.get(j) or ParameterColumns.of(batch, self.mean)
         if self.batches.number <= _FEW_BATCHES:
-            self._directions[j] = directions
+            self._parameters[j] = parameters
         point = Point.at(batch, theta, self._last_posteriors.get(j), tolerance=1e-5)
         self._last_posteriors[j] = point.posterior
-        return Linearised(point, directions)
+        return Linearised(point, parameters)
 
     def _sums(self, j: int, theta: FloatArray) -> _BatchSums:
         linearised = self._linearised(j, theta)
@@ -200,7 +203,7 @@ def _from_entry(data: JointData) -> JointData:
     if data.before_entry is None:
         return data
     has_entered = data.times > data.before_entry.end[data.nodes.subject]
-    return replace(data, weights=data.weights * has_entered, before_entry=None)
+    return replace(data, node_weights=data.node_weights * has_entered, before_entry=None)
 
 
 def variational_start(
