@@ -74,7 +74,7 @@ def test_an_event_without_association_is_a_poisson_regression_and_leaves_the_oth
 
     subjects = PBC.groupby("id").first()
     events, columns = (subjects["status"] == 1).astype(float), sm.add_constant(subjects[["age", "trt"]])
-    poisson = sm.GLM(events, columns, sm.families.Poisson(), exposure=subjects["years"]).fit()
+    poisson = sm.GLM(events, columns, sm.families.Poisson(), exposure=subjects["years"].to_numpy()).fit()
     labels = [("baseline[transplant]", "log_rate"), ("survival[transplant]", "age"), ("survival[transplant]", "trt")]
     np.testing.assert_allclose(both.params[labels], poisson.params, rtol=1e-4)
     np.testing.assert_allclose(both.bse[labels], poisson.bse, rtol=1e-4)

@@ -87,7 +87,8 @@ def test_the_sandwich_is_that_of_a_poisson_regression():
     table = cohort(0).eval("centre = id % 25").eval("w = 1 + (id % 7) / 2")
     subjects = table.drop_duplicates("id")
     x = np.column_stack([subjects["x"], np.ones(len(subjects))])
-    poisson = GLM(1.0 * subjects["event"], x, families.Poisson(), exposure=subjects["end"], var_weights=subjects["w"])
+    event, end, w = subjects[["event", "end", "w"]].to_numpy(dtype=float).T
+    poisson = GLM(event, x, families.Poisson(), exposure=end, var_weights=w)
     expected = poisson.fit()
     scores = pd.DataFrame(poisson.score_obs(expected.params)).groupby(subjects["centre"].to_numpy()).sum()
     result = cohort_model(table, association=None, weights="w", cluster="centre").fit_ml()
