@@ -15,7 +15,6 @@ from .._checks import check_choice
 from .._messages import ModelWarning, warn
 from .._types import FloatArray, IndexArray
 from ..design.encoding import Design
-from ..likelihood.clusters import of_one_cluster
 from ..likelihood.integral.subjects import Mapper
 from ..likelihood.learners import Learners
 from ..likelihood.maximum.exact import MOST_ROUNDS, Maximum, maximum_likelihood
@@ -75,17 +74,16 @@ def _estimate(
             "Maximum likelihood did not converge, so the estimates and standard errors cannot be trusted. "
             + reason_for_failure(design, maximum)
         )
-    if cov_type == "robust" and design.data.cluster is not None:
-        _warn_of_terms_of_one_cluster(design, positions)
+    _warn_of_terms_of_one_cluster(design, maximum.unclustered)
     return design.scaling.to_user(maximum.theta[None])[0], inference
 
 
 def _warn_of_terms_of_one_cluster(design: Design, positions: IndexArray) -> None:
     """The baseline of a stratum that is a cluster describes that cluster alone, and needs no warning."""
     terms = np.setdiff1d(positions, design.data.layout.hazard[:, : len(design.encoding.baselines)])
-    if len(confined := terms[of_one_cluster(design.data)[terms]]):
+    if len(terms):
         warn(
-            f"These columns vary in a single cluster only: {design.encoding.catalogue.describe(confined)}. Their "
+            f"These coefficients rest on a single cluster: {design.encoding.catalogue.describe(terms)}. Their "
             "standard errors cannot allow for clusters, and treat the subjects as independent. Read such a coefficient "
             "as a description of that cluster, or remove the term.",
             ModelWarning,

@@ -103,7 +103,7 @@ def check_cluster_count(cluster: IndexArray, name: str | None) -> None:
             f"The cluster {shown(name)} is the same for all {len(cluster)} subjects, so no standard error can be "
             "estimated. Leave cluster= out."
         )
-    warn_of_few_clusters([cluster], name, "Consider the column in strata= or as a covariate, instead of cluster=.")
+    warn_of_few_clusters([cluster], name, "Leave cluster= out, and have the column in strata= or as a covariate.")
 
 
 def warn_of_few_clusters(groups: Sequence[IndexArray], name: str | None, remedy: str) -> None:

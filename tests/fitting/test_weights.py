@@ -178,9 +178,9 @@ def one_level_study(rng, n, log_rate, **columns):
     return visits.assign(y=visits["b"] + 0.5 * rng.normal(size=len(visits)))
 
 
-def one_level_model(data, survival, **options):
+def one_level_model(data, survival, longitudinal="y ~ 1", **options):
     roles = {"id": "id", "time": "year", "event_time": "years", "event": "died", "re_formula": "1"}
-    return jmboost.JointBoost.from_formula("y ~ 1", survival, "year", data=data, **roles, **options)
+    return jmboost.JointBoost.from_formula(longitudinal, survival, "year", data=data, **roles, **options)
 
 
 @pytest.fixture(scope="module")
@@ -205,12 +205,39 @@ def test_only_a_cluster_with_a_coefficient_to_itself_is_split(centres):
     assert sorted(np.bincount(resampling_units(data))) == [1] * 30 + [30] * 19
 
 
-@pytest.mark.parametrize("term", ["I(centre == 3)", "C(centre)", "x:I(1 * (centre == 3))", "year:I(1 * (centre == 3))"])
-def test_a_term_of_one_cluster_gets_the_error_of_independent_subjects(term, centres):
-    with pytest.warns(jmboost.ModelWarning, match="vary in a single cluster only"):
-        robust = one_level_model(centres, term, cluster="centre").fit_ml()
-    plain = one_level_model(centres, term).fit_ml()
-    assert (robust.bse["survival"] >= plain.bse["survival"]).all()
+@pytest.fixture(scope="module")
+def alike():
+    """Independent subjects in 20 centres, of which centre 3 is a region by itself, and the reference."""
+    rng = np.random.default_rng(2)
+    study = one_level_study(rng, 600, -1.5, centre=np.arange(600) % 20, x=rng.normal(size=600))
+    flag = 1 * (study["centre"] == 3)
+    return study.assign(flag=flag, w=1 + 7 * flag, region=np.where(flag, "a", np.where(study["centre"] < 10, "b", "c")))
+
+
+@pytest.mark.parametrize("weights", [None, "w"])
+@pytest.mark.parametrize("term", ["flag", "C(centre)", "x:flag", "year:flag", "region"])
+def test_a_term_of_one_cluster_gets_the_error_of_independent_subjects(term, weights, alike):
+    with pytest.warns(jmboost.ModelWarning, match="rest on a single cluster"):
+        clustered = one_level_model(alike, term, cluster="centre", weights=weights).fit_ml()
+    independent = one_level_model(alike, term, weights=weights).fit_ml(cov_type="robust")
+    np.testing.assert_allclose(clustered.bse["survival"], independent.bse["survival"], rtol=0.1)
+
+
+@pytest.mark.parametrize("term", ["year:flag", "region"])
+def test_a_cluster_with_a_term_in_time_or_the_reference_level_is_split(term, alike):
+    data = one_level_model(alike, term, cluster="centre")._design.standardised
+    assert sorted(np.bincount(resampling_units(data))) == [1] * 30 + [30] * 19
+
+
+def test_a_marker_of_one_cluster_gets_the_errors_of_independent_subjects(alike):
+    z = alike["x"] + np.random.default_rng(3).normal(size=len(alike))
+    options = {"longitudinal": ["y ~ 1", "z ~ 1"], "association": {"z": None}}
+    data = alike.assign(z=z.where(alike["flag"] == 1))
+    with pytest.warns(jmboost.ModelWarning, match="rest on a single cluster"):
+        clustered = one_level_model(data, "1", cluster="centre", **options).fit_ml()
+    independent = one_level_model(data, "1", **options).fit_ml(cov_type="robust")
+    for part in ("longitudinal[z]", "shared[z]"):
+        np.testing.assert_allclose(clustered.bse[part], independent.bse[part], rtol=0.1)
 
 
 def test_a_joint_test_of_many_coefficients_warns_of_few_clusters(centres):

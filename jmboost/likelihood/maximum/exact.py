@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._types import FloatArray, IndexArray
-from ..clusters import of_one_cluster
+from ..clusters import cancelled_scores, of_one_subject
 from ..data import JointData
 from ..integral.subjects import Mapper
 from ..layout import Entries
@@ -42,6 +42,7 @@ class Maximum:
     cov: FloatArray  # of those
     degrees: FloatArray  # the effective degrees of freedom of each; below 1 where penalised
     drifting: IndexArray  # the positions that have no finite or no unique maximum
+    unclustered: IndexArray  # the positions whose robust errors cannot allow for the clusters
     converged: bool
 
 
@@ -167,25 +168,30 @@ def _optimum(data: JointData, newton: Newton, ascent: Ascent, entries: Entries) 
 
 def _sandwich(
     objective: ExactObjective, optimum: _Optimum, inverse: FloatArray, penalty: FloatArray, smooth: list[IndexArray]
-) -> FloatArray:
+) -> tuple[FloatArray, IndexArray]:
     """I^-1 (sum over the clusters of s s' + the penalty) I^-1, for the inverse of the penalised information I.
 
     With the penalty it estimates the same as I^-1 does in a right model, the smoothing bias included. With
     sampling weights the penalty is multiplied by the design effect, as it was when it was chosen.
 
-    The sandwich would claim to know exactly what has no scores: a column of L that goes to 0, and a coefficient of
-    a single cluster. Those keep the variance that they have in I^-1.
+    The sandwich would claim to know exactly what has no scores. So a coefficient of a single cluster is summed over
+    that cluster's subjects; the positions that owe most of their variance to this are returned too. A coefficient
+    of a single subject, and a column of L that goes to 0, keep the variance that they have in I^-1.
     """
     data, mean, penalty = objective.data, objective.mean, penalty[optimum.free]
-    scores = objective.cluster_scores(optimum.theta, optimum.entries)
-    squares = scores.T @ scores
+    by_subject = objective.subject_scores(optimum.theta, optimum.entries)
+    by_cluster = np.array([np.bincount(data.clusters, scores) for scores in by_subject.T])
+    cancelled = np.zeros_like(inverse) if data.cluster is None else cancelled_scores(by_subject, data.clusters)
+    squares = by_cluster @ by_cluster.T + cancelled
     if data.sampling_weight is not None:
         blocks = [np.searchsorted(mean, block) for block in smooth]
         penalty = penalty * design_effects(optimum.information - np.diag(penalty), squares, penalty, blocks)
     cov = inverse @ (squares + np.diag(penalty)) @ inverse
+    is_unclustered = (inverse @ cancelled @ inverse).diagonal() > 0.5 * cov.diagonal()
+
     is_vanishing = np.isin(optimum.free, optimum.entries.position) & (cov.diagonal() < _VANISHING * inverse.diagonal())
-    is_vanishing[: len(mean)] = of_one_cluster(data)[mean]
-    return cov + inverse * np.outer(is_vanishing, is_vanishing)
+    is_vanishing[: len(mean)] = of_one_subject(data)[mean]
+    return cov + inverse * np.outer(is_vanishing, is_vanishing), mean[is_unclustered[: len(mean)]]
 
 
 def _with_inference(
@@ -208,8 +214,9 @@ def _with_inference(
     most = quartic_variance(data, optimum.theta)[optimum.entries.block, optimum.entries.row]
     in_factor, shrink = slice(count, count + len(most)), np.ones(len(cov))
     shrink[in_factor] = np.sqrt(np.minimum(most / cov.diagonal()[in_factor], 1.0))
+    unclustered = mean[:0]
     if robust:
-        cov = _sandwich(objective, optimum, cov, penalty, smooth)
+        cov, unclustered = _sandwich(objective, optimum, cov, penalty, smooth)
     return Maximum(
         theta=optimum.theta,
         loglike=loglike.value,
@@ -218,5 +225,6 @@ def _with_inference(
         cov=cov * shrink * shrink[:, None],
         degrees=degrees,
         drifting=drifting,
+        unclustered=unclustered,
         converged=bool(optimum.converged and is_maximum and not len(drifting)),
     )

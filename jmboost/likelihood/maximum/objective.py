@@ -176,12 +176,11 @@ class ExactObjective:
         results = self._mapper(lambda task: task.system(theta, self.mean, entries, replicate), self._tasks)
         return zip(self._tasks, results, strict=True)
 
-    def cluster_scores(self, theta: FloatArray, entries: Entries) -> FloatArray:
-        """The weighted score of each cluster, or else of each subject, net of its entry correction, (clusters, P)."""
-        cluster = self.data.clusters
-        out = np.zeros((cluster.max() + 1, len(self.mean) + len(self.data.layout.variances)))
+    def subject_scores(self, theta: FloatArray, entries: Entries) -> FloatArray:
+        """The weighted score of each subject, net of its entry correction, (n, P)."""
+        out = np.zeros((self.data.n, len(self.mean) + len(self.data.layout.variances)))
         for task, exact in self._pass(theta, entries):
-            np.add.at(out, cluster[task.subjects], (exact.subject_scores * self._weights[task.subjects]).T)
+            out[task.subjects] += (exact.subject_scores * self._weights[task.subjects]).T
         return out
 
     def evaluate(self, theta: FloatArray, entries: Entries, replicate: int = 0) -> Local:
