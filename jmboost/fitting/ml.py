@@ -80,8 +80,7 @@ def _estimate(
 
 def _warn_of_terms_of_one_cluster(design: Design, positions: IndexArray) -> None:
     """The baseline of a stratum that is a cluster describes that cluster alone, and needs no warning."""
-    terms = np.setdiff1d(positions, design.data.layout.hazard[:, : len(design.encoding.baselines)])
-    if len(terms):
+    if len(terms := _without_baselines(design, positions)):
         warn(
             f"These coefficients rest on a single cluster: {design.encoding.catalogue.describe(terms)}. Their "
             "standard errors cannot allow for clusters, and treat the subjects as independent. Read such a coefficient "
@@ -110,7 +109,7 @@ def refit_sample(design: Design, positions: IndexArray, subjects: IndexArray) ->
 
 def _warn_of_columns_left_out(design: Design, left_out: IndexArray) -> None:
     """A baseline's column is constant only in a piece without events, which has a message of its own."""
-    left_out = np.setdiff1d(left_out, design.data.layout.hazard[:, : len(design.encoding.baselines)])
+    left_out = _without_baselines(design, left_out)
     if not len(left_out) or design.is_fold:
         return
     describe, varies = design.encoding.catalogue.describe, design.data.varies()[left_out]
@@ -121,6 +120,10 @@ def _warn_of_columns_left_out(design: Design, left_out: IndexArray) -> None:
             f"Left out {len(repeated)} aliased columns, which are combinations of other selected ones: "
             f"{describe(repeated)}. The coefficients of those others include their effects."
         )
+
+
+def _without_baselines(design: Design, positions: IndexArray) -> IndexArray:
+    return np.setdiff1d(positions, design.data.layout.hazard[:, : len(design.encoding.baselines)])
 
 
 def _smooth_blocks(learners: Learners, positions: IndexArray) -> list[IndexArray]:

@@ -67,10 +67,7 @@ def of_one_subject(data: JointData) -> Mask:
         return _carriers(data, columns).sum(axis=1) == 1
 
     of_markers = [is_single(columns) for marker in data.markers for columns in (marker.longitudinal, marker.shared)]
-    modifiers = np.append(is_single(data.modifiers), False)  # NO_MODIFIER picks the last
-    associations = modifiers[[association.modifier for _, association in data.associations]]
-    causes = len(data.event)
-    return np.concatenate([*of_markers, np.tile(is_single(data.hazard), causes), np.tile(associations, causes)])
+    return data.by_position(of_markers, is_single(data.hazard), is_single(data.modifiers), unmodified=False)
 
 
 def _clusters_with_a_coefficient(data: JointData, columns: Columns) -> Iterator[int]:

@@ -265,7 +265,14 @@ class JointData(_Arrays):
             for columns in (marker.longitudinal, marker.shared):
                 is_plain = marker.observed.all() or not anywhere(columns).any()
                 parts.append(anywhere(columns) if is_plain else columns.varies(marker.observed))
-        modifiers = np.append(self.modifiers.varies(), True)  # NO_MODIFIER picks the last
+        return self.by_position(parts, self.hazard.varies(), self.modifiers.varies(), unmodified=True)
+
+    def by_position(self, of_markers: list[Mask], hazard: Mask, modifiers: Mask, unmodified: bool) -> Mask:
+        """A property of the columns as one of the coefficients and associations, (n_mean,).
+
+        ``of_markers`` has each marker's longitudinal and shared columns. An association has its modifier's value.
+        """
+        modifiers = np.append(modifiers, unmodified)  # NO_MODIFIER picks the last
         associations = modifiers[[association.modifier for _, association in self.associations]]
         causes = len(self.event)
-        return np.concatenate([*parts, np.tile(self.hazard.varies(), causes), np.tile(associations, causes)])
+        return np.concatenate([*of_markers, np.tile(hazard, causes), np.tile(associations, causes)])

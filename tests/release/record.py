@@ -4,9 +4,14 @@ import json
 
 from .program import CHAPTERS, FOLDER, run, signatures
 
+
+def record(folder, chapters, calls):
+    (folder / "stored").mkdir()
+    lines = [f"{json.dumps(call)}: {json.dumps(arguments)}" for call, arguments in calls.items()]
+    (folder / "stored" / "signatures.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    for chapter in chapters:
+        run(chapter).write(folder / "stored" / f"{chapter.__name__}.json")
+
+
 if __name__ == "__main__":
-    (FOLDER / "stored").mkdir()
-    lines = [f"{json.dumps(call)}: {json.dumps(arguments)}" for call, arguments in signatures().items()]
-    (FOLDER / "stored" / "signatures.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
-    for chapter in CHAPTERS:
-        run(chapter).write(FOLDER / "stored" / f"{chapter.__name__}.json")
+    record(FOLDER, CHAPTERS, signatures())

@@ -43,10 +43,8 @@ def crude_guess(batches: Sequence[Batch]) -> FloatArray:
     """No effects, the crude event rates, and each marker's variance split between subjects and noise."""
     layout = batches[0].layout
     theta = np.zeros(layout.size)
-    events, exposure = (
-        sum(batch.event.sum(axis=1) for batch in batches),
-        sum(batch.node_weights.sum() for batch in batches),
-    )
+    events = sum(batch.event.sum(axis=1) for batch in batches)
+    exposure = sum(batch.node_weights.sum() for batch in batches)
     theta[layout.hazard[:, 0]] = np.log(np.maximum(events, 0.5) / exposure)
     for k, (marker, places) in enumerate(zip(batches[0].markers, layout.places, strict=True)):
         parts = [batch.markers[k] for batch in batches]
