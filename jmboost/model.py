@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections import ChainMap
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, Literal, cast
 
@@ -17,13 +17,13 @@ from .design.arguments import Arguments, AssociationLike, ByEvent, ByMarker, Fam
 from .design.build import build_design
 from .design.encoding import Design
 from .design.specification import ReStructure
-from .fitting.boost import Boosting
+from .fitting.boost import Boosting, MarginalBoosting
 from .fitting.checks.run import check_data, checked
 from .fitting.convergence import warn_of_strata_without_events
-from .fitting.estimable import check_estimable
+from .fitting.estimable import Selection, check_estimable
 from .fitting.ml import fit_ml
-from .fitting.options import Always, BoosterOptions, Grid, Method, Step, Stop, make_settings
-from .fitting.record import CovType, Fit
+from .fitting.options import Always, Grid, Method, Step, Stop, make_settings
+from .fitting.record import CovType, Fit, Settings
 from .likelihood.hazard.baseline import BaselineKind
 from .prediction.validation import cross_validate
 from .prediction.window import Window, by_landmark, window_times
@@ -280,9 +280,9 @@ class JointBoost:
         >>> "surv_2" in model.fit(mstop="probing", step=0.5).selected["survival"]
         True
         """
-        options = BoosterOptions(method, step, start, always)
         workers, rng = Workers(n_jobs, progress), generator(random_state)
-        return boosted_result(self._boosting(options, workers), self._confirmed, mstop, rng)
+        boosting = Boosting.of(self._design, make_settings(self._design, method, step, start, always), workers)
+        return boosted_result(boosting, self._confirmed, mstop, rng)
 
     def fit_ml(
         self, *, cov_type: CovType | None = None, n_jobs: int | None = 1, progress: bool | None = None
@@ -368,9 +368,9 @@ class JointBoost:
         """
         data, survival_data = validation if isinstance(validation, tuple) else (validation, None)
         held_out = None if data is None else self._design.encoding.read(data, survival_data, outcome=True)
-        options = BoosterOptions(method, step, start, always)
         workers, rng = Workers(n_jobs, progress), generator(random_state)
-        return tune(self._boosting(options, workers), self._confirmed, grid, folds, held_out, rng)
+        boosting = Boosting.of(self._design, make_settings(self._design, method, step, start, always), workers)
+        return tune(boosting, self._confirmed, grid, folds, held_out, rng)
 
     def stability_selection(
         self,
@@ -415,10 +415,10 @@ class JointBoost:
         >>> round(model.stability_selection(q=3, cutoff=0.9, pairs=2, step=0.5).pfer, 2)
         0.87
         """
-        options = BoosterOptions("marginal", step, None, always)
         pairs = check_count("pairs", pairs, 1)
         workers, rng = Workers(n_jobs, progress), generator(random_state)
-        return select_stably(self._boosting(options, workers), self._confirmed, q, cutoff, pfer, pairs, rng)
+        boosting = MarginalBoosting(self._design, make_settings(self._design, "marginal", step, None, always), workers)
+        return select_stably(boosting, self._confirmed, q, cutoff, pfer, pairs, rng)
 
     def cross_validate(
         self,
@@ -471,34 +471,31 @@ class JointBoost:
         check_choice("method", method, ("marginal", "gradient", "ml"))
         if method == "gradient" and not refit:
             raise ValueError("method='gradient' estimates no distribution of the random effects; add refit=True.")
-        options = None if method == "ml" else BoosterOptions(method, step, None, always)
+        settings_for = (
+            None if method == "ml" else partial(make_settings, method=method, step=step, start=None, always=always)
+        )
         schema = self._design.encoding.schema
         windows = [Window.of(schema, start, end, cause) for start, end in window_times(landmark, horizon)]
         rng, workers = generator(random_state), Workers(n_jobs, progress)
-        check, fit_fold = (
-            partial(self._check_model, options),
-            partial(_fit_fold, self._confirmed, options, mstop, refit),
-        )
+
+        def check() -> None:
+            (settings_for or check_estimable)(self._design)
+            check_data(self._design, self._confirmed)
+
+        fit_fold = partial(_fit_fold, settings_for, mstop, refit)
         scores = cross_validate(self._design, windows, folds, check, fit_fold, rng, workers)
         return by_landmark(scores, landmark, horizon)
 
-    def _boosting(self, options: BoosterOptions, workers: Workers) -> Boosting:
-        return Boosting(self._design, make_settings(self._design, options), workers)
-
-    def _check_model(self, options: BoosterOptions | None) -> None:
-        if options is None:
-            check_estimable(self._design)
-        else:
-            make_settings(self._design, options)
-        check_data(self._design, self._confirmed)
-
 
 def _fit_fold(
-    confirmed: tuple[str, ...], options: BoosterOptions | None, mstop: Stop, refit: bool, seed: int, training: Design
+    settings_for: Callable[..., Settings] | None, mstop: Stop, refit: bool, seed: int, training: Design
 ) -> Fit:
-    """By maximum likelihood if there are no ``options``."""
-    model = JointBoost(training, confirmed)
-    if options is None:
-        return model.fit_ml(progress=False)._fit
-    result = boosted_result(model._boosting(options, Workers()), confirmed, mstop, generator(seed))
-    return (result.refit(progress=False) if refit else result)._fit
+    """Without ``settings_for``, by maximum likelihood. A fold needs only its estimates: no checks, and no sandwich."""
+    selection = None
+    if settings_for:
+        settings = settings_for(training, in_fold=True)
+        fit, _ = Boosting.of(training, settings, Workers(), in_fold=True).fit(mstop, generator(seed))
+        if not refit:
+            return fit
+        selection = Selection(fit.in_model, settings.unshrunk)
+    return fit_ml(training, selection, cov_type="nonrobust", in_fold=True)[1]

@@ -6,7 +6,7 @@ import difflib
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import groupby
 from typing import NamedTuple
 
@@ -37,15 +37,11 @@ def labelled(labels: Sequence[Label]) -> pd.MultiIndex:
     )
 
 
-def kind_of(part: str) -> str:
-    """A part without its marker or cause: "shared" for "shared[bili]"."""
-    return part.partition("[")[0]
-
-
 class _Entry(NamedTuple):
     """One base-learner."""
 
-    part: str
+    kind: str
+    suffix: str  # of its marker or cause, such as "[bili]"
     name: str
     columns: Sequence[str]
     marker: int = OF_THE_HAZARD
@@ -56,6 +52,10 @@ class _Entry(NamedTuple):
     place: int = 0  # in its cause's formula
     used: bool = True
 
+    @property
+    def part(self) -> str:
+        return self.kind + self.suffix
+
     def at(self, place: int | None) -> _Entry:
         """The learner at a place in its cause's formula, or without one, as a learner that the cause does not use."""
         if place is None:
@@ -63,48 +63,50 @@ class _Entry(NamedTuple):
         return self._replace(place=place)
 
 
-def _term_entries(part: str, terms: Sequence[Term], time: str, marker: int = OF_THE_HAZARD) -> Iterator[_Entry]:
+def _term_entries(
+    kind: str, suffix: str, terms: Sequence[Term], time: str, marker: int = OF_THE_HAZARD
+) -> Iterator[_Entry]:
     """A plain function of time is not shrunk."""
     for term in terms:
         unshrunk = term.variables == (time,) and not term.linear
-        yield _Entry(part, term.name, term.columns, marker, term, unshrunk, bool(term.linear), term.linear)
+        yield _Entry(kind, suffix, term.name, term.columns, marker, term, unshrunk, bool(term.linear), term.linear)
 
 
 def _marker_entries(model: Specification) -> Iterator[_Entry]:
     for k, (marker, suffix) in enumerate(zip(model.markers, model.marker_suffixes, strict=True)):
-        yield _Entry(f"longitudinal{suffix}", "Intercept", ["Intercept"], k)
-        yield from _term_entries(f"longitudinal{suffix}", marker.longitudinal[1:], model.schema.time, k)
-        yield from _term_entries(f"shared{suffix}", marker.shared, model.schema.time, k)
+        yield _Entry("longitudinal", suffix, "Intercept", ["Intercept"], k)
+        yield from _term_entries("longitudinal", suffix, marker.longitudinal[1:], model.schema.time, k)
+        yield from _term_entries("shared", suffix, marker.shared, model.schema.time, k)
 
 
 def _baseline_entries(model: Specification, cause: int) -> Iterator[_Entry]:
     """Adjacent unpenalised parameters are one learner. Each stratum's spline has a penalty of its own."""
     baselines, baseline = model.baselines, model.baseline[cause]
-    part, names = f"baseline{model.cause_suffixes[cause]}", baselines.names(baseline)
+    suffix, names = model.cause_suffixes[cause], baselines.names(baseline)
     blocks = baselines.penalised_blocks
     block_of = {j: block for block, (_, positions) in enumerate(blocks) for j in positions.tolist()}
     for (block, is_used), run in groupby(range(len(names)), key=lambda j: (block_of.get(j), bool(names[j]))):
         name = baseline.kind if block is None else baselines.name("penalised", blocks[block][0])
-        entry = _Entry(part, name, [names[j] for j in run], smooth=block is not None)
+        entry = _Entry("baseline", suffix, name, [names[j] for j in run], smooth=block is not None)
         yield entry.at(0 if is_used else None)
 
 
 def _survival_entries(model: Specification, cause: int) -> Iterator[_Entry]:
     places = {id(term): place for place, term in enumerate(model.survival_by_cause[cause])}
-    for entry in _term_entries(f"survival{model.cause_suffixes[cause]}", model.survival, model.schema.time):
+    for entry in _term_entries("survival", model.cause_suffixes[cause], model.survival, model.schema.time):
         yield entry.at(places.get(id(entry.term)))
 
 
 def _association_entries(model: Specification, cause: int) -> Iterator[_Entry]:
     """Only the plain forms of a model with one marker are not shrunk."""
-    part = f"association{model.cause_suffixes[cause]}"
+    of_cause = partial(_Entry, "association", model.cause_suffixes[cause])
     for k, (marker, suffix) in enumerate(zip(model.markers, model.marker_suffixes, strict=True)):
         places = {term.key: place for place, term in enumerate(marker.associations_by_cause[cause])}
         for term in marker.associations:
             is_smooth = bool(term.modifier and term.modifier.linear)
             linear = f"{term.form.name}{suffix}:{term.modifier.linear}" if term.modifier and is_smooth else ""
             unshrunk = len(model.markers) == 1 and term.modifier is None
-            entry = _Entry(part, term.name(suffix), term.columns(suffix), k, None, unshrunk, is_smooth, linear)
+            entry = of_cause(term.name(suffix), term.columns(suffix), k, None, unshrunk, is_smooth, linear)
             yield entry.at(places.get(term.key))
 
 
@@ -125,7 +127,7 @@ def _listing_order(entries: Sequence[_Entry]) -> IndexArray:
     number = {formula: j for j, formula in enumerate(formulas)}
     places = [entry.place for entry in entries]
     numbers = [number[entry.part, entry.marker] for entry in entries]
-    kinds = [_REPORT_ORDER[kind_of(entry.part)] for entry in entries]
+    kinds = [_REPORT_ORDER[entry.kind] for entry in entries]
     order = np.lexsort((places, numbers, kinds))
     return order[np.array([entry.used for entry in entries])[order]]
 
@@ -142,6 +144,7 @@ class Catalogue:
 
     learners: Learners
     labels: list[Label]
+    kinds: list[str]  # the part without its marker or cause: "shared" for "shared[bili]"
     terms: list[Term | None]  # None for the intercepts, the baseline, the associations and unused learners
     marker: IndexArray  # the marker's number, or OF_THE_HAZARD for the baseline and the survival terms
     linear: list[str]  # for the smooth part of ps(), the name of the linear part
@@ -165,6 +168,7 @@ class Catalogue:
         return cls(
             learners,
             labels=[(entry.part, entry.name) for entry in entries],
+            kinds=[entry.kind for entry in entries],
             terms=[entry.term for entry in entries],
             marker=np.array([entry.marker for entry in entries]),
             linear=[entry.linear for entry in entries],
@@ -175,14 +179,18 @@ class Catalogue:
 
     @cached_property
     def is_association(self) -> Mask:
-        return np.array([kind_of(part) == "association" for part, _ in self.labels])
+        return np.array(self.kinds) == "association"
+
+    def in_part(self, part: object) -> Mask:
+        """The learners of a part, such as "shared[bili]", or of all parts of a kind, such as "shared"."""
+        return np.array([part in (label[0], kind) for label, kind in zip(self.labels, self.kinds, strict=True)])
 
     @cached_property
     def is_term(self) -> Mask:
         """The learners that ``selected`` can list: the formulas' terms, and the associations if they are a part."""
-        has_associations = any(kind_of(part) == "association" for part in self.parts)
-        has_term = np.array([term is not None for term in self.terms])
-        return has_term | (self.is_association & has_associations & self.learners.used)
+        parts, used = set(self.parts), self.learners.used
+        is_listed = np.array([part in parts for part, _ in self.labels])
+        return np.array([term is not None for term in self.terms]) | (self.is_association & is_listed & used)
 
     @cached_property
     def report_order(self) -> IndexArray:
@@ -215,8 +223,7 @@ class Catalogue:
     def find(self, name: object, argument: str) -> Mask:
         """The learners that a term's name, a column's name or a pair (part, name) stands for."""
         part, text = name if isinstance(name, (tuple, list)) and len(name) == 2 else (None, name)
-        in_part = np.array([part is None or part in (other, kind_of(other)) for other, _ in self.labels])
-        eligible = self.is_term & in_part
+        eligible = self.is_term if part is None else self.is_term & self.in_part(part)
         has_column = self.learners.nonzero(np.array([column == text for _, column in self.columns]))
         # The exact spelling comes first, since 'a b' and 'ab' can both be columns.
         for key in (_factors, _loose_factors):
@@ -232,12 +239,17 @@ class Catalogue:
         if parts := [part for part, name in labels if name == text]:
             return f"The parts that have {quote(text)} are {shorten(listing(parts), 300)}."
         names = list(dict.fromkeys(name for _, name in labels))
-        of_marker = [name for part, name in labels if kind_of(part) == "association" and f"[{text}]" in name]
+        associations = [self.labels[j][1] for j in np.flatnonzero(self.is_term & self.is_association)]
+        of_marker = [name for name in associations if f"[{text}]" in name]
         close = of_marker or difflib.get_close_matches(text, names, n=1)
         return f"Did you mean {quote(close[0])}?" if close else f"The terms are {shorten(listing(names, 12), 300)}."
 
     def describe(self, positions: Iterable[int]) -> str:
         return shorten(listing((f"{self.columns[j][0]}: {self.columns[j][1]}" for j in positions), 10), 280)
+
+    def learners_at(self, positions: IndexArray) -> Mask:
+        """The learners that hold any of these positions of theta."""
+        return self.learners.nonzero(np.isin(np.arange(len(self.columns)), positions))
 
     def terms_at(self, positions: IndexArray) -> list[Term]:
         """The terms that hold these positions."""

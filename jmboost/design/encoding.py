@@ -17,7 +17,7 @@ from ..tables.needs import MarkerNeeds, Needs
 from ..tables.source import Source
 from ..tables.table import Table
 from .arrays import joint_data
-from .catalogue import Catalogue, kind_of
+from .catalogue import Catalogue
 from .markers import MarkerModel, read_only_by_code
 from .probes import changeable_names, probe_of, training_inputs
 from .specification import Specification, distinct
@@ -91,8 +91,8 @@ class Encoding(Specification):
 
         Of several markers only those with an association stay; if there is none, the first stays outside the hazard.
         """
-        labels = [self.catalogue.labels[j] for j in np.flatnonzero(keep)]
-        wanted = set(labels) | {(kind_of(part), name) for part, name in labels}
+        labels, kinds = self.catalogue.labels, self.catalogue.kinds
+        wanted = {(part, labels[j][1]) for j in np.flatnonzero(keep) for part in (labels[j][0], kinds[j])}
 
         def kept(part: str, terms: tuple[Term, ...]) -> tuple[Term, ...]:
             return tuple(term for term in terms if (part, term.name) in wanted or not term.factors)
@@ -122,7 +122,6 @@ class Design:
     encoding: Encoding
     table: Table
     data: JointData
-    is_fold: bool = False  # a part of the subjects, in which a level may be absent by chance
 
     @cached_property
     def scaling(self) -> Scaling:
@@ -138,15 +137,15 @@ class Design:
         if not self.encoding.entry_correction:
             return self
         encoding = replace(self.encoding, entry_correction=False)
-        return Design(encoding, self.table, encoding.arrays(self.table), self.is_fold)
+        return Design(encoding, self.table, encoding.arrays(self.table))
 
     def take(self, subjects: IndexArray) -> Design:
-        return Design(self.encoding, self.table.take(subjects), self.data.take(subjects), is_fold=True)
+        return Design(self.encoding, self.table.take(subjects), self.data.take(subjects))
 
     def restrict(self, keep: Mask) -> tuple[Design, Mask]:
         """The model of the learners ``keep``, as in ``Encoding.restrict``, and which of its learners those are."""
         wanted = {self.encoding.catalogue.labels[j] for j in np.flatnonzero(keep)}
         encoding = self.encoding.restrict(keep)
-        design = Design(encoding, self.table, encoding.arrays(self.table), self.is_fold)
+        design = Design(encoding, self.table, encoding.arrays(self.table))
         is_wanted = np.array([label in wanted for label in encoding.catalogue.labels])
         return design, is_wanted & encoding.catalogue.learners.used

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from ..boosting.path import SEARCH_LIMIT, Path
 from ..boosting.shadows import Shadows
 from ..design.encoding import Design
 from ..likelihood.clusters import resampling_units
+from ..likelihood.data import JointData
 from ..likelihood.learners import Learners
 from ..likelihood.maximum.identification import hazard_runs_away
 from ..selection.folds import Split, balanced_folds
@@ -28,9 +30,8 @@ from ..selection.held_out import is_wide
 from ..selection.marginal_tuning import Recipe, tune_marginal
 from ..selection.parallel import Workers, one_thread
 from ..tables.table import Table
-from .convergence import empty_pieces, exactly_fitted, hopeless_markers, no_estimate
-from .options import Grid, Stop, check_grid, check_stops, learners_of
-from .rare_markers import warn_of_rare_markers
+from .convergence import empty_pieces, exactly_fitted, hopeless_markers, no_estimate, warn_of_rare_markers
+from .options import Grid, Stop, check_grid, check_stops
 from .record import Boosted, Counts, Fit, Settings
 
 _DEFAULT_FOLDS = 10
@@ -65,37 +66,22 @@ class Tuned(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Boosting:
-    """One design and one set of options. The marginal booster's null model is fitted once for all runs."""
+class Boosting(ABC):
+    """One design and one set of options. A subclass for each booster runs it, and scores its stops."""
 
     design: Design
     settings: Settings
     workers: Workers
+    in_fold: bool = False  # of a cross-validation, where a level or a marker may be absent by chance
 
-    @property
-    def plain(self) -> Design:
-        """Boosters select without the entry correction."""
-        return self.design.uncorrected
+    @staticmethod
+    def of(design: Design, settings: Settings, workers: Workers, in_fold: bool = False) -> Boosting:
+        booster = GradientBoosting if settings.method == "gradient" else MarginalBoosting
+        return booster(design, settings, workers, in_fold)
 
     @cached_property
     def learners(self) -> Learners:
-        return learners_of(self.design, self.settings)
-
-    def _problem(self, shadows: Shadows | None = None) -> Problem:
-        data = self.plain.standardised
-        return Problem(data, self.learners, self.settings.step[0], _trust_region(self.design), shadows)
-
-    @cached_property
-    def null_model(self) -> NullModel:
-        problem = self._problem()
-        with self.workers.bar("null model", len(problem.parts())) as bar, one_thread():
-            return null_model(problem, each=bar.update)
-
-    def recipe(self, searches: bool = False) -> Recipe:
-        """How to boost subsets of the subjects. A search for the stop needs only the rough course of each path."""
-        trust_region = "wide" if searches else _trust_region(self.design)
-        near = None if trust_region == "none" else self.null_model
-        return Recipe(self.learners, self.settings.step[0], trust_region, near)
+        return replace(self.design.encoding.catalogue.learners, unshrunk=self.settings.unshrunk)
 
     def fit(self, mstop: Stop, rng: np.random.Generator | None, chosen_by: str = "") -> tuple[Fit, FloatArray | None]:
         """The fit for a count, a triple, "cv" or "probing", and the gradient booster's random effects."""
@@ -106,22 +92,41 @@ class Boosting:
             mstop, chosen_by = self.tune(None, folds, None, rng).best, "cross-validation"
         elif rule == "probing":
             mstop, chosen_by = SEARCH_LIMIT, "probing"
-        stops, probing = check_stops(self.settings, mstop), rng if rule == "probing" else None
-        run = (
-            self._gradient(stops, probing) if self.settings.method == "gradient" else self._marginal(stops[0], probing)
-        )
+        probing = rng if rule == "probing" else None
+        run = self._run(check_stops(self.settings, mstop), probing)
         if probing:
             _warn_of_probing(run.stops)
         boosted = Boosted(self.settings, run.path, run.stops, chosen_by)
         return Fit(design.encoding, Counts.of(design), run.path.theta(max(run.stops)), boosted), run.effects
 
-    def _gradient(self, stops: tuple[int, ...], probing: np.random.Generator | None) -> Run:
-        """The paper's algorithm works in the user's units."""
-        settings = self.settings
+    def _splits(self, data: JointData, folds: int, held_out: JointData | None, rng: np.random.Generator) -> list[Split]:
+        if held_out is not None:
+            return [Split(data, None, held_out)]
+        drawn = balanced_folds(data.event, folds, rng, resampling_units(data))
+        if not self.in_fold:
+            warn_of_rare_markers(self.design, [fold.training for fold in drawn])
+        return [Split(data, fold) for fold in drawn]
+
+    @abstractmethod
+    def _run(self, stops: tuple[int, ...], probing: np.random.Generator | None) -> Run:
+        """The path up to the stops, or with ``probing`` up to the first pick of a shadow."""
+
+    @abstractmethod
+    def tune(self, grid: Grid | None, folds: int, validation: Table | None, rng: np.random.Generator) -> Tuned:
+        """The held-out log-likelihood of folds of the subjects, or of a validation table."""
+
+    @abstractmethod
+    def estimate(self, stops: tuple[int, ...], subjects: IndexArray) -> FloatArray:
+        """The estimate in a resample of the subjects, in the user's units."""
+
+
+class GradientBoosting(Boosting):
+    """The paper's algorithm works in the user's units."""
+
+    def _run(self, stops: tuple[int, ...], probing: np.random.Generator | None) -> Run:
+        step, start = self.settings.step, self.settings.gradient_start
         with self.workers.bar("boosting", None if probing else max(stops)) as bar, one_thread():
-            run = run_gradient(
-                self.design.data, self.learners, settings.step, settings.gradient_start, stops, probing, bar.update
-            )
+            run = run_gradient(self.design.data, self.learners, step, start, stops, probing, bar.update)
         if run.standstill:
             warn(
                 f"No shadow was picked in {max(run.stops)} iterations, and probing ended there because "
@@ -129,68 +134,80 @@ class Boosting:
             )
         return Run(run.path, run.stops, run.effects)
 
-    def _marginal(self, stop: int, probing: np.random.Generator | None) -> Run:
-        design, state = self.plain, State.at(self.null_model)
-        problem = self._problem(Shadows.of(design.standardised, probing) if probing else None)
-        with self.workers.bar("boosting", None if probing else stop) as bar, one_thread():
-            MarginalBooster(problem, state).run(stop, bar.update)
-            _warn_of_failure(design, problem, state)
-        return Run(state.recorder.path().converted(design.scaling.to_user), (state.iteration if probing else stop,))
+    def tune(self, grid: Grid | None, folds: int, validation: Table | None, rng: np.random.Generator) -> Tuned:
+        step, start = self.settings.step, self.settings.gradient_start
+        axes = check_grid(self.settings, [_DEFAULT_GRID] * 3 if grid is None else grid)
+        held_out = None if validation is None else self.design.encoding.arrays(validation)
+        splits = self._splits(self.design.data, folds, held_out, rng)
+        tuned = Tuned(axes, tune_gradient(splits, self.learners, step, start, axes, self.workers))
+        _warn_of_edge(tuned)
+        return tuned
+
+    def estimate(self, stops: tuple[int, ...], subjects: IndexArray) -> FloatArray:
+        step, start = self.settings.step, self.settings.gradient_start
+        return run_gradient(self.design.data.take(subjects), self.learners, step, start, stops).path.theta(max(stops))
+
+
+class MarginalBoosting(Boosting):
+    """It works on standardised data without the entry correction, and fits its null model once for all runs."""
+
+    @property
+    def _trust_region(self) -> TrustRegion:
+        """The path of one marker returns to the data in every iteration; with several, that costs too much."""
+        return "narrow" if len(self.design.encoding.markers) > 1 else "none"
+
+    def _problem(self, data: JointData, shadows: Shadows | None = None) -> Problem:
+        return Problem(data, self.learners, self.settings.step[0], self._trust_region, shadows)
+
+    @cached_property
+    def null_model(self) -> NullModel:
+        problem = self._problem(self.design.uncorrected.standardised)
+        with self.workers.bar("null model", len(problem.parts())) as bar, one_thread():
+            return null_model(problem, each=bar.update)
+
+    def recipe(self, searches: bool = False) -> Recipe:
+        """How to boost subsets of the subjects. A search for the stop needs only the rough course of each path."""
+        trust_region = "wide" if searches else self._trust_region
+        near = None if trust_region == "none" else self.null_model
+        return Recipe(self.learners, self.settings.step[0], trust_region, near)
+
+    def _run(self, stops: tuple[int, ...], probing: np.random.Generator | None) -> Run:
+        design, state = self.design.uncorrected, State.at(self.null_model)
+        problem = self._problem(design.standardised, Shadows.of(design.standardised, probing) if probing else None)
+        with self.workers.bar("boosting", None if probing else stops[0]) as bar, one_thread():
+            MarginalBooster(problem, state).run(stops[0], bar.update)
+            _warn_of_failure(design, problem, state, self.in_fold)
+        return Run(state.recorder.path().converted(design.scaling.to_user), (state.iteration,) if probing else stops)
 
     def tune(self, grid: Grid | None, folds: int, validation: Table | None, rng: np.random.Generator) -> Tuned:
-        """The held-out log-likelihood of folds of the subjects, or of a validation table."""
-        design, settings = self.plain, self.settings
-        is_gradient = settings.method == "gradient"
-        grid = [_DEFAULT_GRID] * 3 if grid is None and is_gradient else grid
-        axes = None if grid is None else check_grid(settings, grid)
-        data = design.data if is_gradient else design.standardised
-        if validation is None:
-            drawn = balanced_folds(data.event, folds, rng, resampling_units(data))
-            warn_of_rare_markers(design, [fold.training for fold in drawn])
-            splits = [Split(data, fold) for fold in drawn]
-        else:
-            held_out = design.encoding.arrays(validation)
-            splits = [Split(data, None, held_out if is_gradient else design.scaling.apply(held_out))]
-        if axes is not None and is_gradient:
-            tuned = Tuned(
-                axes, tune_gradient(splits, self.learners, settings.step, settings.gradient_start, axes, self.workers)
-            )
-        else:
-            curve = tune_marginal(splits, self.recipe(searches=axes is None), axes[0] if axes else None, self.workers)
-            tuned = Tuned([curve.stops], np.array(list(map(self._in_user_units, curve.by_split, splits))))
-        if axes is not None:
+        design, stops = self.design.uncorrected, None if grid is None else check_grid(self.settings, grid)[0]
+        held_out = None if validation is None else design.scaling.apply(design.encoding.arrays(validation))
+        splits = self._splits(design.standardised, folds, held_out, rng)
+        curve = tune_marginal(splits, self.recipe(searches=stops is None), stops, self.workers)
+        tuned = Tuned([curve.stops], np.array(list(map(self._in_user_units, curve.by_split, splits))))
+        if stops is not None:
             _warn_of_edge(tuned)
         return tuned
 
     def _in_user_units(self, criterion: FloatArray, split: Split) -> FloatArray:
         """The criterion of the event given the markers does not depend on the markers' units."""
-        scaling, held_out = self.plain.scaling, split.held_out_part()
+        scaling, held_out = self.design.uncorrected.scaling, split.held_out_part()
         shift = 0.0 if is_wide(held_out.layout) else scaling.loglike_shift(held_out)
         return (criterion + shift) * (1.0 if held_out.sampling_weight is None else scaling.mean_weight)
 
-
-def _trust_region(design: Design) -> TrustRegion:
-    """The path of one marker returns to the data in every iteration; with several, a pass costs too much for that."""
-    return "narrow" if len(design.encoding.markers) > 1 else "none"
-
-
-def boost_sample(design: Design, settings: Settings, stops: tuple[int, ...], subjects: IndexArray) -> FloatArray:
-    """The estimate in a resample of the subjects, in the user's units."""
-    design, learners = design.uncorrected, learners_of(design, settings)
-    if settings.method == "gradient":
-        run = run_gradient(design.data.take(subjects), learners, settings.step, settings.gradient_start, stops)
-        return run.path.theta(max(stops))
-    problem = Problem(design.standardised.take(subjects), learners, settings.step[0], _trust_region(design))
-    state = MarginalBooster(problem, State.at(null_model(problem))).run(stops[0])
-    return design.scaling.to_user(state.theta[None])[0]
+    def estimate(self, stops: tuple[int, ...], subjects: IndexArray) -> FloatArray:
+        design = self.design.uncorrected
+        problem = self._problem(design.standardised.take(subjects))
+        state = MarginalBooster(problem, State.at(null_model(problem))).run(stops[0])
+        return design.scaling.to_user(state.theta[None])[0]
 
 
-def _warn_of_failure(design: Design, problem: Problem, state: State) -> None:
+def _warn_of_failure(design: Design, problem: Problem, state: State, in_fold: bool) -> None:
     """A marker without an estimate is named first, since it also makes the path stall."""
     of_marker = hopeless_markers(design) or exactly_fitted(design, state.theta)
-    if of_marker and not design.is_fold:
+    if of_marker and not in_fold:
         warn(f"The boosted fit cannot be trusted. {of_marker}")
-    elif not design.is_fold and (len(loose := undetermined(problem, state)) or empty_pieces(design)):
+    elif not in_fold and (len(loose := undetermined(problem, state)) or empty_pieces(design)):
         warn(no_estimate(design, loose))
     if hazard_runs_away(design.data.layout, state.theta):
         warn(

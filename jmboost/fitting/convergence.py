@@ -1,14 +1,14 @@
-"""Say why maximum likelihood has no estimate, in terms of the user's model and data."""
+"""Say why a fit has no estimate, or a fold no use for a marker, in terms of the user's model and data."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from .._messages import listing, warn
-from .._types import FloatArray, IndexArray
+from .._types import FloatArray, IndexArray, Mask
 from ..design.encoding import Design, Encoding
 from ..formulas.wording import quote
 from ..likelihood.data import Marker
@@ -190,3 +190,28 @@ def reason_for_failure(design: Design, maximum: Maximum) -> str:
         f"The likelihood has no clear maximum in {len(maximum.free)} parameters, with {design.data.n} subjects and "
         f"{int(design.data.event.sum())} events. Try fewer terms or fewer random effects."
     )
+
+
+def _informative_subjects(marker: Marker) -> tuple[Mask, Mask]:
+    """Those who were measured twice, and those with a value other than the marker's median, each (n,)."""
+    differs = marker.observed & (marker.y != np.median(marker.y[marker.observed]))
+    return marker.counts > 1, marker.random.rows.sums(differs.astype(float)) > 0
+
+
+def warn_of_rare_markers(design: Design, subsets: Sequence[IndexArray]) -> None:
+    """One warning for all markers that are empty, constant or never measured twice in a subset."""
+    if len(design.data.markers) == 1:
+        return
+    is_member = np.zeros((len(subsets), design.data.n), dtype=bool)
+    for row, subjects in zip(is_member, subsets, strict=True):
+        row[subjects] = True
+    names = [
+        model.name
+        for model, marker in zip(design.encoding.markers, design.data.markers, strict=True)
+        if not all((is_member & needed).any(axis=1).all() for needed in _informative_subjects(marker))
+    ]
+    if names:
+        warn(
+            f"In some folds of the subjects these markers are empty, constant or never measured twice, and so are of "
+            f"no use there: {listing(names)}. Leave them out of the model, or use more folds."
+        )

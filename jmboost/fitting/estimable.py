@@ -36,35 +36,41 @@ class Selection(NamedTuple):
     unshrunk: Mask  # those that were in the model from the start
 
 
-def check_estimable(design: Design, selection: Selection | None = None) -> IndexArray:
+def check_estimable(design: Design, selection: Selection | None = None, in_fold: bool = False) -> IndexArray:
     """The positions that maximum likelihood estimates, by default of all learners."""
     if design.encoding.candidates:
         raise ValueError("fit_ml() cannot place candidates= in a predictor. Use fit(mstop='probing').refit().")
     _check_random_effects(design.encoding)
     _refuse_copies(design)
-    if selection is None:
-        return estimable(design, design.encoding.catalogue.learners.used, "The terms")
-    return estimable(design, selection.chosen, "The terms", keep_if_aliased=selection.unshrunk)
+    chosen, keep = selection or (design.encoding.catalogue.learners.used, None)
+    return estimable(design, chosen, "The terms", keep_if_aliased=keep, in_fold=in_fold)
 
 
 def estimable(
-    design: Design, chosen: Mask, subject: str, boosting: bool = False, keep_if_aliased: Mask | None = None
+    design: Design,
+    chosen: Mask,
+    subject: str,
+    *,
+    in_fold: bool,
+    boosting: bool = False,
+    keep_if_aliased: Mask | None = None,
 ) -> IndexArray:
     """The positions to estimate for a mask of learners. Refuses too many, and collinear ones.
 
-    With ``keep_if_aliased``, collinear columns are left out instead, those of these learners last.
+    With ``keep_if_aliased``, collinear columns are left out instead, those of these learners last. So they are
+    ``in_fold``, a part of the subjects in which a level may be absent by chance.
     ``subject`` names the learners in a message. A booster fits markers one at a time if they are independent.
     """
     learners, layout = design.encoding.catalogue.learners, design.data.layout
     positions = _varying(design.data, learners, chosen)
     free = unpenalised(design.data, learners, positions)
-    for limit in _limits(design, positions, free, boosting):
+    for limit in _limits(design, positions, free, boosting, in_fold):
         if limit.number > limit.most:
             raise ValueError(
                 f"{subject} are more than the data can carry: {limit.number} {limit.what}, but {limit.reason}. "
                 f"Use fewer terms, or {_SELECT_FIRST}"
             )
-    redundant = partial(_redundant, design, subject=subject, keep=keep_if_aliased)
+    redundant = partial(_redundant, design, subject=subject, keep=keep_if_aliased, in_fold=in_fold)
     for group in _groups_to_compare(design, free):
         positions = np.setdiff1d(positions, redundant(group, partial(aliased, is_used=learners.is_used_position)))
     plain_associations = positions[~learners.smooth[learners.owner(positions)] & (positions >= layout.first_alpha)]
@@ -84,7 +90,7 @@ def _varying(data: JointData, learners: Learners, chosen: Mask) -> IndexArray:
     return positions[needed[positions]]
 
 
-def _limits(design: Design, positions: IndexArray, free: IndexArray, boosting: bool) -> Iterator[_Limit]:
+def _limits(design: Design, positions: IndexArray, free: IndexArray, boosting: bool, in_fold: bool) -> Iterator[_Limit]:
     data, layout, encoding = design.data, design.data.layout, design.encoding
     count = len(positions)
     if boosting and not layout.correlated:
@@ -96,8 +102,8 @@ def _limits(design: Design, positions: IndexArray, free: IndexArray, boosting: b
         in_marker = free[edges[k] : edges[k + 1]] - layout.marker_edges[k]
         values = int(marker.observed.sum())
         what = "coefficients of the marker" + (f" {quote(model.name)}" if encoding.by_marker else "")
-        if not (boosting and design.is_fold and len(data.markers) > 1):  # one marker may be rare in a fold
-            yield _Limit(len(in_marker), values - 1, what, f"there are {values} visits" + " in a fold" * design.is_fold)
+        if not (boosting and in_fold and len(data.markers) > 1):  # one marker may be rare in a fold
+            yield _Limit(len(in_marker), values - 1, what, f"there are {values} visits" + " in a fold" * in_fold)
         if not boosting:
             invariant = np.append(marker.longitudinal.is_invariant, marker.shared.is_invariant)[in_marker].sum()
             yield _Limit(invariant, data.n - 1, f"subject-level {what}", f"there are {data.n} subjects")
@@ -145,6 +151,7 @@ def _redundant(
     find: Callable[[JointData, IndexArray], IndexArray],
     subject: str,
     keep: Mask | None,
+    in_fold: bool,
 ) -> IndexArray:
     """The positions to leave out so that ``find`` finds none that are collinear.
 
@@ -154,7 +161,7 @@ def _redundant(
     catalogue, kept = design.encoding.catalogue, free
     in_baseline = design.data.layout.hazard[:, : len(design.encoding.baselines)]
     while len(dependent := find(design.standardised, kept)):
-        if keep is None and not design.is_fold and not np.isin(dependent, in_baseline).all():
+        if keep is None and not in_fold and not np.isin(dependent, in_baseline).all():
             modifiers = design.encoding.modifiers if dependent[-1] >= design.data.layout.first_alpha else []
             advice = spline_advice([*catalogue.terms_at(dependent), *modifiers]) or "Remove one of them."
             raise ValueError(f"{subject} are collinear: {catalogue.describe(dependent)}. {advice}")

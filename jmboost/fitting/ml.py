@@ -22,23 +22,30 @@ from ..likelihood.maximum.identification import aliased
 from ..selection.parallel import Workers, one_thread
 from .convergence import empty_pieces, hopeless_markers, markers_measured_once, reason_for_failure
 from .estimable import Selection, check_estimable, unpenalised
-from .record import Counts, CovType, Fit, Inference
-from .same_data import checksums
+from .record import Counts, CovType, Fit, Inference, checksums
 
 
 def fit_ml(
-    design: Design, selection: Selection | None = None, workers: Workers | None = None, cov_type: CovType | None = None
+    design: Design,
+    selection: Selection | None = None,
+    workers: Workers | None = None,
+    cov_type: CovType | None = None,
+    in_fold: bool = False,
 ) -> tuple[Design, Fit]:
-    """Maximum likelihood with every term, or with the learners that a booster selected; and that model's design."""
+    """Maximum likelihood with every term, or with the learners that a booster selected; and that model's design.
+
+    ``in_fold``, a level or a piece of the baseline may be empty by chance, and that draws no warning.
+    """
     cov_type = _cov_type_for(design, cov_type)
     if selection is not None:
         design, selection = _restricted(design, selection)
     learners = design.encoding.catalogue.learners
     wanted = learners.positions(learners.used if selection is None else selection.chosen)
     with one_thread():
-        positions = check_estimable(design, selection)
-    _warn_of_columns_left_out(design, np.setdiff1d(wanted, positions))
-    theta, inference = _estimate(design, positions, workers or Workers(), cov_type)
+        positions = check_estimable(design, selection, in_fold)
+    if not in_fold:
+        _warn_of_columns_left_out(design, np.setdiff1d(wanted, positions))
+    theta, inference = _estimate(design, positions, workers or Workers(), cov_type, in_fold)
     fit = Fit(design.encoding, Counts.of(design), theta, maximum=inference, after_selection=selection is not None)
     return design, fit
 
@@ -50,16 +57,16 @@ def with_cov_type(design: Design, fit: Fit, workers: Workers, cov_type: CovType 
 
 
 def _cov_type_for(design: Design, given: CovType | None) -> CovType:
-    """By default robust with weights or clusters. The fit of a fold needs only its estimates."""
+    """By default robust with weights or clusters."""
     if given is not None:
         check_choice("cov_type", given, get_args(CovType))
         return given
     is_simple_sample = design.data.sampling_weight is None and design.data.cluster is None
-    return "nonrobust" if is_simple_sample or design.is_fold else "robust"
+    return "nonrobust" if is_simple_sample else "robust"
 
 
 def _estimate(
-    design: Design, positions: IndexArray, workers: Workers, cov_type: CovType
+    design: Design, positions: IndexArray, workers: Workers, cov_type: CovType, in_fold: bool = False
 ) -> tuple[FloatArray, Inference]:
     """The maximum over some positions, in the user's units. A failure warns with its cause."""
     learners = design.encoding.catalogue.learners
@@ -67,7 +74,7 @@ def _estimate(
     with one_thread(), _batch_mapper(workers) as mapper:
         smooth = _smooth_blocks(learners, positions)
         maximum = maximum_likelihood(design.standardised, positions, smooth, mapper, rounds, cov_type == "robust")
-        converged = maximum.converged and (design.is_fold or not empty_pieces(design))
+        converged = maximum.converged and (in_fold or not empty_pieces(design))
         inference = _inference(design, maximum, converged, cov_type)
     if not converged:
         warn(
@@ -110,7 +117,7 @@ def refit_sample(design: Design, positions: IndexArray, subjects: IndexArray) ->
 def _warn_of_columns_left_out(design: Design, left_out: IndexArray) -> None:
     """A baseline's column is constant only in a piece without events, which has a message of its own."""
     left_out = _without_baselines(design, left_out)
-    if not len(left_out) or design.is_fold:
+    if not len(left_out):
         return
     describe, varies = design.encoding.catalogue.describe, design.data.varies()[left_out]
     if len(constant := left_out[~varies]):

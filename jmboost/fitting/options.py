@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from math import prod
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 
@@ -15,10 +14,8 @@ from ..boosting.gradient.booster import PREDICTORS
 from ..boosting.gradient.data import outside_the_paper, refuse_features
 from ..boosting.gradient.start import STARTS, Start
 from ..boosting.path import MAX_ITERATIONS
-from ..design.catalogue import kind_of
 from ..design.encoding import Design
 from ..formulas.materializer import check_design_size
-from ..likelihood.learners import Learners
 from .estimable import estimable
 from .record import Settings
 
@@ -33,15 +30,6 @@ MAX_TRIPLES = 100_000
 _PAPERS_STEPS = (0.1, 0.3, 0.1)
 
 
-class BoosterOptions(NamedTuple):
-    """As the user gave them."""
-
-    method: Method
-    step: Step
-    start: Start | None
-    always: Always
-
-
 def _one_or_several(given: Any, count: int) -> tuple[object, ...]:
     """One value ``count`` times, or the entries of a sequence. Nothing is checked yet."""
     return (given,) * count if np.ndim(given) == 0 else tuple(given)
@@ -51,8 +39,8 @@ def _term_names(always: Any, parts: list[str]) -> list[TermName]:
     """``always`` as a list of names and of pairs (part, name)."""
     if isinstance(always, Mapping):
         return [(part, name) for part, names in always.items() for name in _as_list(names)]
-    kinds = {kind_of(part) for part in parts}
-    is_pair = isinstance(always, tuple) and len(always) == 2 and kind_of(str(always[0])) in kinds
+    kinds = {part.partition("[")[0] for part in parts}
+    is_pair = isinstance(always, tuple) and len(always) == 2 and str(always[0]).partition("[")[0] in kinds
     return [always] if is_pair else _as_list(always)
 
 
@@ -62,8 +50,9 @@ def _as_list(names: Any) -> list[Any]:
     return list(names)
 
 
-def make_settings(design: Design, options: BoosterOptions) -> Settings:
-    method, step, start, always = options
+def make_settings(
+    design: Design, method: Method, step: Step, start: Start | None, always: Always, in_fold: bool = False
+) -> Settings:
     check_choice("method", method, ("marginal", "gradient"))
     names = _term_names(always, design.encoding.catalogue.parts)
     if method == "gradient":
@@ -71,7 +60,7 @@ def make_settings(design: Design, options: BoosterOptions) -> Settings:
         return _gradient_settings(design, step, "adjusted" if start is None else start)
     if start is not None:
         raise ValueError("start applies to method='gradient' only.")
-    unshrunk = _unshrunk(design, names)
+    unshrunk = _unshrunk(design, names, in_fold)
     return Settings(method, (check_fraction("step", 0.1 if step is None else step, one=True),), "", unshrunk)
 
 
@@ -84,7 +73,7 @@ def _gradient_settings(design: Design, step: Step, start: Start) -> Settings:
     return Settings("gradient", lengths, start, design.encoding.catalogue.learners.unshrunk)
 
 
-def _unshrunk(design: Design, always: list[TermName]) -> Mask:
+def _unshrunk(design: Design, always: list[TermName], in_fold: bool) -> Mask:
     """The learners that the marginal booster fits in full from the start."""
     catalogue = design.encoding.catalogue
     chosen = np.any([catalogue.learners.unshrunk, *(catalogue.find(name, "always") for name in always)], axis=0)
@@ -95,8 +84,10 @@ def _unshrunk(design: Design, always: list[TermName]) -> Mask:
     if not (chosen & catalogue.is_term).any():
         return chosen
     # An unshrunk term whose column is constant is left to the booster, which never picks it.
-    positions = estimable(design, chosen, "The unshrunk terms (those of time, and always=)", boosting=True)
-    return catalogue.learners.nonzero(np.isin(np.arange(design.data.layout.n_mean), positions))
+    positions = estimable(
+        design, chosen, "The unshrunk terms (those of time, and always=)", in_fold=in_fold, boosting=True
+    )
+    return catalogue.learners_at(positions)
 
 
 def _check_papers_model(design: Design, always: list[TermName]) -> None:
@@ -122,10 +113,6 @@ def _check_papers_model(design: Design, always: list[TermName]) -> None:
     columns = design.data.markers[0]
     size = len(design.data.visits) * (len(columns.longitudinal) + len(columns.shared))
     check_design_size(size, "Use method='marginal'.")
-
-
-def learners_of(design: Design, settings: Settings) -> Learners:
-    return replace(design.encoding.catalogue.learners, unshrunk=settings.unshrunk)
 
 
 def check_stops(settings: Settings, mstop: Stop) -> tuple[int, ...]:

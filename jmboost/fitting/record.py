@@ -11,6 +11,8 @@ from .._types import FloatArray, IndexArray, Mask
 from ..boosting.gradient.start import Start
 from ..boosting.path import Path
 from ..design.encoding import Design, Encoding
+from ..likelihood.data import Marker
+from ..likelihood.integral.subjects import markers_in_hazard
 from ..likelihood.layout import Layout
 
 CovType = Literal["nonrobust", "robust"]
@@ -130,6 +132,21 @@ class Fit:
         return self.boosted.settings.method if self.boosted else "ml"
 
     @property
+    def has_distribution(self) -> bool:
+        """Of the random effects. The paper's booster fits their values instead, and its likelihood is given those."""
+        return self.method != "gradient"
+
+    @property
+    def shrunk(self) -> Mask:
+        """The learners that a booster shrinks. The paper's shrinks every term, also those of time."""
+        assert self.boosted is not None
+        return self.encoding.catalogue.is_term if self.method == "gradient" else ~self.boosted.settings.unshrunk
+
+    @property
+    def markers_in_hazard(self) -> list[int]:
+        return list(map(int, markers_in_hazard(self.layout, self.theta)))
+
+    @property
     def has_likelihood(self) -> bool:
         """With weights or clusters, what was maximised is only a pseudo-likelihood: no AIC, BIC or ratio test."""
         return self.encoding.schema.weights is None and self.encoding.schema.cluster is None
@@ -141,11 +158,19 @@ class Fit:
         return order[np.isin(order, self.maximum.free)] if self.maximum else order
 
     @property
+    def reported_learners(self) -> list[int]:
+        return list(dict.fromkeys(self.encoding.catalogue.learners.owner(self.reported).tolist()))
+
+    @property
+    def params(self) -> FloatArray:
+        return self.report(self.theta[None])[0]
+
+    @property
     def in_model(self) -> Mask:
         """The learners that are selected, unshrunk or estimated."""
         catalogue = self.encoding.catalogue
         if self.maximum:
-            return catalogue.learners.nonzero(np.isin(np.arange(self.layout.size), self.maximum.free))
+            return catalogue.learners_at(self.maximum.free)
         is_fixed_association = catalogue.is_association & catalogue.learners.unshrunk
         is_fixed = (~catalogue.is_term | is_fixed_association) & catalogue.learners.used
         return catalogue.learners.nonzero(self.theta) | is_fixed
@@ -156,3 +181,27 @@ class Fit:
         positions = self.layout.hazard[:, : len(baselines)]
         out[:, positions] = baselines.report(out[:, positions])
         return out[:, self.reported]
+
+
+def _marker_sums(marker: Marker, time: FloatArray, end: FloatArray) -> FloatArray:
+    """``time`` and ``end`` (N,) tie each value to its visit and to its subject's outcome."""
+    seen = marker.observed
+    y = marker.y[seen]
+    size = np.abs(y)
+    return np.array([len(y), size.sum(), np.maximum(y, 0).sum(), y @ y, size @ np.abs(time[seen]), size @ end[seen]])
+
+
+def checksums(design: Design) -> tuple[float, ...]:
+    """Counts, and logs of sums of positive terms, of all that the likelihood is a density of.
+
+    They tell whether two fits are of the same data, also if a file holds no rows, and depend on no
+    covariate, name or order of subjects, markers or causes.
+    """
+    data, table = design.data, design.table
+    at_risk = table.at_risk
+    outcome = [(at_risk.stop - at_risk.start).sum(), table.end.sum(), table.end @ table.end]
+    by_cause = np.column_stack([data.event.sum(axis=1), data.event @ table.end])
+    by_marker = [_marker_sums(marker, table.time, table.end[table.subject]) for marker in data.markers]
+    counts = [data.n, len(data.event), len(data.markers), sum(marker.family.is_normal for marker in data.markers)]
+    logs = [np.log(np.maximum(sums, 1e-300)).sum(axis=0) for sums in ([outcome], by_cause, by_marker)]
+    return tuple(np.concatenate([counts, *logs]).tolist())

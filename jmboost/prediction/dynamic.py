@@ -88,7 +88,7 @@ def typical_response(encoding: Encoding, theta: FloatArray, rows: Rows) -> Float
 
 
 def need_distribution(fit: Fit, what: str) -> None:
-    if fit.method == "gradient":
+    if not fit.has_distribution:
         raise NotAvailableError(
             f"{what} needs a distribution of the random effects, which method='gradient' does not estimate. "
             "Use refit(), or method='marginal'."

@@ -13,7 +13,6 @@ from scipy.special import ndtri
 from .._checks import finite_numbers
 from .._messages import listing
 from .._types import FloatArray, IndexArray, Times
-from ..design.catalogue import kind_of
 from ..fitting.record import Fit
 from ..formulas.term import INTERCEPT, Term, is_wrapped_column
 from ..tables.table import Block, Rows, Table
@@ -56,9 +55,7 @@ def learners_of_term(fit: Fit, name: str, part: str | None) -> IndexArray:
     """The learners that a term's name stands for; of those, the ones in the model if there are any."""
     catalogue = fit.encoding.catalogue
     # A variable's name also stands for a transform of it, such as bs(age, df=3).
-    in_part = [
-        term for (of, _), term in zip(catalogue.labels, catalogue.terms, strict=True) if part in (of, kind_of(of))
-    ]
+    in_part = [catalogue.terms[j] for j in np.flatnonzero(catalogue.in_part(part))]
     transforms = [term.name for term in in_part or catalogue.terms if term and term.variables == (name,)]
     name = transforms[0] if transforms and name not in transforms else name
     found = catalogue.find(name if part is None else (part, name), "term")
@@ -171,7 +168,7 @@ def _scale(fit: Fit, learner: int, form: str, has_contrast: bool) -> tuple[str, 
     catalogue = fit.encoding.catalogue
     if form:
         return f"{'ratio of hazard ratios' if has_contrast else 'hazard ratio'} per unit of {form}", True
-    if kind_of(catalogue.labels[learner][0]) == "survival":
+    if catalogue.kinds[learner] == "survival":
         return "hazard ratio", True
     marker = fit.encoding.markers[catalogue.marker[learner]]
     if marker.family.ratio:
@@ -193,7 +190,7 @@ def effect_of(fit: Fit, table: Table | None, learner: int, values: Times | None,
     summed = [member for member in members if set(member.term.variables) <= {axis, by}]
     terms = [member.term for member in summed]
 
-    seen = _seen(fit, table, axis, in_hazard=kind_of(part) in ("survival", "association"))
+    seen = _seen(fit, table, axis, in_hazard=fit.encoding.catalogue.kinds[learner] in ("survival", "association"))
     grid = np.linspace(*_span(fit, seen, terms, axis), _POINTS) if values is None else finite_numbers(values, "values")
     reference = None if by or form or centred else _reference(grid, seen, axis == fit.encoding.schema.time)
 

@@ -61,7 +61,7 @@ def diagnostics(fit: Fit, design: Design, posterior: PosteriorMeans, markers: Se
     design, schema = design.uncorrected, fit.encoding.schema
     shares = _hazard_shares(design.data, fit.theta, posterior.effects)
     found = [_marker_residuals(fit, design, posterior, shares, k) for k in markers]
-    cox_snell = posterior.hazard if fit.method == "gradient" else _drawn_hazards(design.data, fit.theta)
+    cox_snell = _drawn_hazards(design.data, fit.theta) if fit.has_distribution else posterior.hazard
     return Diagnostics(schema.time, schema.causes, found, design.data.event, cox_snell, WeightedSample.of(design.table))
 
 

@@ -15,7 +15,7 @@ import pandas as pd
 from .._messages import listing, warn
 from .._types import FloatArray, IndexArray, TableLike
 from ..design.encoding import Design
-from ..fitting.rare_markers import warn_of_rare_markers
+from ..fitting.convergence import warn_of_rare_markers
 from ..fitting.record import Fit
 from ..likelihood.clusters import resampling_units
 from ..selection.folds import Fold, balanced_folds

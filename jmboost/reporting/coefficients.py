@@ -35,7 +35,7 @@ def params_root(fit: Fit) -> FloatArray:
 
 def wald_table(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
     """The columns ``estimate``, ``bse``, ``z``, ``pvalue``, ``lower`` and ``upper``, indexed like ``params``."""
-    estimate = fit.report(fit.theta[None])[0]
+    estimate = fit.params
     bse = np.linalg.norm(params_root(fit), axis=0)
     z, half_width = estimate / bse, normal_quantile(alpha) * bse
     columns = {
@@ -52,8 +52,8 @@ def wald_table(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
 def is_log_hazard_ratio(fit: Fit) -> Mask:
     """Which of ``params`` are log hazard ratios: the survival terms and associations that are not penalised."""
     catalogue = fit.encoding.catalogue
-    in_hazard = [catalogue.columns[j][0].startswith(("survival", "association")) for j in fit.reported]
-    return np.array(in_hazard) & ~catalogue.learners.smooth[catalogue.learners.owner(fit.reported)]
+    is_ratio = np.isin(catalogue.kinds, ["survival", "association"]) & ~catalogue.learners.smooth
+    return is_ratio[catalogue.learners.owner(fit.reported)]
 
 
 def ratio_table(fit: Fit, alpha: float = 0.05, per: FloatArray | float = 1.0) -> pd.DataFrame:
@@ -109,10 +109,7 @@ def term_importance(fit: Fit, boosted: Boosted) -> pd.Series:
     catalogue, learners, path = fit.encoding.catalogue, fit.encoding.catalogue.learners, boosted.path
     entries = (path.iteration <= max(boosted.mstop)) & (path.position < learners.n_positions)
     gain = np.bincount(learners.owner(path.position[entries]), path.gain[entries], len(learners)).astype(float)
-
-    # The paper's booster shrinks every term, also those of time.
-    is_shrunk = catalogue.is_term if fit.method == "gradient" else ~boosted.settings.unshrunk
-    listed = is_shrunk & learners.nonzero(fit.theta)
+    listed = fit.shrunk & learners.nonzero(fit.theta)
 
     # A candidate that has moved to another predictor takes its gains along.
     for former in np.flatnonzero((gain > 0) & ~listed & (learners.candidate >= 0)):

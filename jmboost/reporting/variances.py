@@ -49,7 +49,7 @@ def _of_marker(fit: Fit, name: str, marker: int) -> str:
 
 def blocks(fit: Fit, markers: Sequence[int]) -> list[CovarianceBlock]:
     """The random effects of some markers: one block for all, for each marker, or for each effect."""
-    if fit.method == "gradient" or not len(markers):
+    if not fit.has_distribution or not len(markers):
         return []
     layout = fit.layout
     by_group = [

@@ -11,7 +11,7 @@ import pandas as pd
 from .._checks import check_count, check_fraction
 from .._messages import warn
 from .._types import RandomState
-from ..fitting.boost import boost_sample
+from ..fitting.boost import Boosting
 from ..fitting.ml import refit_sample
 from ..reporting.coefficients import with_selection_note
 from ..reporting.variances import variance_values
@@ -111,7 +111,8 @@ def bootstrap(
     fit, design = state.fit, state.design("bootstrap()")
     count = check_count("n_resamples", n_resamples, 2)
     if fit.boosted:
-        estimator: Estimator = partial(boost_sample, design, fit.boosted.settings, fit.boosted.mstop)
+        boosting = Boosting.of(design, fit.boosted.settings, Workers())
+        estimator: Estimator = partial(boosting.estimate, fit.boosted.mstop)
     else:
         estimator = partial(refit_sample, design, np.sort(fit.reported))
     thetas = np.array(resample(design.data, estimator, count, generator(random_state), Workers(n_jobs, progress)))

@@ -7,8 +7,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +16,8 @@ from scipy.special import chdtrc
 from .._messages import warn
 from .._types import FloatArray
 from ..design.catalogue import OF_THE_HAZARD
-from ..design.encoding import Design, Encoding
-from ..fitting.record import Fit
-from ..fitting.same_data import agree, checksums
+from ..design.encoding import Design
+from ..fitting.record import Fit, checksums
 from ..formulas.term import INTERCEPT, Term, variables_of
 from ..formulas.wording import shorten
 from ..likelihood.hazard.forms import VALUE, Form
@@ -30,6 +28,7 @@ from .term_tests import smooth_degrees
 _LOGLIKE_SLACK = 0.05  # by which the integral and the optimiser may miss a maximum
 _PENALTY_SLACK = 1.0  # the same where each fit chooses its own penalties
 _ROUNDING = 1e-9  # the share of a column's length that may lie outside a span
+_CHECKSUM_ROUNDING = 1e-10  # of a sum in another order, or of values that have been through a text file
 _NO_CAUSE = -1
 _CONSTANT = replace(INTERCEPT, columns=(INTERCEPT.name,))
 
@@ -62,7 +61,7 @@ def check_same_data(first: ResultState, second: ResultState, which: str) -> None
         )
     if not all(sums):
         warn(f"{which} have the same counts, but an older file does not record enough to show that the data are equal.")
-    elif not agree(*sums):
+    elif len(sums[0]) != len(sums[1]) or not np.allclose(sums[0], sums[1], rtol=0, atol=_CHECKSUM_ROUNDING):
         raise ValueError(
             f"{refusal}: the counts are equal, but the markers' values or the times are not. A transformation, "
             "another unit, or a normal in place of a discrete family changes the scale of the likelihood."
@@ -146,7 +145,7 @@ def _estimated_terms(fit: Fit) -> dict[_Predictor, list[Term]]:
     return dict(terms)
 
 
-def _counterparts(*namings: tuple[Sequence[str], Sequence[str]]) -> list[int]:
+def _counterparts(*namings: Sequence[Sequence[str]]) -> list[int]:
     """The larger model's number for each marker or cause: by the first naming that both share, or else by order."""
     for small, large in namings:
         if len(set(small)) == len(small) > 0 and set(small) == set(large):
@@ -168,36 +167,18 @@ def _may_extend(large: Term, small: Term) -> bool:
     return is_wider or set(large.factors) == set(small.factors)
 
 
-@dataclass(frozen=True)
 class _Nesting:
     """Two fits of the same data. ``design`` is the larger one's; without it, terms are compared by their formulas."""
 
-    restricted: Fit
-    full: Fit
-    design: Design | None
-
-    @property
-    def _encodings(self) -> tuple[Encoding, Encoding]:
-        return self.restricted.encoding, self.full.encoding
-
-    @cached_property
-    def _small_terms(self) -> dict[_Predictor, list[Term]]:
-        return _estimated_terms(self.restricted)
-
-    @cached_property
-    def _large_terms(self) -> dict[_Predictor, list[Term]]:
-        return _estimated_terms(self.full)
-
-    @cached_property
-    def _markers(self) -> list[int]:
-        small, large = (encoding.markers for encoding in self._encodings)
-        responses = [marker.response.name for marker in small], [marker.response.name for marker in large]
-        return _counterparts(responses, ([marker.name for marker in small], [marker.name for marker in large]))
-
-    @cached_property
-    def _causes(self) -> list[int]:
-        small, large = (encoding.schema for encoding in self._encodings)
-        return _counterparts((small.events, large.events), (small.causes, large.causes))
+    def __init__(self, restricted: Fit, full: Fit, design: Design | None) -> None:
+        self.small, self.large, self.design = restricted.encoding, full.encoding, design
+        self._small_terms, self._large_terms = _estimated_terms(restricted), _estimated_terms(full)
+        both = self.small, self.large
+        self._markers = _counterparts(
+            [[marker.response.name for marker in model.markers] for model in both],
+            [[marker.name for marker in model.markers] for model in both],
+        )
+        self._causes = _counterparts([model.schema.events for model in both], [model.schema.causes for model in both])
 
     def _rows(self, design: Design, predictor: _Predictor) -> Rows:
         """A marker's visits, or for the hazard the ends of the intervals at risk."""
@@ -208,7 +189,6 @@ class _Nesting:
 
     def _spans(self, term: Term, predictor: _Predictor, *kinds: str) -> bool:
         """Whether the counterpart of a predictor spans a term; with ``kinds``, whether those of its marker do."""
-        small, large = self._encodings
         marker = OF_THE_HAZARD if predictor.marker == OF_THE_HAZARD else self._markers[predictor.marker]
         cause = _NO_CAUSE if predictor.cause == _NO_CAUSE else self._causes[predictor.cause]
         places = [_Predictor(kind, marker, cause, predictor.form) for kind in kinds or [predictor.kind]]
@@ -222,17 +202,16 @@ class _Nesting:
             return any(_may_extend(other, term) for other in basis)
         rows = self._rows(self.design, predictor)
         try:
-            columns = small.evaluate([term], rows)
+            columns = self.small.evaluate([term], rows)
         except ValueError:  # a column of the same name has another type in the other fit's table
             return False
-        return _lies_in_span(columns, large.evaluate(basis, rows))
+        return _lies_in_span(columns, self.large.evaluate(basis, rows))
 
     def _is_in_baseline(self, term: Term, cause: int) -> bool:
         """Whether the larger model's strata, or its freer baseline, can take over a survival term."""
-        small, large = self._encodings
-        if term.variables == (small.schema.time,):
-            return small.baseline[cause].kind != large.baseline[self._causes[cause]].kind
-        return set(term.variables) <= set(large.schema.strata)
+        if term.variables == (self.small.schema.time,):
+            return self.small.baseline[cause].kind != self.large.baseline[self._causes[cause]].kind
+        return set(term.variables) <= set(self.large.schema.strata)
 
     def _can_change_part(self, term: Term, marker: int) -> bool:
         """Whether a term of a marker may be longitudinal in one model and shared in the other.
@@ -255,10 +234,9 @@ class _Nesting:
         return predictor.kind == "survival" and self._is_in_baseline(term, predictor.cause)
 
     def _foreign_terms(self) -> Iterator[str]:
-        small = self.restricted.encoding
         for predictor, terms in self._small_terms.items():
-            marker = "" if predictor.marker == OF_THE_HAZARD else small.marker_suffixes[predictor.marker]
-            cause = "" if predictor.cause == _NO_CAUSE else small.cause_suffixes[predictor.cause]
+            marker = "" if predictor.marker == OF_THE_HAZARD else self.small.marker_suffixes[predictor.marker]
+            cause = "" if predictor.cause == _NO_CAUSE else self.small.cause_suffixes[predictor.cause]
             for term in (term for term in terms if not self._holds(term, predictor)):
                 if predictor.form:
                     name = predictor.form.name + marker + (f":{term.name}" if term.factors else "")
@@ -267,13 +245,16 @@ class _Nesting:
                     yield f"{term.name!r} in {predictor.kind.replace('random', 're_formula')}{marker}{cause}"
 
     def _foreign_marker_models(self) -> Iterator[str]:
-        small, large = self._encodings
-        if small.correlated and not large.correlated:
+        if self.small.correlated and not self.large.correlated:
             yield "correlations between the markers"
-        if large.is_diagonal and not small.is_diagonal and any(marker.n_effects > 1 for marker in small.markers):
+        if (
+            self.large.is_diagonal
+            and not self.small.is_diagonal
+            and any(marker.n_effects > 1 for marker in self.small.markers)
+        ):
             yield "correlations between the random effects of a marker"
-        for k, marker in enumerate(small.markers):
-            other = large.markers[self._markers[k]]
+        for k, marker in enumerate(self.small.markers):
+            other = self.large.markers[self._markers[k]]
             if not isinstance(other.family, type(marker.family)):  # the negative binomial extends the Poisson
                 yield f"the family {marker.family.name!r}"
             offsets = {offset.name: offset for offset in (marker.offset, other.offset) if offset}
@@ -283,33 +264,30 @@ class _Nesting:
                 yield f"its choice of offset for {marker.name!r}"
 
     def _foreign_baseline(self) -> Iterator[str]:
-        small, large = self._encodings
         yield from self._foreign_baseline_shapes()
-        if small.entry_correction != large.entry_correction:
-            yield f"entry_correction={small.entry_correction}"
-        for name in small.schema.strata:
-            is_factor = all(self._is_factor(name, cause) for cause in range(len(small.baseline)))
-            if name not in large.schema.strata and not is_factor:
+        if self.small.entry_correction != self.large.entry_correction:
+            yield f"entry_correction={self.small.entry_correction}"
+        for name in self.small.schema.strata:
+            is_factor = all(self._is_factor(name, cause) for cause in range(len(self.small.baseline)))
+            if name not in self.large.schema.strata and not is_factor:
                 yield f"strata by {name!r}"
 
     def _foreign_baseline_shapes(self) -> list[str]:
-        small, large = self._encodings
         foreign = {}
-        for cause, baseline in enumerate(small.baseline):
-            other = large.baseline[self._causes[cause]]
+        for cause, baseline in enumerate(self.small.baseline):
+            other = self.large.baseline[self._causes[cause]]
             has_knots = all(np.isclose(knot, other.knots, atol=0).any() for knot in baseline.knots)
             if baseline.kind != "constant" and not (baseline.kind == other.kind and has_knots):
                 foreign[cause] = f"its {baseline.kind} baseline"
-        if len(foreign) == len(small.baseline):
+        if len(foreign) == len(self.small.baseline):
             return list(dict.fromkeys(foreign.values()))
-        return [f"{words} of {small.schema.causes[cause]!r}" for cause, words in foreign.items()]
+        return [f"{words} of {self.small.schema.causes[cause]!r}" for cause, words in foreign.items()]
 
     def _is_factor(self, stratum: str, cause: int) -> bool:
         """Constant baselines by stratum are a factor in the hazard. Whether the larger model has that factor."""
-        small, large = self._encodings
-        terms = large.survival_by_cause[self._causes[cause]]
+        terms = self.large.survival_by_cause[self._causes[cause]]
         has_factor = any(term.levels and term.variables == (stratum,) for term in terms)
-        return has_factor and small.baseline[cause].kind == "constant"
+        return has_factor and self.small.baseline[cause].kind == "constant"
 
     def foreign(self) -> list[str]:
         """What only the smaller model has, in words."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from types import SimpleNamespace
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,12 +19,7 @@ from ..formulas.wording import shorten
 from ..reporting.coefficients import SELECTION_NOTE, params_root, with_selection_note
 from .names import Names
 
-
-class Hypothesis(NamedTuple):
-    """matrix @ params = values"""
-
-    matrix: FloatArray
-    values: FloatArray
+Hypothesis = tuple[FloatArray, FloatArray]  # (matrix, values), for matrix @ params = values
 
 
 class _AfterSelection(ContrastResults):
@@ -65,7 +59,7 @@ class Contrasts:
         self._names = Names([fit.encoding.catalogue.columns[j] for j in fit.reported])
         self._placeholders = [f"x{row}" for row in range(len(fit.reported))]
         model = SimpleNamespace(data=SimpleNamespace(cov_names=self._placeholders))
-        self._results = LikelihoodModelResults(model, fit.report(fit.theta[None])[0], self._root.T @ self._root)
+        self._results = LikelihoodModelResults(model, fit.params, self._root.T @ self._root)
         self._results.df_resid = np.inf
 
     def _as_patsy_reads(self, given: object, call: str) -> object:
@@ -90,7 +84,7 @@ class Contrasts:
             with np.errstate(divide="ignore", invalid="ignore"):
                 read = DesignInfo(self._placeholders).linear_constraint(readable)
             if np.isfinite(read.coefs).all() and np.isfinite(read.constants).all() and read.coefs.any(axis=1).all():
-                return Hypothesis(read.coefs, read.constants.ravel())
+                return read.coefs, read.constants.ravel()
             reason = "a number is not finite, or a row is all 0"
         except (PatsyError, ValueError, TypeError, IndexError, ZeroDivisionError) as error:
             reason = getattr(error, "message", str(error))
@@ -104,12 +98,13 @@ class Contrasts:
         return _AfterSelection(test) if self._fit.after_selection else test
 
     def t_test(self, hypothesis: Hypothesis) -> ContrastResults:
-        return self._noted(self._results.t_test(tuple(hypothesis), use_t=False))
+        return self._noted(self._results.t_test(hypothesis, use_t=False))
 
     def wald_test(self, hypothesis: Hypothesis, df: float | None = None, scalar: bool = True) -> ContrastResults:
+        matrix, values = hypothesis
         # statsmodels finds the rank with a relative tolerance, which would drop a constraint in small units.
-        errors = np.linalg.norm(self._root @ hypothesis.matrix.T, axis=0)
-        standardised = hypothesis.matrix / errors[:, None], hypothesis.values / errors
+        errors = np.linalg.norm(self._root @ matrix.T, axis=0)
+        standardised = matrix / errors[:, None], values / errors
         test = self._results.wald_test(standardised, use_f=False, df_constraints=df, scalar=scalar)
         if self._fit.counts.clusters and self._fit.maximum and self._fit.maximum.cov_type == "robust":
             _warn_of_few_clusters(float(test.df_denom), self._fit.counts.clusters)

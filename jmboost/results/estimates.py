@@ -15,7 +15,7 @@ from ..boosting.gradient.loglike import paper_loglike
 from ..design.catalogue import labelled
 from ..design.encoding import Encoding
 from ..formulas.materializer import check_design_size
-from ..likelihood.integral.subjects import markers_in_hazard, subject_loglike
+from ..likelihood.integral.subjects import subject_loglike
 from ..prediction.dynamic import need_distribution
 from ..prediction.reduced_model import estimated_encoding
 from ..prediction.residuals import linear_predictor, standardised_residuals
@@ -28,12 +28,6 @@ from .state import ResultState
 def _by_subject(table: Table, values: FloatArray, name: str) -> pd.Series:
     """Values of the subjects (n,), indexed and sorted by id."""
     return pd.Series(values[table.by_id], table.ids[table.by_id], name=name)
-
-
-def _by_row(table: Table, values: FloatArray, name: str) -> pd.Series:
-    """Values on the visits (N,), with the index and in the order of the user's table."""
-    order = np.argsort(table.row)
-    return pd.Series(values[order], table.labels[order], name=name)
 
 
 def _marker_names(encoding: Encoding) -> pd.Index:
@@ -69,9 +63,7 @@ class Estimates:
 
         A boosted fit lists every column, with 0 for those not selected.
         """
-        return pd.Series(
-            self._state.fit.report(self._state.fit.theta[None])[0], self._state.index.copy(), name="estimate"
-        )
+        return pd.Series(self._state.fit.params, self._state.index.copy(), name="estimate")
 
     @property
     def selected(self) -> dict[str, list[str]]:
@@ -82,7 +74,7 @@ class Estimates:
     def selected_markers(self) -> list[str]:
         """The markers with an association that is not 0, in the order of the model."""
         fit = self._state.fit
-        return [fit.encoding.markers[k].name for k in markers_in_hazard(fit.layout, fit.theta)]
+        return [fit.encoding.markers[k].name for k in fit.markers_in_hazard]
 
     @property
     def alpha(self) -> float:
@@ -191,10 +183,9 @@ class Estimates:
         fit = self._state.fit
         table = fit.encoding.read(data, survival_data, outcome=True)
         arrays = estimated_encoding(fit).arrays(table)
-        if fit.method == "gradient":
-            values = paper_loglike(arrays, fit.theta).loglike
-        else:
-            values = subject_loglike(arrays, fit.theta)
+        values = (
+            subject_loglike(arrays, fit.theta) if fit.has_distribution else paper_loglike(arrays, fit.theta).loglike
+        )
         values = arrays.weighted(values)
         return _by_subject(table, values, "loglike") if per_subject else float(values.sum())
 
@@ -260,9 +251,9 @@ class Estimates:
             values_of(k, linear_predictor(design.data, fit.theta, self._state.posterior.effects, k))
             for k in self._state.markers
         ]
-        if not fit.encoding.by_marker:
-            return _by_row(design.table, values[0], name)
         order = np.argsort(design.table.row)
+        if not fit.encoding.by_marker:
+            return pd.Series(values[0][order], design.table.labels[order], name=name)
         return pd.DataFrame(np.array(values).T[order], design.table.labels[order], _marker_names(fit.encoding))
 
     @property

@@ -3,27 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from numbers import Real
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._messages import NotAvailableError, shown, warn
-from .._types import FloatArray
+from .._messages import warn
 from ..design.catalogue import Label, labelled
 from ..reporting.coefficients import (
-    extreme_ratio_note,
-    is_log_hazard_ratio,
     params_root,
-    ratio_table,
     wald_table,
     with_selection_note,
 )
-from ..reporting.units import standard_deviation
 from ..reporting.variances import boundary_note, variance_table
-from .names import Names
+from .hazard_ratios import Units, hazard_ratio_table
 from .state import ResultState
 from .term_tests import combined_terms, single_terms
 
@@ -32,59 +26,7 @@ if TYPE_CHECKING:
 
     from .constraints import Contrasts
 
-Units = Literal["sd"] | Mapping[str | Label, float | Literal["sd"]]
 Constraints = str | Sequence[str] | Mapping[str | Label, float] | ArrayLike | tuple[ArrayLike, ArrayLike]
-
-
-def _is_sd(given: object) -> bool:
-    return isinstance(given, str) and given.lower() == "sd"
-
-
-def _checked_unit(name: str | Label, unit: object) -> float:
-    if isinstance(unit, bool) or not isinstance(unit, Real) or not np.isfinite(float(unit)) or unit == 0:
-        raise ValueError(f"per: the unit of {name!r} must be 'sd' or a finite number other than 0; got {shown(unit)}.")
-    return float(unit)
-
-
-def _standard_deviations(state: ResultState, rows: Sequence[int]) -> FloatArray:
-    """For some rows of the table of hazard ratios; NaN where a row has none."""
-    if state.stored_design is None:
-        raise NotAvailableError(
-            "per='sd' needs the training data, which the file did not hold. Save with include_data=True, or "
-            "give the units as numbers, as in per={'age': 10}."
-        )
-    fit, design = state.fit, state.stored_design
-    positions = fit.reported[is_log_hazard_ratio(fit)][list(rows)]
-    return np.array([standard_deviation(fit, design, lambda: state.posterior.effects, j) for j in positions])
-
-
-def _ratio_units(state: ResultState, per: Units) -> FloatArray:
-    """The unit of each hazard ratio. A name that stands for fewer of them overrides one that stands for more."""
-    names = Names(state.index[is_log_hazard_ratio(state.fit)].tolist())
-    if _is_sd(per):
-        deviations = _standard_deviations(state, range(len(names.labels)))
-        return np.where(deviations > 0, deviations, 1.0)
-    if not isinstance(per, Mapping):
-        raise ValueError(f"per must be 'sd' or a dict of units by term, such as {{'age': 10}}; got {shown(per)}.")
-    units = np.ones(len(names.labels))
-    for name in sorted(per, key=lambda name: -len(names.rows(name, "per"))):
-        unit, rows = per[name], names.rows(name, "per")
-        units[rows] = _standard_deviations(state, rows) if _is_sd(unit) else _checked_unit(name, unit)
-        if np.isnan(units).any():
-            raise ValueError(
-                f"per: {name!r} is a factor, an indicator, an interaction or a spline's column, for which a "
-                "standard deviation is no unit. Leave it out, or give a number."
-            )
-    return units
-
-
-def hazard_ratio_table(state: ResultState, per: Units | None, alpha: float) -> pd.DataFrame:
-    state.need_convergence("table of hazard ratios")
-    units = 1.0 if per is None else _ratio_units(state, per)
-    table = ratio_table(state.fit, alpha, units)
-    if note := extreme_ratio_note(state.fit, units):
-        warn(note)
-    return table if per is None else table.assign(per=units)
 
 
 class IntervalsAndTests:
@@ -314,14 +256,12 @@ class IntervalsAndTests:
         >>> result.wald_test_terms().table.loc["survival"].index.tolist()
         ['age', 'sex']
         """
-        from .constraints import Hypothesis
-
         fit, contrasts = self._state.fit, self._contrasts()
         names = [combine_terms] if isinstance(combine_terms, str) else combine_terms or []
         terms = [term for term in single_terms(fit) if len(term.matrix) > 1 or not skip_single]
         terms += [combined_terms(fit, name) for name in names]
         labels = [term.label for term in terms]
-        tests = [contrasts.wald_test(Hypothesis(term.matrix, np.zeros(len(term.matrix))), term.df) for term in terms]
+        tests = [contrasts.wald_test((term.matrix, np.zeros(len(term.matrix))), term.df) for term in terms]
         for extra in extra_constraints or []:
             if isinstance(extra, str) or len(extra) != 2:
                 raise ValueError("extra_constraints must be a list of pairs, such as [('no age', 'age = 0')].")

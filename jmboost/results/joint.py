@@ -128,7 +128,7 @@ class JointResults(Estimates, IntervalsAndTests, Predictions, Figures):
             return self
         if stops != on_path:
             design = self._state.design(f"A triple with other stops for {', '.join(PREDICTORS)}")
-            other, random_effects = Boosting(design, boosted.settings, Workers()).fit(stops, None)
+            other, random_effects = Boosting.of(design, boosted.settings, Workers()).fit(stops, None)
             return JointResults(with_notes_of(other, fit), design, random_effects)
         stopped = replace(boosted, mstop=stops, chosen_by="")
         earlier = replace(fit, theta=boosted.path.theta(max(stops)), boosted=stopped)

@@ -12,7 +12,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 
 from .._messages import listing, warn
-from ..design.catalogue import Label, kind_of
+from ..design.catalogue import Label
 
 _FILLER = r"[\s`]*"
 _NUMBER = r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
@@ -33,7 +33,7 @@ SPELLINGS = (str, _unquoted, _bare)  # the ways to compare two names, from the s
 
 def _names_of(label: Label) -> list[str]:
     part, term = label
-    return list(dict.fromkeys([term, f"{part}:{term}", f"{kind_of(part)}:{term}"]))
+    return list(dict.fromkeys([term, f"{part}:{term}", f"{part.partition('[')[0]}:{term}"]))
 
 
 class Names:

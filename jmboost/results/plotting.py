@@ -24,15 +24,14 @@ from ..prediction.validation import check_clusters, scored_risks
 from ..prediction.window import Window, one_time
 from ..reporting.coefficients import coefficient_path
 from ..reporting.plots import choice
-from ..reporting.plots.accuracy import plot_calibration, plot_roc
 from ..reporting.plots.diagnostics import plot_diagnostics
 from ..reporting.plots.effects import plot_effects, plot_hazard_ratios
-from ..reporting.plots.fit import plot_fit
+from ..reporting.plots.fit import plot_calibration, plot_fit, plot_roc
 from ..reporting.plots.selection import plot_paths
 from ..reporting.plots.subject import plot_subject
 from ..selection.parallel import one_thread
 from ..tables.columns import as_frames
-from .inference import Units, hazard_ratio_table
+from .hazard_ratios import Units, hazard_ratio_table
 from .state import ResultState
 
 if TYPE_CHECKING:

@@ -14,10 +14,10 @@ from .._messages import ModelWarning, warn
 from .._types import FloatArray
 from ..boosting.gradient.booster import PREDICTORS
 from ..design.catalogue import labelled
-from ..fitting.boost import Boosting
+from ..fitting.boost import Boosting, MarginalBoosting
 from ..fitting.checks.run import check_data, checked
+from ..fitting.convergence import warn_of_rare_markers
 from ..fitting.options import Grid, Stop
-from ..fitting.rare_markers import warn_of_rare_markers
 from ..reporting.plots.selection import plot_stability, plot_tuning
 from ..selection.stability import (
     ErrorControl,
@@ -165,7 +165,7 @@ def tune(
 
 
 def select_stably(
-    boosting: Boosting,
+    boosting: MarginalBoosting,
     confirmed: tuple[str, ...],
     q: int | None,
     cutoff: float | None,
@@ -179,7 +179,9 @@ def select_stably(
     check_data(design, confirmed)
     halves = draw_halves(design.data, pairs, rng)
     warn_of_rare_markers(design, halves)
-    shares = selection_frequencies(boosting.plain.standardised, boosting.recipe(), control.q, halves, boosting.workers)
+    shares = selection_frequencies(
+        design.uncorrected.standardised, boosting.recipe(), control.q, halves, boosting.workers
+    )
     order = competing[np.argsort(-shares[competing], kind="stable")]
     frequencies = pd.Series(shares[order], labelled([catalogue.labels[j] for j in order]), name="frequency")
     is_selected = shares >= control.cutoff - 1e-12

@@ -78,7 +78,7 @@ class ResultState:
         boosted = self.fit.boosted
         if self._stored_effects is None and boosted:
             design = self.design("This result")
-            self._stored_effects = Boosting(design, boosted.settings, Workers()).fit(boosted.mstop, None)[1]
+            self._stored_effects = Boosting.of(design, boosted.settings, Workers()).fit(boosted.mstop, None)[1]
         assert self._stored_effects is not None
         return self._stored_effects
 
@@ -93,7 +93,7 @@ class ResultState:
             return fit.maximum.loglike
         if self._stored_llf is None:
             data = self.design("llf").uncorrected.data
-            values = self._paper_terms().loglike if fit.method == "gradient" else subject_loglike(data, fit.theta)
+            values = subject_loglike(data, fit.theta) if fit.has_distribution else self._paper_terms().loglike
             self._stored_llf = float(data.weighted(values).sum())
         return self._stored_llf
 
@@ -107,7 +107,7 @@ class ResultState:
     @cached_property
     def posterior(self) -> PosteriorMeans:
         """The random effects of the training subjects, and their cumulative hazards while at risk."""
-        if self.fit.method == "gradient":
+        if not self.fit.has_distribution:
             return PosteriorMeans(self._paper_effects(), self._paper_terms().hazard[None])
         design = self.design("This result")
         if self.fit.boosted:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._messages import listing
 from .._types import FloatArray, Mask
-from ..design.catalogue import Label, kind_of
+from ..design.catalogue import Label
 from ..fitting.record import Fit
 from ..formulas.expression import Expression
 from ..formulas.term import INTERCEPT, Term, variables_of
@@ -51,9 +51,7 @@ def _test_of(fit: Fit, label: Label, chosen: Mask) -> TermTest:
 
 def _testable(fit: Fit) -> list[int]:
     """The estimated learners outside the baseline, in the order of ``params``."""
-    catalogue = fit.encoding.catalogue
-    learners = dict.fromkeys(catalogue.learners.owner(fit.reported).tolist())
-    return [j for j in learners if kind_of(catalogue.labels[j][0]) != "baseline"]
+    return [j for j in fit.reported_learners if fit.encoding.catalogue.kinds[j] != "baseline"]
 
 
 def single_terms(fit: Fit) -> Iterator[TermTest]:

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,10 +24,9 @@ from ..formulas.term import names_used
 from ..tables.table import Table
 from . import format1, format2
 from .atomic_writing import replacing
-from .context_section import describe_context, read_context
 from .encoding_check import check_probes, describe_probes, read_probes, with_all_probes
 from .fit_sections import describe_fit, read_fit
-from .model_section import describe_model, read_model
+from .model_section import describe_context, describe_model, read_context, read_model
 from .privacy import warn_of_ids
 from .rows_section import describe_rows, read_rows
 from .value_coding import from_json, to_json
@@ -35,12 +34,6 @@ from .value_coding import from_json, to_json
 FORMAT = 3
 _DOCUMENT = "model.json"
 _LIBRARIES = ("numpy", "scipy", "pandas", "formulaic")  # those that evaluate the formulas
-
-
-class Saved(NamedTuple):
-    fit: Fit
-    llf: float | None
-    table: Table | None
 
 
 def write_file(
@@ -64,8 +57,8 @@ def write_file(
     _write_archive(path, document)
 
 
-def read_file(path: str | os.PathLike[str], context: Mapping[str, Any]) -> Saved:
-    """What a file holds, once its terms have proved to compute what they did."""
+def read_file(path: str | os.PathLike[str], context: Mapping[str, Any]) -> tuple[Fit, float | None, Table | None]:
+    """The fit, log-likelihood and rows of a file, once its terms have proved to compute what they did."""
     name, document = os.fspath(path), _read_archive(path)
     with _blaming_the_file(name):
         missing = [needed for needed in document["context"]["needed"] if needed not in context]
@@ -80,7 +73,7 @@ def read_file(path: str | os.PathLike[str], context: Mapping[str, Any]) -> Saved
         table = None if document["rows"] is None else read_rows(document["rows"], document["counts"])
         fit, llf = read_fit(document, encoding), document["estimates"]["loglike"]
     check_probes(encoding, document.get("versions", {}))
-    return Saved(replace(fit, encoding=with_all_probes(encoding, table)), llf, table)
+    return replace(fit, encoding=with_all_probes(encoding, table)), llf, table
 
 
 def _version(library: str) -> str | None:

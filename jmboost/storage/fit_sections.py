@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..boosting.path import Path
+from ..design.catalogue import Catalogue
 from ..design.encoding import Encoding
 from ..fitting.record import Boosted, Counts, Fit, Inference, Settings
 from ..likelihood.learners import Learners
@@ -16,7 +17,7 @@ from .parameter_labels import NOT_LISTED, Listing
 
 def describe_fit(fit: Fit, llf: float | None) -> dict[str, Any]:
     listing, catalogue = Listing.of(fit.encoding), fit.encoding.catalogue
-    reported = zip(fit.reported.tolist(), fit.report(fit.theta[None])[0].tolist(), strict=True)
+    reported = zip(fit.reported.tolist(), fit.params.tolist(), strict=True)
     return {
         "counts": _describe_counts(fit.counts),
         "params": [[*catalogue.columns[position], value] for position, value in reported],  # for other readers
@@ -43,7 +44,7 @@ def read_fit(document: Mapping[str, Any], encoding: Encoding) -> Fit:
         encoding=encoding,
         counts=_read_counts(document["counts"]),
         theta=theta,
-        boosted=None if boosting is None else _read_boosting(boosting, listing, encoding.catalogue.learners),
+        boosted=None if boosting is None else _read_boosting(boosting, listing, encoding.catalogue),
         maximum=None if inference is None else _read_inference(inference, listing, estimates["loglike"]),
         after_selection=estimates["after_selection"],
         notes=tuple(document["checks"]["notes"]),
@@ -124,11 +125,11 @@ def _describe_boosting(boosted: Boosted, listing: Listing, learners: Learners) -
     }
 
 
-def _read_boosting(section: Mapping[str, Any], listing: Listing, learners: Learners) -> Boosted:
+def _read_boosting(section: Mapping[str, Any], listing: Listing, catalogue: Catalogue) -> Boosted:
     log = section["path"]
     if len({len(column) for column in log.values()}) > 1:
         raise ValueError("the columns of its path differ in length")
     path = Path(listing.size, log["iteration"], listing.positions[log["parameter"]], log["value"], log["gain"])
-    unshrunk = learners.nonzero(np.isin(np.arange(listing.size), listing.positions[section["unshrunk"]]))
+    unshrunk = catalogue.learners_at(listing.positions[section["unshrunk"]])
     settings = Settings(section["method"], tuple(section["step"]), section["start"], unshrunk)
     return Boosted(settings, path, tuple(section["mstop"]), section["chosen_by"])

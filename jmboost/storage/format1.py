@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._types import FloatArray, IndexArray
-from .index_coding import read_labels
+from .value_coding import read_labels
 
 _PARTS = ("longitudinal", "shared", "random", "survival")
 _FACTOR_KINDS = {"lookup": "column", "python": "expression", "literal": "number"}

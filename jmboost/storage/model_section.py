@@ -1,4 +1,4 @@
-"""The ``model`` of a document: its variables, terms, markers and hazard.
+"""The ``model`` of a document: its variables, terms, markers and hazard; and the caller's objects, its ``context``.
 
 Each term is described once, and so is each formula, as a list of the numbers of its terms. Markers refer to
 formulas by number. So 2,000 markers with the same formulas take little room, and share their terms once loaded.
@@ -6,11 +6,14 @@ formulas by number. So 2,000 markers with the same formulas take little room, an
 
 from __future__ import annotations
 
+import importlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from types import ModuleType
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from ..design.encoding import Encoding
 from ..design.markers import AssociationTerm, MarkerModel
@@ -21,7 +24,9 @@ from ..likelihood.hazard.forms import FORMS, Form
 from ..likelihood.hazard.time_rule import TimeRule
 from ..likelihood.markers.families import FAMILIES
 from ..tables.table import Schema
+from .value_coding import can_store
 
+_LIBRARIES = ("numpy", "pandas", "scipy", "math")  # whoever has jmboost has these
 _Name = TypeVar("_Name", bound=str)
 
 
@@ -185,3 +190,21 @@ def _known(name: _Name, names: Sequence[_Name]) -> _Name:
     if name not in names:
         raise KeyError(name)
     return name
+
+
+def describe_context(objects: Mapping[str, Any]) -> dict[str, Any]:
+    """Plain values and the names of libraries are stored. Anything else must be given to ``load()`` again."""
+    section: dict[str, Any] = {"constants": {}, "modules": {}, "needed": []}
+    for name, value in objects.items():
+        if isinstance(value, ModuleType) and value.__name__.partition(".")[0] in _LIBRARIES:
+            section["modules"][name] = value.__name__
+        elif can_store(value) and not isinstance(value, pd.Index):
+            section["constants"][name] = value
+        else:
+            section["needed"].append(name)
+    return section
+
+
+def read_context(section: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    modules = {name: importlib.import_module(module) for name, module in section["modules"].items()}
+    return {**section["constants"], **modules, **{name: given[name] for name in section["needed"]}}

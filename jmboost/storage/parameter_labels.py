@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._types import FloatArray, IndexArray
-from ..design.catalogue import Label, kind_of
+from ..design.catalogue import Label
 from ..design.encoding import Encoding
 
 # The label of each family's dispersion parameter, which says on what scale it is.
@@ -58,9 +58,10 @@ class Listing:
 def _coefficients(encoding: Encoding) -> Iterator[tuple[int, Label]]:
     """As in ``params``. But the baseline's are those of the log hazard's columns, which ``params`` transforms."""
     catalogue = encoding.catalogue
-    for position in np.flatnonzero(catalogue.learners.is_used_position).tolist():
+    positions = np.flatnonzero(catalogue.learners.is_used_position)
+    for position, learner in zip(positions.tolist(), catalogue.learners.owner(positions), strict=True):
         part, column = catalogue.columns[position]
-        yield position, (f"log_{part}" if kind_of(part) == "baseline" else part, column)
+        yield position, (f"log_{part}" if catalogue.kinds[learner] == "baseline" else part, column)
 
 
 def _factor(encoding: Encoding) -> Iterator[tuple[int, Label]]:

@@ -16,7 +16,7 @@ import pytest
 from dateutil.tz import tzoffset
 
 import jmboost
-from jmboost.storage.index_coding import read_labels, write_index
+from jmboost.storage.value_coding import read_labels, write_index
 
 from ..release.answers import without_model_warnings
 from ..support.models import pbc_model

@@ -35,7 +35,7 @@ def gather(design: Design, fit: Fit | None, confirmed: tuple[str, ...]) -> Facts
     measured = [_measured(design, k) for k in range(len(design.data.markers))]
     normal = {k: measured[k] for k, marker in enumerate(design.data.markers) if marker.family.is_normal}
     facts = Facts(design.encoding, design.table, _covariates(design), _time_modifiers(design), measured, [], confirmed)
-    if fit is None or fit.method == "gradient":
+    if fit is None or not fit.has_distribution:
         return replace(facts, markers=[_normal(marker, marker.values, marker.values) for marker in normal.values()])
 
     has_tests = fit.has_likelihood and (not fit.maximum or fit.maximum.converged)

@@ -50,9 +50,7 @@ def _report(facts: Facts, selection: Fit | None) -> tuple[str, ...]:
 
 
 def checked(design: Design, fit: Fit, confirmed: tuple[str, ...], selection: Fit | None = None) -> Fit:
-    """The fit with its notes. ``selection`` is the boosted fit behind a refit. A fold is never checked."""
-    if design.is_fold:
-        return fit
+    """The fit with its notes. ``selection`` is the boosted fit behind a refit."""
     with one_thread():
         notes = _report(gather(design, fit, confirmed), fit if fit.boosted else selection)
     if not fit.has_likelihood:

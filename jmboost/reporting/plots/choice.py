@@ -10,9 +10,8 @@ import pandas as pd
 
 from ..._messages import listing
 from ..._types import IndexArray
-from ...design.catalogue import OF_THE_HAZARD, kind_of
+from ...design.catalogue import OF_THE_HAZARD
 from ...fitting.record import Fit
-from ...likelihood.integral.subjects import markers_in_hazard
 from .selection import TermPath
 
 _MOST_BY_DEFAULT = 6
@@ -42,8 +41,7 @@ def shown_markers(fit: Fit, markers: Markers) -> list[int]:
         if len(numbers) > _MOST_MARKERS:
             raise ValueError(f"A figure shows at most {_MOST_MARKERS} markers; markers= has {len(numbers)}.")
         return numbers
-    layout = fit.layout
-    selected = markers_in_hazard(layout, fit.theta).tolist()
+    layout, selected = fit.layout, fit.markers_in_hazard
     if fit.boosted and len(selected) > _MOST_BY_DEFAULT:
         positions = fit.boosted.path.position
         in_order = layout.marker_of(positions[np.isin(positions, layout.alpha)]).tolist()
@@ -62,7 +60,7 @@ def term_paths(fit: Fit, path: pd.DataFrame, part: str | None, markers: Markers)
     """The paths to draw, and the parts that get a panel. ``path`` has the columns of ``params``."""
     catalogue, values = fit.encoding.catalogue, path.to_numpy()
     labels, owner = catalogue.labels, catalogue.learners.owner(fit.reported)
-    learners = [j for j in dict.fromkeys(owner.tolist()) if labels[j][1] != "Intercept"]
+    learners = [j for j in fit.reported_learners if labels[j][1] != "Intercept"]
     present = list(dict.fromkeys(labels[j][0] for j in learners))
     if part is None or part not in present or markers is not None:
         shown = set(learners_shown(fit, markers).tolist())
@@ -75,16 +73,22 @@ def term_paths(fit: Fit, path: pd.DataFrame, part: str | None, markers: Markers)
         parts = [name for name in parts if name in catalogue.parts] or parts[:1]
         if len(fit.encoding.markers) > 1:
             parts = _worth_a_panel(fit, parts, has_moved)
-    elif not (parts := [name for name in parts if part in (name, kind_of(name))]):
+    elif not (parts := _parts_within(fit, parts, part)):
         raise ValueError(f"part must be one of {listing(present, 10)}; got {part!r}.")
     return [path for path in paths if path.part in parts], parts
+
+
+def _parts_within(fit: Fit, parts: list[str], part_or_kind: str) -> list[str]:
+    catalogue = fit.encoding.catalogue
+    within = {catalogue.labels[j][0] for j in np.flatnonzero(catalogue.in_part(part_or_kind))}
+    return [name for name in parts if name in within]
 
 
 def _worth_a_panel(fit: Fit, parts: list[str], has_moved: set[int]) -> list[str]:
     """The hazard's parts first. Of the markers' parts, only those in which boosting selected something."""
     catalogue = fit.encoding.catalogue
     with_selection = {catalogue.labels[j][0] for j in has_moved if not catalogue.learners.unshrunk[j]}
-    of_hazard = [name for kind in ("association", "survival") for name in parts if kind_of(name) == kind]
+    of_hazard = [name for kind in ("association", "survival") for name in _parts_within(fit, parts, kind)]
     return of_hazard + [name for name in parts if name in with_selection and name not in of_hazard] or parts[:1]
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...design.catalogue import OF_THE_HAZARD, kind_of
+from ...design.catalogue import OF_THE_HAZARD
 from ...fitting.record import Fit
 from ..coefficients import wald_table
 from .layout import Section, limit_headings, number
@@ -19,6 +19,7 @@ MOST_TERMS = 25  # of a formula, in the summary of a boosted fit
 
 class ShownPart(NamedTuple):
     name: str
+    kind: str
     learners: list[int]  # those that are shown
     selected: int  # terms, shown or not
     terms: int  # that the model has
@@ -30,18 +31,18 @@ def parts(fit: Fit, markers: Sequence[int], importance: pd.Series | None) -> lis
     catalogue, in_model = fit.encoding.catalogue, fit.in_model
     is_wanted = np.isin(catalogue.marker, [OF_THE_HAZARD, *markers]) | catalogue.is_association
     members = defaultdict(list)
-    for j in dict.fromkeys(catalogue.learners.owner(fit.reported).tolist()):
+    for j in fit.reported_learners:
         if is_wanted[j]:
-            members[catalogue.labels[j][0]].append(j)
+            members[catalogue.labels[j][0], catalogue.kinds[j]].append(j)
 
     out, shares = [], {} if importance is None else importance.to_dict()
-    for name, learners in members.items():
+    for (name, kind), learners in members.items():
         selected = [j for j in learners if in_model[j] and catalogue.is_term[j]]
         hidden = set()
-        if importance is not None and kind_of(name) != "association":
+        if importance is not None and kind != "association":
             hidden = set(sorted(selected, key=lambda j: -shares.get(catalogue.labels[j], np.inf))[MOST_TERMS:])
         shown = [j for j in learners if in_model[j] and j not in hidden]
-        out.append(ShownPart(name, shown, len(selected), int(catalogue.is_term[learners].sum()), len(hidden)))
+        out.append(ShownPart(name, kind, shown, len(selected), int(catalogue.is_term[learners].sum()), len(hidden)))
     return out
 
 
@@ -55,12 +56,12 @@ class CoefficientTables:
     def __init__(self, fit: Fit, alpha: float) -> None:
         self.fit, self.alpha, self.catalogue = fit, alpha, fit.encoding.catalogue
         self.row_of = {position: row for row, position in enumerate(fit.reported.tolist())}
-        self.estimates = fit.report(fit.theta[None])[0]
+        self.estimates = fit.params
         self.wald = wald_table(fit, alpha) if fit.maximum else None
 
     def _ratio_name(self, part: ShownPart) -> str:
         """What exp(coefficient) is called in this part; empty where it means nothing."""
-        if kind_of(part.name) in ("survival", "association"):
+        if part.kind in ("survival", "association"):
             return "hazard ratio"
         columns = [j for j in part.learners if self.catalogue.is_term[j]]
         return self.fit.encoding.markers[self.catalogue.marker[columns[0]]].family.ratio if columns else ""
@@ -71,10 +72,9 @@ class CoefficientTables:
             return [part.name, "coef", "std err", "z", "P>|z|", *ratios, *limit_headings(self.alpha)]
         return [f"{part.name} ({part.selected} of {part.terms} terms)" if part.terms else part.name, "coef", *ratios]
 
-    def _row(self, position: int, has_ratio: bool) -> list[str]:
-        part, name = self.catalogue.columns[position]
-        estimate = self.estimates[self.row_of[position]]
-        is_alpha = kind_of(part) == "association" and not self.fit.encoding.by_marker
+    def _row(self, part: ShownPart, position: int, has_ratio: bool) -> list[str]:
+        name, estimate = self.catalogue.columns[position][1], self.estimates[self.row_of[position]]
+        is_alpha = part.kind == "association" and not self.fit.encoding.by_marker
         cells = [f"{name} (alpha)" if is_alpha else name, number(estimate)]
         limits = []
         if self.wald is not None:
@@ -91,7 +91,7 @@ class CoefficientTables:
     def _smooth_row(self, learner: int) -> list[str]:
         """A penalised term is one row, since its single coefficients mean nothing."""
         name, maximum = self.catalogue.labels[learner][1], self.fit.maximum
-        if kind_of(self.catalogue.labels[learner][0]) == "baseline":
+        if self.catalogue.kinds[learner] == "baseline":
             name = name.replace("penalised", "spline", 1)
         if maximum is None:
             return [f"{name}, smooth"]
@@ -99,15 +99,15 @@ class CoefficientTables:
         return [f"{name}, smooth ({degrees.sum():.1f} df)"]
 
     def section(self, part: ShownPart) -> Section:
-        encoding = self.fit.encoding
-        learners = self.catalogue.learners
-        ratio = self._ratio_name(part)
+        learners, ratio = self.catalogue.learners, self._ratio_name(part)
         rows = []
         for j in part.learners:
             positions = [position for position in learners.positions([j]).tolist() if position in self.row_of]
-            rows += [self._smooth_row(j)] if learners.smooth[j] else [self._row(at, bool(ratio)) for at in positions]
-        is_constant = kind_of(part.name) == "baseline" and self.catalogue.labels[part.learners[0]][1] == "constant"
-        if is_constant and not encoding.strata:
+            rows += (
+                [self._smooth_row(j)] if learners.smooth[j] else [self._row(part, at, bool(ratio)) for at in positions]
+            )
+        is_constant = part.kind == "baseline" and self.catalogue.labels[part.learners[0]][1] == "constant"
+        if is_constant and not self.fit.encoding.strata:
             rows.append(["lambda0", _exponential(self.fit.theta[learners.start[part.learners[0]]])])
         header = self._header(part, ratio)
         return Section([row + [""] * (len(header) - len(row)) for row in rows or [["none selected"]]], header)

@@ -3,28 +3,109 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Iterator
+from itertools import zip_longest
 
 import numpy as np
 
 from ..._checks import check_fraction
-from ...fitting.record import Fit
-from ...likelihood.integral.subjects import markers_in_hazard
+from ...fitting.record import Boosted, Fit, Inference
 from ..coefficients import term_importance
 from ..variances import boundary_note, is_singular, variance_table, variance_values
 from .coefficient_sections import CoefficientTables, parts
 from .layout import JointSummary, Section, limit_headings, number
 from .notes import cautions, model_notes
-from .overview import overview
 
 _FEW_MARKERS = 6  # so many are all shown, selected or not
 _MOST_CORRELATIONS = 28  # those of four markers with an intercept and a slope
 
+Fact = tuple[str, object]
 
-def _shown_markers(fit: Fit) -> list[int]:
-    count = len(fit.encoding.markers)
-    if fit.maximum or count <= _FEW_MARKERS:
-        return list(range(count))
-    return markers_in_hazard(fit.layout, fit.theta).tolist()
+_TITLES = {
+    "marginal": "Joint model, boosted marginal likelihood",
+    "gradient": "Joint model, gradient boosting",
+    "ml": "Joint model, maximum likelihood",
+}
+
+
+def _marker_facts(fit: Fit) -> list[Fact]:
+    markers = fit.encoding.markers
+    if fit.encoding.by_marker:
+        return [("Markers", len(markers)), ("In the hazard", len(fit.markers_in_hazard))]
+    if markers[0].family.is_normal:
+        return [("Marker", markers[0].name)]
+    return [("Marker", markers[0].name), ("Family", markers[0].family.name)]
+
+
+def _counts(fit: Fit) -> list[Fact]:
+    counts, schema = fit.counts, fit.encoding.schema
+    facts: list[Fact] = [("Subjects", counts.subjects), ("Visits", counts.visits)]
+    if counts.clusters is not None:
+        facts.append(("Clusters", f"{counts.clusters} ({schema.cluster})"))
+    if counts.intervals > counts.subjects:
+        facts.append(("Intervals at risk", counts.intervals))
+    facts += zip([f"Events, {cause}" for cause in schema.causes] or ["Events"], counts.events, strict=True)
+    if counts.dropped_subjects or counts.dropped_visits:
+        facts += [("Dropped subjects", counts.dropped_subjects), ("Dropped visits", counts.dropped_visits)]
+    return facts
+
+
+def _model_facts(fit: Fit) -> list[Fact]:
+    encoding, schema = fit.encoding, fit.encoding.schema
+    kinds = [baseline.kind for baseline in encoding.baseline]
+    facts: list[Fact] = [("Baseline", kinds[0])]
+    if len(set(kinds)) > 1:
+        facts = [(f"Baseline, {cause}", kind) for cause, kind in zip(schema.causes, kinds, strict=True)]
+    if encoding.strata:
+        facts.append(("Strata", f"{len(encoding.strata)} ({', '.join(schema.strata)})"))
+    if schema.entry is not None:
+        facts.append(("Entry", schema.entry))
+    if schema.weights is not None:
+        facts.append(("Weights", schema.weights))
+    if encoding.is_diagonal:
+        facts.append(("Random effects", "diagonal"))
+    elif len(encoding.markers) > 1:
+        facts.append(("Random effects", "full" if encoding.correlated else "independent"))
+    return facts
+
+
+def _boosting_facts(boosted: Boosted) -> list[Fact]:
+    settings = boosted.settings
+    order = " (l, s, ls)" if len(boosted.mstop) > 1 else ""
+    facts: list[Fact] = [
+        (f"Stop{order}", ", ".join(map(str, boosted.mstop))),
+        ("Stopped by", boosted.chosen_by),
+        (f"Step{order}", ", ".join(f"{step:g}" for step in settings.step)),
+        ("Start", settings.start),
+    ]
+    return [fact for fact in facts if fact[1]]
+
+
+def _maximum_facts(fit: Fit, maximum: Inference) -> Iterator[Fact]:
+    if maximum.integration_error:
+        yield "Its integration error", f"{maximum.integration_error:.2g}"
+    yield "Parameters", f"{round(maximum.df, 1):g}"
+    if fit.has_likelihood:
+        yield "AIC", f"{maximum.aic:.2f}"
+        yield "BIC", f"{maximum.bic(fit.counts.subjects):.2f}"
+    if maximum.cov_type == "robust" or not fit.has_likelihood:
+        yield "Covariance", maximum.cov_type
+    yield "Converged", "yes" if maximum.converged else "NO"
+
+
+def _overview(fit: Fit, llf: float | None) -> Section:
+    """The counts of the data on the left, the facts of the fit on the right."""
+    of_data, of_fit = _marker_facts(fit) + _counts(fit), _model_facts(fit)
+    if fit.boosted:
+        of_fit += _boosting_facts(fit.boosted)
+    if llf is not None:
+        of_fit.append(("Log-likelihood", f"{llf:.2f}"))
+    if fit.maximum:
+        of_fit += _maximum_facts(fit, fit.maximum)
+    left = [[f"{name}:", str(value)] for name, value in of_data]
+    right = [[f"  {name}:", str(value)] for name, value in of_fit]
+    rows = [first + second for first, second in zip_longest(left, right, fillvalue=["", ""])]
+    return Section(rows, title=_TITLES[fit.method])
 
 
 def _marker_section(fit: Fit, shown: list[int]) -> Section:
@@ -89,8 +170,9 @@ def _candidate_section(fit: Fit) -> Section:
 
 def summarise(fit: Fit, alpha: float, llf: float | None) -> JointSummary:
     """``llf`` is None if it is not known."""
-    alpha, shown = check_fraction("alpha", alpha), _shown_markers(fit)
-    sections, notes = [overview(fit, llf)], list(model_notes(fit, shown))
+    alpha, count = check_fraction("alpha", alpha), len(fit.encoding.markers)
+    shown = list(range(count)) if fit.maximum or count <= _FEW_MARKERS else fit.markers_in_hazard
+    sections, notes = [_overview(fit, llf)], list(model_notes(fit, shown))
     if fit.encoding.by_marker:
         sections.append(_marker_section(fit, shown))
 

@@ -8,8 +8,7 @@ from itertools import compress
 import numpy as np
 
 from ..._messages import listing
-from ...design.catalogue import kind_of
-from ...fitting.record import Fit
+from ...fitting.record import Boosted, Fit
 from ..coefficients import SELECTION_NOTE, extreme_ratio_note
 
 _MOST_NAMES = 5  # in one list of a sentence
@@ -30,15 +29,14 @@ def ways_to_the_hazard(fit: Fit) -> Iterator[str]:
     def with_event(j: np.integer) -> str:
         """Where the events have models of their own, the name says which it is in, as in age[death]."""
         part, name = catalogue.labels[j]
-        return name if catalogue.learners.used.all() else name + part.removeprefix(kind_of(part))
+        return name if catalogue.learners.used.all() else name + part.removeprefix(catalogue.kinds[j])
 
     direct, shared, neither = list[str](), list[str](), list[str]()
     for j in np.flatnonzero(fit.in_model & catalogue.is_term & ~catalogue.is_association):
-        part, name = catalogue.labels[j]
-        if kind_of(part) == "survival":
+        if catalogue.kinds[j] == "survival":
             direct.append(with_event(j))
         elif catalogue.marker[j] in in_hazard:
-            (shared if kind_of(part) == "shared" else neither).append(name)
+            (shared if catalogue.kinds[j] == "shared" else neither).append(catalogue.labels[j][1])
 
     yield f"Terms that reach the hazard directly: {_names(direct) or 'none'}."
     if in_hazard:
@@ -81,9 +79,8 @@ def _hazard_notes(fit: Fit) -> Iterator[str]:
         yield "With the entry correction, the markers' parameters describe the population before anyone was lost."
 
 
-def _gradient_notes(fit: Fit) -> Iterator[str]:
-    assert fit.boosted is not None
-    settings, stops = fit.boosted.settings, fit.boosted.mstop
+def _gradient_notes(fit: Fit, boosted: Boosted) -> Iterator[str]:
+    settings, stops = boosted.settings, boosted.mstop
     yield "The path depends on the marker's unit. The likelihood is given the random effects."
     if not stops[2]:
         yield "Alpha was not estimated: it is updated only while the shared predictor runs."
@@ -106,8 +103,8 @@ def model_notes(fit: Fit, shown: Sequence[int]) -> Iterator[str]:
 
 def cautions(fit: Fit) -> Iterator[str]:
     """What the method cannot give, and then the findings of the model checks."""
-    if fit.method == "gradient":
-        yield from _gradient_notes(fit)
+    if fit.boosted and not fit.has_distribution:
+        yield from _gradient_notes(fit, fit.boosted)
     if fit.boosted:
         yield "Boosted estimates are shrunk. Use refit() or bootstrap() for intervals."
     if fit.after_selection:

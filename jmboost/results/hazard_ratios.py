@@ -1,0 +1,127 @@
+"""The table of hazard ratios in the units of ``per=``, which may be standard deviations."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from .._messages import NotAvailableError, shown, warn
+from .._types import FloatArray
+from ..design.catalogue import Label
+from ..fitting.record import Fit
+from ..likelihood.data import NO_MODIFIER, JointData
+from ..likelihood.hazard.forms import UNITS
+from ..reporting.coefficients import extreme_ratio_note, is_log_hazard_ratio, ratio_table
+from .names import Names
+from .state import ResultState
+
+Units = Literal["sd"] | Mapping[str | Label, float | Literal["sd"]]
+
+
+def _deviation(values: FloatArray, weights: FloatArray, count: int) -> float:
+    """The weighted standard deviation, with Bessel's correction for so many observations."""
+    variance = np.average((values - np.average(values, weights=weights)) ** 2, weights=weights)
+    return float(np.sqrt(variance * count / (count - 1)))
+
+
+def _deviation_at_risk(data: JointData, values: FloatArray) -> float:
+    """The standard deviation of values on the time nodes. A subject's weight is spread over its time at risk."""
+    at_risk = data.nodes.sums(data.node_weights)
+    per_time = data.weighted(1 / np.where(at_risk > 0, at_risk, 1.0))
+    return _deviation(values, data.node_weights * per_time[data.nodes.subject], data.n)
+
+
+def _of_survival_column(fit: Fit, data: JointData, position: int) -> float:
+    catalogue = fit.encoding.catalogue
+    (term,) = catalogue.terms_at(np.array([position]))
+    if term.levels or len(term.factors) > 1 or len(term.columns) > 1:
+        return np.nan
+    column = data.hazard.select(np.nonzero(fit.layout.hazard == position)[1])
+    values = column.invariant[0] if column.is_invariant[0] else column.nodes[0, 0]
+    if np.isin(values, [values.min(), values.min() + 1]).all():  # an indicator, however it is coded
+        return np.nan
+    if column.is_invariant[0]:
+        return _deviation(values, data.weighted(np.ones(data.n)), data.n)
+    return _deviation_at_risk(data, values)
+
+
+def _fitted_form(data: JointData, theta: FloatArray, effects: FloatArray, k: int, form: int) -> FloatArray:
+    """One form of marker k's shared predictor on the time nodes, with the subjects' random effects (Q, n)."""
+    marker, places, subject = data.markers[k], data.layout.places[k], data.nodes.subject
+    shared, coefficients = marker.shared, theta[places.shared]
+    invariant = (coefficients[shared.is_invariant] @ shared.invariant)[subject] * marker.forms[form].of_one(data.times)
+    varying = coefficients[~shared.is_invariant] @ shared.nodes[:, form]
+    random = (effects[places.effects][:, subject] * marker.random.nodes[:, form]).sum(axis=0)
+    return invariant + varying + random
+
+
+def _of_association(state: ResultState, data: JointData, position: int) -> float:
+    k, association = data.associations[np.nonzero(state.fit.layout.alpha == position)[1][0]]
+    marker = data.markers[k]
+    if association.modifier != NO_MODIFIER:
+        return np.nan
+    if marker.family.is_normal and marker.forms[association.form] == UNITS["value"]:
+        values = marker.y if marker.offset is None else marker.y - marker.offset
+        seen = marker.observed
+        return _deviation(values[seen], data.weighted_visits(np.ones(len(values)))[seen], int(seen.sum()))
+    return _deviation_at_risk(data, _fitted_form(data, state.fit.theta, state.posterior.effects, k, association.form))
+
+
+def _is_sd(given: object) -> bool:
+    return isinstance(given, str) and given.lower() == "sd"
+
+
+def _checked_unit(name: str | Label, unit: object) -> float:
+    if isinstance(unit, bool) or not isinstance(unit, Real) or not np.isfinite(float(unit)) or unit == 0:
+        raise ValueError(f"per: the unit of {name!r} must be 'sd' or a finite number other than 0; got {shown(unit)}.")
+    return float(unit)
+
+
+def _standard_deviations(state: ResultState, rows: Sequence[int]) -> FloatArray:
+    """Of what some log hazard ratios multiply; NaN for a factor, an indicator, an interaction or a spline's column."""
+    if state.stored_design is None:
+        raise NotAvailableError(
+            "per='sd' needs the training data, which the file did not hold. Save with include_data=True, or "
+            "give the units as numbers, as in per={'age': 10}."
+        )
+    fit, data = state.fit, state.stored_design.uncorrected.data
+    positions = fit.reported[is_log_hazard_ratio(fit)][list(rows)]
+    return np.array(
+        [
+            _of_association(state, data, j) if j in fit.layout.alpha else _of_survival_column(fit, data, j)
+            for j in positions
+        ]
+    )
+
+
+def _ratio_units(state: ResultState, per: Units) -> FloatArray:
+    """The unit of each hazard ratio. A name that stands for fewer of them overrides one that stands for more."""
+    names = Names(state.index[is_log_hazard_ratio(state.fit)].tolist())
+    if _is_sd(per):
+        deviations = _standard_deviations(state, range(len(names.labels)))
+        return np.where(deviations > 0, deviations, 1.0)
+    if not isinstance(per, Mapping):
+        raise ValueError(f"per must be 'sd' or a dict of units by term, such as {{'age': 10}}; got {shown(per)}.")
+    units = np.ones(len(names.labels))
+    for name in sorted(per, key=lambda name: -len(names.rows(name, "per"))):
+        unit, rows = per[name], names.rows(name, "per")
+        units[rows] = _standard_deviations(state, rows) if _is_sd(unit) else _checked_unit(name, unit)
+        if np.isnan(units).any():
+            raise ValueError(
+                f"per: {name!r} is a factor, an indicator, an interaction or a spline's column, for which a "
+                "standard deviation is no unit. Leave it out, or give a number."
+            )
+    return units
+
+
+def hazard_ratio_table(state: ResultState, per: Units | None, alpha: float) -> pd.DataFrame:
+    state.need_convergence("table of hazard ratios")
+    units = 1.0 if per is None else _ratio_units(state, per)
+    table = ratio_table(state.fit, alpha, units)
+    if note := extreme_ratio_note(state.fit, units):
+        warn(note)
+    return table if per is None else table.assign(per=units)
