@@ -160,8 +160,7 @@ class LinearLearners:
     def best(self, gradient: FloatArray, rival: PerFit = 0.0) -> Pick:
         """The term with the largest fall. If no fall, with the intercept's, reaches ``rival``, any term will do."""
         if gradient.ndim == 1:
-            products = self._screened_products(gradient, rival) if self._is_screened else self.basis @ gradient
-            falls = self._falls(products)
+            products, falls = self._screened(gradient, rival) if self._is_screened else self._compared(gradient)
             best = falls.argmax()
             rows = self._term_rows[best]
             coordinates, fall = products[rows], falls.item(best)
@@ -173,8 +172,13 @@ class LinearLearners:
             coordinates, fall = products[fit, rows], falls[fit, best[:, None]]
         return Pick(rows, coordinates * self.shrinkage[rows] if self.rotations else coordinates, fall)
 
-    def _screened_products(self, gradient: FloatArray, rival: float) -> FloatArray:
-        """basis @ gradient, with zeros for terms that provably cannot win.
+    def _compared(self, gradient: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """basis @ gradient, and each term's fall."""
+        products = self.basis @ gradient
+        return products, self._falls(products)
+
+    def _screened(self, gradient: FloatArray, rival: float) -> tuple[FloatArray, FloatArray]:
+        """The same, with zeros for terms that provably cannot win.
 
         The root of a term's fall changes by no more than the gradient moves. So those that were far behind at
         the last full product need not be looked at until the gradient has moved far enough.
@@ -182,21 +186,20 @@ class LinearLearners:
         if (shortlist := self._shortlist) is not None:
             products = shortlist.products
             products[shortlist.rows] = shortlist.basis @ gradient
-            moved = gradient - shortlist.gradient
-            lead = max(self._falls(products).max(), rival - products[CONSTANT_ROW] ** 2)
+            falls, moved = self._falls(products), gradient - shortlist.gradient
+            lead = max(falls.item(falls.argmax()), rival - products.item(CONSTANT_ROW) ** 2)
             if lead**0.5 > shortlist.runner_up + moved.dot(moved / self.weights) ** 0.5:
                 self._failures = 0
-                return products
-        products = self.basis @ gradient
+                return products, falls
+        products, falls = self._compared(gradient)
         self._failures += 1
         # Once only noise is left to fit, no term is far behind, and shortlists keep failing.
         is_worthwhile = self._failures <= _PATIENCE or self._failures % (2 * _PATIENCE) == 0
-        self._shortlist = self._new_shortlist(gradient, products) if is_worthwhile else None
-        return products
+        self._shortlist = self._new_shortlist(gradient, falls) if is_worthwhile else None
+        return products, falls
 
-    def _new_shortlist(self, gradient: FloatArray, products: FloatArray) -> _Shortlist:
-        falls = self._falls(products)
-        order = np.argpartition(-falls, _SHORTLIST)
+    def _new_shortlist(self, gradient: FloatArray, falls: FloatArray) -> _Shortlist:
+        order = (-falls).argpartition(_SHORTLIST)
         rows = np.append(self._term_rows[order[:_SHORTLIST], :-1], len(self.positions))
         runner_up = falls[order[_SHORTLIST]] ** 0.5
-        return _Shortlist(rows, self.basis[rows], np.zeros_like(products), gradient.copy(), runner_up)
+        return _Shortlist(rows, self.basis[rows], np.zeros(len(self.basis)), gradient.copy(), runner_up)

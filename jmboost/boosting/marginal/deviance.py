@@ -230,8 +230,8 @@ class Deviances:
         out = np.minimum(statistics, self._ratio * np.maximum(statistics, self._statistic))
         is_known, count = self._is_known(statistics, scored.entered), leaders
         while True:
-            order = np.argsort(-out, kind="stable")
-            order = order[out[order] >= _WITHIN_REACH * min(out[order[0]], 2 * _CLEAR_EFFECT)]
+            order = np.flatnonzero(out >= _WITHIN_REACH * min(np.fmax.reduce(out), 2 * _CLEAR_EFFECT))
+            order = order[np.argsort(-out[order], kind="stable")]
             if is_known[order[:leaders]].all():
                 return out
             chosen = np.sort(order[:count][~is_known[order[:count]]])

@@ -65,7 +65,7 @@ def _extremes(facts: Facts, columns: TermColumns) -> Iterator[_Extremes]:
             yield confirmed
         elif len(term.columns) == 1 and time not in term.variables:
             yield _Extremes(term.name, values[j], far, columns.subject, term)
-    for term in distinct(each for each in columns.terms if each and not each.is_column):
+    for term in distinct(each for each in columns.terms if each and each.coding and not each.is_column):
         yield from _in_table(facts, term, _untransformed(term))
 
 
@@ -90,10 +90,11 @@ def _in_table(facts: Facts, term: Term, names: Sequence[str]) -> Iterator[_Extre
 
 def _has_long_tail(values: FloatArray) -> Mask:
     """Which columns (..., rows) need a closer look. A normal column's mean deviation is 0.8 of its sd."""
-    deviations = values - values.mean(axis=-1, keepdims=True)
+    share = np.full(values.shape[-1], 1 / values.shape[-1])  # a product is quicker than mean()
+    deviations = values - (values @ share)[..., None]
     np.abs(deviations, out=deviations)
     sd = np.sqrt(np.einsum("...i,...i->...", deviations, deviations) / values.shape[-1])
-    return (deviations.max(axis=-1) > 5 * sd) | (deviations.mean(axis=-1) < 0.73 * sd)
+    return (deviations.max(axis=-1) > 5 * sd) | (deviations @ share < 0.73 * sd)
 
 
 def _far_values(values: FloatArray) -> IndexArray:

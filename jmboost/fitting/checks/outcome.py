@@ -48,10 +48,14 @@ def _copies_of_the_event(facts: Facts) -> Iterator[tuple[str, str]]:
         count, n = int(has_outcome.sum()), len(has_outcome)
         if min(count, n - count) < _LEAST_SUBJECTS:
             continue
-        usual = np.partition(covariates.values[:, has_outcome], count // 2, axis=1)[:, count // 2, None]
-        mismatches = ((covariates.values == usual) != has_outcome).sum(axis=1)
-        for j in np.flatnonzero(mismatches <= _MOST_MISMATCHES * min(count, n - count)):
-            yield covariates.names[j], f"for {n - mismatches[j]} of {n} subjects it tells whether they {outcome}"
+        # With at most m mismatches, one of any m + 1 pairs of subjects with the outcome agrees. Few columns pass that.
+        most = int(_MOST_MISMATCHES * min(count, n - count))
+        first, second = np.flatnonzero(has_outcome)[: 2 * (most + 1)].reshape(2, -1)
+        tied = covariates.select((covariates.values.take(first, 1) == covariates.values.take(second, 1)).any(axis=1))
+        usual = np.partition(tied.values[:, has_outcome], count // 2, axis=1)[:, count // 2, None]
+        mismatches = ((tied.values == usual) != has_outcome).sum(axis=1)
+        for j in np.flatnonzero(mismatches <= most):
+            yield tied.names[j], f"for {n - mismatches[j]} of {n} subjects it tells whether they {outcome}"
 
 
 def _copies_of_the_time(facts: Facts) -> Iterator[tuple[str, str]]:
