@@ -176,7 +176,8 @@ def simulate(
     rows = {"longitudinal": n * n_visits, "shared": n, "survival": n}
     covariates = {part: _covariates(rng, rows[part], len(beta[part]), correlation) for part in beta}
     predictor = {part: covariates[part] @ beta[part] for part in beta}
-    effects = _random_effects(rng, n, between, within)
+    # B U W' for a standard normal U (K, 2) has the covariance B B' (x) W W'.
+    effects = np.tensordot(between, rng.standard_normal((n, len(between), 2)), (1, 1)).swapaxes(0, 1) @ within.T
 
     level = predictor["shared"][:, None] + effects[..., 0]
     slope = markers.time_effect + effects[..., 1]
@@ -270,12 +271,6 @@ def _covariates(rng: np.random.Generator, rows: int, columns: int, correlation: 
     for j in range(1, columns):
         normal[:, j] = correlation * normal[:, j - 1] + np.sqrt(1 - correlation**2) * normal[:, j]
     return np.sqrt(3) * (2 * ndtr(normal) - 1)
-
-
-def _random_effects(rng: np.random.Generator, n: int, between: FloatArray, within: FloatArray) -> FloatArray:
-    """B U W' for a standard normal U (K, 2) has the covariance B B' (x) W W'. Returns (n, K, 2)."""
-    normal = rng.standard_normal((n, len(between), 2))
-    return np.tensordot(between, normal, (1, 1)).swapaxes(0, 1) @ within.T
 
 
 def _marker_values(rng: np.random.Generator, markers: _MarkerSettings, eta: FloatArray) -> FloatArray:

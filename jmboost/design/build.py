@@ -38,7 +38,7 @@ def build_design(
 
     parser = Parser(source.columns, namespace, len(source.frames[0]))
     model = parse_model(arguments, schema, parser)
-    context = Context(parser.scope.context)
+    context = Context(parser.context)
 
     table, schema = read_table(source, schema, model.needs(schema.time), training=True)
     _check_events(table, schema)

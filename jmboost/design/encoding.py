@@ -13,8 +13,7 @@ from ..formulas.term import Term, variables_of
 from ..likelihood.data import JointData
 from ..likelihood.scaling import Scaling
 from ..tables.cleaning import read_table
-from ..tables.needs import MarkerNeeds, Needs
-from ..tables.source import Source
+from ..tables.source import MarkerNeeds, Needs, Source
 from ..tables.table import Table
 from .arrays import joint_data
 from .catalogue import Catalogue, kind_of

@@ -92,7 +92,7 @@ class _Training:
 
     def _offset(self, offset: Term) -> Term:
         learned = self._on_visits((offset,))
-        if len(learned) != 1 or len(learned[0].columns) != 1 or learned[0].levels:
+        if len(learned) != 1 or not learned[0].is_one_number:
             raise ValueError(f"The offset {quote(offset.name)} must be one numeric column.")
         return learned[0]
 
@@ -107,10 +107,15 @@ class _Training:
         return self.running(terms, self._trajectory_rows(terms))
 
     def survival_by_cause(self, formulas: _ByCause[Term]) -> _ByCause[Term]:
+        return self._by_cause(self._survival, formulas, _columns_key)
+
+    def _by_cause(
+        self, method: Callable[[tuple[_T, ...]], tuple[_T, ...]], formulas: _ByCause[_T], key: Callable[[_T], Hashable]
+    ) -> _ByCause[_T]:
         """Each formula is coded by itself. Causes then share the terms whose columns came out the same."""
-        learned = [self._once(self._survival, terms) for terms in formulas]
-        shared = {_columns_key(term): term for terms in learned for term in terms}
-        return tuple(tuple(shared[_columns_key(term)] for term in terms) for terms in learned)
+        learned = [self._once(method, terms) for terms in formulas]
+        shared = {key(term): term for terms in learned for term in terms}
+        return tuple(tuple(shared[key(term)] for term in terms) for terms in learned)
 
     def _survival(self, terms: tuple[Term, ...]) -> tuple[Term, ...]:
         """The baselines hold the main effects of time and of the strata, so drug:time gets contrasts without them."""
@@ -121,14 +126,7 @@ class _Training:
         return self.running(terms, self.hazard_rows, [INTERCEPT, *main_effects])
 
     def _associations_by_cause(self, formulas: _ByCause[AssociationTerm]) -> _ByCause[AssociationTerm]:
-        """As ``survival_by_cause``."""
-
-        def key(term: AssociationTerm) -> Hashable:
-            return term.form, term.modifier and _columns_key(term.modifier)
-
-        learned = [self._once(self._associations, terms) for terms in formulas]
-        shared = {key(term): term for terms in learned for term in terms}
-        return tuple(tuple(shared[key(term)] for term in terms) for terms in learned)
+        return self._by_cause(self._associations, formulas, lambda a: (a.form, a.modifier and _columns_key(a.modifier)))
 
     def _associations(self, terms: tuple[AssociationTerm, ...]) -> tuple[AssociationTerm, ...]:
         """A form by itself is the intercept of its modifiers: value + value:trt gives contrasts, value:trt levels."""

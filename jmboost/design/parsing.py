@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
@@ -16,7 +16,7 @@ from ..formulas.parser import Parser
 from ..formulas.term import INTERCEPT, Term, column_term, variables_of
 from ..formulas.wording import quote
 from ..tables.event_expressions import event_columns
-from ..tables.needs import Needs
+from ..tables.source import Needs
 from ..tables.table import Schema
 from .arguments import Arguments, family_of, for_each_event, for_each_event_and_marker, for_each_marker
 from .encoding import column_needs, distinct
@@ -85,8 +85,8 @@ def parse_model(arguments: Arguments, schema: Schema, parser: Parser) -> ParsedM
     associations = _parse_each(by_marker, lambda given: _associations_by_cause(given, parser, survival))
     families = each_marker("family", "gaussian", family_of)
     markers = tuple(
-        MarkerModel(name, response, families[k], right.offset, right.terms, shared[k], random[k], associations[k])
-        for k, (name, response, right) in enumerate(longitudinal.markers)
+        MarkerModel(name, response, families[k], offset, terms, shared[k], random[k], associations[k])
+        for k, (name, response, terms, offset) in enumerate(longitudinal.markers)
     )
     if arguments.time_effect:
         markers = _with_time_effect(markers, list(chain(*survival)), schema.time)
@@ -100,10 +100,12 @@ def parse_model(arguments: Arguments, schema: Schema, parser: Parser) -> ParsedM
     return model
 
 
-def _parse_each(given: Sequence[_Given], parse: Callable[[_Given], _T]) -> list[_T]:
+def _parse_each(
+    given: Sequence[_Given], parse: Callable[[_Given], _T], key: Callable[[_Given], Hashable] = repr
+) -> list[_T]:
     """Equal values are parsed once, and give the same object."""
-    parsed = {key: parse(value) for key, value in {repr(value): value for value in given}.items()}
-    return [parsed[repr(value)] for value in given]
+    parsed = {same: parse(value) for same, value in {key(value): value for value in given}.items()}
+    return [parsed[key(value)] for value in given]
 
 
 def _terms(text: object, role: str, parser: Parser) -> tuple[Term, ...]:
@@ -122,15 +124,13 @@ def _associations_by_cause(
     given: Sequence[object], parser: Parser, survival: Sequence[tuple[Term, ...]]
 ) -> tuple[tuple[AssociationTerm, ...], ...]:
     """Those of one marker, from its formula and the survival terms of each cause."""
-    parsed: dict[tuple[str, int], tuple[AssociationTerm, ...]] = {}
-    keys = [(repr(formula), id(terms)) for formula, terms in zip(given, survival, strict=True)]
-    for key, formula, terms in zip(keys, given, survival, strict=True):
-        if key not in parsed:
-            parsed[key] = _associations(formula, parser, terms)
-    return tuple(parsed[key] for key in keys)
+    pairs = list(zip(given, survival, strict=True))
+    return tuple(
+        _parse_each(pairs, lambda pair: _associations(*pair, parser), lambda pair: (repr(pair[0]), id(pair[1])))
+    )
 
 
-def _associations(given: object, parser: Parser, survival: Sequence[Term]) -> tuple[AssociationTerm, ...]:
+def _associations(given: object, survival: Sequence[Term], parser: Parser) -> tuple[AssociationTerm, ...]:
     """The forms by themselves, and then their interactions."""
     terms = [
         AssociationTerm(form, modifier if modifier.factors else None)

@@ -6,7 +6,7 @@ their names. So a probe keeps a term's columns on some inputs, and the term is e
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from numbers import Number
 from typing import Any, NamedTuple
 
@@ -64,7 +64,7 @@ def probe_of(term: Term, inputs: Block, schema: Schema, context: Context) -> Pro
     """The term on the inputs that it accepts; None if there are none."""
 
     def evaluated(some: Block) -> Probe | None:
-        columns = _columns(term, some, schema, context)
+        columns = columns_on(term, some, schema, context)
         return None if columns is None else Probe(term, some, columns)
 
     if probe := evaluated(inputs):
@@ -78,7 +78,7 @@ def probe_of(term: Term, inputs: Block, schema: Schema, context: Context) -> Pro
 
 
 def reproduces(probe: Probe, schema: Schema, context: Context) -> bool:
-    found = _columns(probe.term, probe.inputs, schema, context)
+    found = columns_on(probe.term, probe.inputs, schema, context)
     if found is None or found.shape != probe.columns.shape:
         return False
     sizes = np.abs(probe.columns)
@@ -97,11 +97,13 @@ def refuse_changed(probes: Iterable[Probe], schema: Schema, context: Context) ->
             )
 
 
-def _columns(term: Term, inputs: Block, schema: Schema, context: Context) -> FloatArray | None:
+def columns_on(
+    term: Term, inputs: Block, schema: Schema, context: Context, make_rows: Callable[..., Rows] = Rows
+) -> FloatArray | None:
     """None if the term refuses any of the inputs, or if there is none."""
     count = inputs.values.shape[1]
     time = inputs.column(schema.time) if schema.time in inputs.position else None
-    rows = Rows(schema, pd.RangeIndex(count), inputs, np.arange(count), time)
+    rows = make_rows(schema, pd.RangeIndex(count), inputs, np.arange(count), time)
     try:
         with silent_extrapolation():
             return evaluate([term], rows, context) if count else None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,15 +12,13 @@ import pandas as pd
 from .._messages import ModelWarning, listing, warn
 from .._types import FloatArray
 from ..formulas.factors import UndefinedTermError
-from ..formulas.materializer import evaluate
 from ..formulas.term import Term, variables_of
-from ..formulas.transforms import silent_extrapolation
 from ..formulas.wording import in_formula, quote, shorten
 from ..likelihood.hazard.forms import Form
 from ..tables.source import Source
 from ..tables.table import Rows, Table
 from .encoding import Encoding
-from .probes import training_inputs
+from .probes import columns_on, training_inputs
 from .specification import distinct
 
 # A term is singular of order p if it grows as t^-p. The order is measured between two times, given as shares of the
@@ -160,19 +159,11 @@ def _check_order(term: Term, name: str, encoding: Encoding, table: Table, is_run
     """A term uses the order if it fails without one. Numbers have an order of their own, against which it is judged."""
     schema, levels = encoding.schema, encoding.schema.levels[name]
     inputs = training_inputs(term, schema, table, is_running)
-    count = inputs.values.shape[1]
-    time = inputs.column(schema.time) if schema.time in inputs.position else None
 
-    def columns(recode: Callable[[pd.Series], pd.Series]) -> FloatArray:
-        """Empty if the term cannot be evaluated."""
-        rows = _RecodedRows(schema, pd.RangeIndex(count), inputs, np.arange(count), time, factor=name, recode=recode)
-        try:
-            with silent_extrapolation():
-                return evaluate([term], rows, encoding.context)
-        except ValueError:
-            return np.empty(0)
+    def columns(recode: Callable[[pd.Series], pd.Series]) -> FloatArray | None:
+        return columns_on(term, inputs, schema, encoding.context, partial(_RecodedRows, factor=name, recode=recode))
 
-    if columns(lambda factor: factor.cat.as_unordered()).size or not (fitted := columns(lambda factor: factor)).size:
+    if columns(lambda factor: factor.cat.as_unordered()) is not None or (fitted := columns(lambda same: same)) is None:
         return
     fault = f"The term {quote(term.name)} needs an order of {quote(name)}, which is text or an unordered categorical."
     if any(isinstance(level, str) for level in levels):
@@ -181,7 +172,9 @@ def _check_order(term: Term, name: str, encoding: Encoding, table: Table, is_run
             "ordered=True in pd.Categorical, or name the levels that are meant with .isin([...]).",
             ModelWarning,
         )
-    elif not np.array_equal(fitted, columns(lambda factor: factor.cat.reorder_categories(sorted(levels)))):
+        return
+    by_size = columns(lambda factor: factor.cat.reorder_categories(sorted(levels)))
+    if by_size is None or not np.array_equal(fitted, by_size):
         raise ValueError(
             f"{fault} Its levels are listed as {listing(levels)}, which is not the order of these numbers. Write "
             f"{in_formula(shorten(name, 40))}.astype(float) to compare the numbers, or give the column its order with "

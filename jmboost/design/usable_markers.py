@@ -12,7 +12,7 @@ from typing import Literal
 import numpy as np
 
 from .._messages import ModelWarning, listing, warn
-from .._types import FloatArray, IndexArray, Level, Mask
+from .._types import FloatArray, IndexArray, Level
 from ..formulas.expression import Expression
 from ..formulas.materializer import evaluate, learn
 from ..formulas.term import Term, variables_of
@@ -46,7 +46,8 @@ def usable_markers(model: ParsedModel, table: Table, schema: Schema, context: Co
     kept, faults = [], defaultdict(list)
     is_used = np.zeros(len(table.time), dtype=bool)
     for marker in model.markers:
-        is_measured = _is_measured(marker, table)
+        covariates = variables_of(marker.visit_terms) if table.by_visit.names else []
+        is_measured = table.measured(marker.response.variables, covariates)
         response, fault = _examine(marker, table, schema, np.flatnonzero(is_measured), context)
         if fault is None or (fault in _LEFT_TO_THE_FIT and not model.is_wide):
             kept.append(replace(marker, response=response))
@@ -65,10 +66,6 @@ def usable_markers(model: ParsedModel, table: Table, schema: Schema, context: Co
     return replace(model, markers=tuple(kept)), table
 
 
-def _is_measured(marker: MarkerModel, table: Table) -> Mask:
-    return table.measured(marker.response.variables, variables_of(marker.visit_terms) if table.by_visit.names else ())
-
-
 def _examine(
     marker: MarkerModel, table: Table, schema: Schema, visits: IndexArray, context: Context
 ) -> tuple[Term, _Fault | None]:
@@ -80,7 +77,7 @@ def _examine(
         return marker.response, "never measured twice in a subject"
     rows = table.visits(schema, table.marker.only(marker.response.variables)).take(visits)
     learned = learn([marker.response], rows, context)
-    if len(learned) != 1 or len(learned[0].columns) != 1 or learned[0].levels:
+    if len(learned) != 1 or not learned[0].is_one_number:
         raise ValueError(
             f"The marker {quote(marker.name)} must be one numeric column. For a binary marker, write a comparison on "
             "the left, as in \"x == 'yes' ~ 1\"."

@@ -11,8 +11,7 @@ import numpy as np
 from .._messages import warn
 from .._types import FloatArray, IndexArray
 from ..boosting.gradient.booster import PREDICTORS
-from ..boosting.gradient.runs import run_gradient
-from ..boosting.gradient.standstill import Standstill
+from ..boosting.gradient.runs import Standstill, run_gradient
 from ..boosting.marginal.booster import MarginalBooster, undetermined
 from ..boosting.marginal.problem import NullModel, Problem, State, TrustRegion
 from ..boosting.marginal.submodel import null_model

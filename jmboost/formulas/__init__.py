@@ -6,7 +6,6 @@ longitudinal         the markers on the left of a formula, and the offset on its
 association          value, slope, area and lag, and what multiplies them
 transforms, factors  the functions that formulas can call, and the values of a term's parts
 comparisons          tests of equality that can never hold
-coding               from those values to contrasts, products and labels
 materializer         learns a term's knots, centres and contrasts, and replays them on any rows
 term                 the record of a term, and its form in a model file
 """

@@ -97,7 +97,7 @@ def _form(factor: Factor, parser: Parser) -> Form | None:
 def _delay(code: str, parser: Parser) -> float:
     """The second argument of lag(): a number, or arithmetic in the caller's constants."""
     try:
-        delay = eval(code, {}, parser.scope.namespace)
+        delay = eval(code, {}, parser.namespace)
     except Exception:
         delay = None
     if not isinstance(delay, Real) or not 0 <= float(delay) < math.inf:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import re
+import unicodedata
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -21,6 +22,18 @@ def alias_for(name: str, aliases: dict[str, str]) -> str:
     return aliases.setdefault(name, f"_quoted_{len(aliases)}_")
 
 
+def with_aliases(text: str) -> tuple[str, dict[str, str]]:
+    """The code with an identifier for each name in backticks, and the name for each of those."""
+    aliases: dict[str, str] = {}
+    code = QUOTED.sub(lambda match: match[1] or f" {alias_for(match[2], aliases)} ", text)
+    return code.strip(), {alias: name for name, alias in aliases.items()}
+
+
+def is_respelled(name: str) -> bool:
+    """Whether Python reads a name as another: it takes the micro sign in µg for a Greek letter."""
+    return unicodedata.normalize("NFKC", name) != name
+
+
 @dataclass(frozen=True)
 class Expression:
     """A syntax tree, with the column's name for each alias in it."""
@@ -30,9 +43,8 @@ class Expression:
 
     @classmethod
     def parse(cls, text: str) -> Expression:
-        aliases: dict[str, str] = {}
-        code = QUOTED.sub(lambda match: match[1] or f" {alias_for(match[2], aliases)} ", text)
-        return cls(ast.parse(code.strip(), mode="eval").body, {alias: name for name, alias in aliases.items()})
+        code, quoted = with_aliases(text)
+        return cls(ast.parse(code, mode="eval").body, quoted)
 
     @cached_property
     def nodes(self) -> list[ast.AST]:

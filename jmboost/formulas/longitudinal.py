@@ -21,15 +21,11 @@ from .wording import quote, shorten
 _ROLE = "longitudinal"
 
 
-class RightSide(NamedTuple):
-    terms: tuple[Term, ...]  # the intercept first
-    offset: Term | None
-
-
 class MarkerFormula(NamedTuple):
     name: str
     response: Term
-    right: RightSide  # markers with the same text on their right hold the same object
+    terms: tuple[Term, ...]  # the intercept first; markers with the same text on their right hold the same tuple
+    offset: Term | None
 
 
 class Longitudinal(NamedTuple):
@@ -51,11 +47,12 @@ def parse_longitudinal(given: object, parser: Parser) -> Longitudinal:
                 "Give a list of formulas instead."
             )
         named += [(name if key is None else key, response, right) for name, response in responses.items()]
-    _refuse_repeated(name for name, _, _ in named)
+    if repeated := [name for name, count in Counter(name for name, _, _ in named).items() if count > 1]:
+        raise ValueError(f"The marker {quote(repeated[0])} stands on the left of two formulas. Keep one of them.")
 
     parser.reserved += [column for _, response, _ in named for column in response.variables]
     right_sides = {text: _right_side(text, parser) for text in dict.fromkeys(text for _, _, text in named)}
-    markers = [MarkerFormula(name, response, right_sides[text]) for name, response, text in named]
+    markers = [MarkerFormula(name, response, *right_sides[text]) for name, response, text in named]
     return Longitudinal(markers, not isinstance(given, str) or len(markers) > 1, has_each)
 
 
@@ -81,11 +78,6 @@ def _sides(text: str) -> tuple[str, str]:
     while re.fullmatch(r"\(_*\)", outermost(left)):
         left = left[1:-1].strip()
     return left, right
-
-
-def _refuse_repeated(names: Iterable[str]) -> None:
-    if repeated := [name for name, count in Counter(names).items() if count > 1]:
-        raise ValueError(f"The marker {quote(repeated[0])} stands on the left of two formulas. Keep one of them.")
 
 
 def _has_each(left: str) -> bool:
@@ -141,14 +133,14 @@ def _factors(text: str, parser: Parser) -> tuple[Factor, ...]:
     return (read_code(text, _ROLE, parser.columns),)
 
 
-def _right_side(text: str, parser: Parser) -> RightSide:
+def _right_side(text: str, parser: Parser) -> tuple[tuple[Term, ...], Term | None]:
     products = parser.products(text, _ROLE)
     offsets = [factors[0][0] for factors in products.kept if _is_offset(factors, parser)]
     others = [factors for factors in products.kept if not _is_offset(factors, parser)]
     terms = parser.expand(products._replace(kept=others), _ROLE)
     if not terms or terms[0].factors:
         raise ValueError(f"The longitudinal formula always has an intercept; remove the 0 or -1 from {quote(text)}.")
-    return RightSide(tuple(terms), _offset(offsets, parser) if offsets else None)
+    return tuple(terms), _offset(offsets, parser) if offsets else None
 
 
 def _is_offset(factors: tuple[Factor, ...], parser: Parser) -> bool:

@@ -8,7 +8,6 @@ from __future__ import annotations
 import ast
 import keyword
 import re
-import unicodedata
 from collections.abc import Container, Hashable, Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
@@ -16,16 +15,9 @@ from typing import NamedTuple
 from formulaic import Formula, SimpleFormula
 
 from .._messages import ModelWarning, warn
-from .expression import ALIAS, QUOTED, Expression, alias_for
+from .expression import ALIAS, QUOTED, Expression, alias_for, is_respelled
 from .term import Factor
 from .wording import quote, shorten
-
-
-class Removal(NamedTuple):
-    """What the minus signs of one sum take away, and the other terms of that sum."""
-
-    removed: list[tuple[Factor, ...]]
-    present: list[tuple[Factor, ...]]
 
 
 class Products(NamedTuple):
@@ -33,7 +25,7 @@ class Products(NamedTuple):
 
     kept: list[tuple[Factor, ...]]
     subtracted: list[tuple[Factor, ...]]
-    removals: Sequence[Removal] = ()
+    removals: Sequence[list[list[tuple[Factor, ...]]]] = ()  # of each sum: the terms after a minus, and the others
 
 
 def read_products(text: object, role: str, columns: Container[Hashable]) -> Products:
@@ -49,7 +41,12 @@ def read_products(text: object, role: str, columns: Container[Hashable]) -> Prod
         return Products(kept, [])
     known = {frozenset(factors) for factors in kept}
     subtracted = [factors for factors in _parse(added, role, columns, text) if frozenset(factors) not in known]
-    return Products(kept, subtracted, list(_removals(text, role, columns)))
+    removals = []
+    for summands in _sums(text):
+        removed, present = (" + ".join(summand for sign, summand in summands if sign == wanted) for wanted in "-+")
+        if removed:
+            removals.append([list(filter(None, _parse(part, role, columns, text))) for part in (removed, present)])
+    return Products(kept, subtracted, removals)
 
 
 def _sums(text: str) -> Iterator[list[tuple[str, str]]]:
@@ -61,13 +58,6 @@ def _sums(text: str) -> Iterator[list[tuple[str, str]]]:
     yield summands
     for group in re.finditer(r"(?<![\w)\]])\((_*)\)", bare):
         yield from _sums(text[group.start(1) : group.end(1)])
-
-
-def _removals(text: str, role: str, columns: Container[Hashable]) -> Iterator[Removal]:
-    for summands in _sums(text):
-        removed, present = (" + ".join(summand for sign, summand in summands if sign == wanted) for wanted in "-+")
-        if removed:
-            yield Removal(*(list(filter(None, _parse(part, role, columns, text))) for part in (removed, present)))
 
 
 def _warn_of_powers(text: str, role: str, columns: Container[Hashable]) -> None:
@@ -147,7 +137,7 @@ def _bar_error(text: str, role: str) -> ValueError:
 
 def _advice(text: str, columns: Container[Hashable]) -> str:
     """What to write for R's dot, or for Python code that stands between terms; "" if there is neither."""
-    if re.search(r"(?<![\w.)\]}])\.(?![\w.])", "".join(_outside_code(text))):
+    if re.search(r"(?<![\w.)\]}])\.(?![\w.])", _outside_code(text)):
         return "a dot does not stand for the other columns. Name them, or match them with each(), as in each('gene_*')."
     for sign, summand in next(_sums(text)):
         code = text if sign == "-" and re.fullmatch(r"[\d.]+", summand) and summand != "1" else summand
@@ -158,10 +148,9 @@ def _advice(text: str, columns: Container[Hashable]) -> str:
     return ""
 
 
-def _outside_code(text: str) -> Iterator[str]:
-    return (
-        "_" if in_code else character for character, in_code in zip(_blank_quotes(text), _is_code(text), strict=True)
-    )
+def _outside_code(text: str) -> str:
+    """A text of the same length, with underscores for all that does not stand between terms."""
+    return "".join("_" if in_code else each for each, in_code in zip(_blank_quotes(text), _is_code(text), strict=True))
 
 
 def _is_formula(text: str, columns: Container[Hashable]) -> bool:
@@ -204,13 +193,7 @@ def _with_plus_for_minus(text: str) -> str:
     """A formula with + in place of each - between terms."""
     if "-" not in text:
         return text
-    characters = zip(text, _blank_quotes(text), _is_code(text), strict=True)
-    return "".join("+" if blanked == "-" and not in_code else character for character, blanked, in_code in characters)
-
-
-def _is_respelled(name: str) -> bool:
-    """Whether Python reads a name as another: it takes the micro sign in µg for a Greek letter."""
-    return unicodedata.normalize("NFKC", name) != name
+    return "".join("+" if bare == "-" else each for each, bare in zip(text, _outside_code(text), strict=True))
 
 
 def _escape_brackets(string: str) -> str:
@@ -239,9 +222,9 @@ class _Aliases:
             has_prefix = match.string[match.start() - 1 : match.start()].isalpha()  # as in r'\d'
             return _escape_brackets(string) if in_code and not has_prefix else string
         if word:
-            return alias_for(word, self.by_name) if word in self.columns and _is_respelled(word) else word
+            return alias_for(word, self.by_name) if word in self.columns and is_respelled(word) else word
         has_method = match.string.startswith(".", match.end())
-        is_ordinary = re.fullmatch(r"[\w.]*[^\W\d][\w.]*", name) and not _is_respelled(name)
+        is_ordinary = re.fullmatch(r"[\w.]*[^\W\d][\w.]*", name) and not is_respelled(name)
         if is_ordinary and not in_code and not has_method:
             return match[0]  # between terms, `age` and age must remain one factor
         return f" {alias_for(name, self.by_name)}{'' if has_method else ' '}"

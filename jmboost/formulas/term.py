@@ -42,6 +42,11 @@ class Term:
         """The texts of the factors that are Python code."""
         return [text for text, method in self.factors if method == "python"]
 
+    @property
+    def is_one_number(self) -> bool:
+        """Whether the learned term is a single numeric column."""
+        return len(self.columns) == 1 and not self.levels
+
     def variables_in(self, factor: Factor) -> tuple[str, ...]:
         """The columns that one of the factors reads."""
         text, method = factor
@@ -125,7 +130,7 @@ def describe_term(term: Term) -> dict[str, Any]:
         "variables": list(term.variables),
         "linear_part": term.linear or None,
         "columns": list(term.columns),
-        "products": None if term.coding is None else [_describe_product(product) for product in term.coding],
+        "products": None if term.coding is None else [_describe_product(*product) for product in term.coding],
         "levels": {text: list(levels) for text, levels in term.levels.items()},
         "transforms": {call: _describe_state(call, state) for call, state in term.state.items()},
     }
@@ -144,8 +149,7 @@ def term_from_description(description: Mapping[str, Any]) -> Term:
     )
 
 
-def _describe_product(product: Product) -> dict[str, Any]:
-    scale, factors = product
+def _describe_product(scale: float, factors: Iterable[tuple[str, bool]]) -> dict[str, Any]:
     return {"scale": scale, "factors": [{"text": text, "contrast": contrast} for text, contrast in factors]}
 
 

@@ -134,8 +134,7 @@ def ps(x: Any, df: int = 10, _state: Any = None) -> Any:
     x = _numeric(x, "ps")
     if not _state:
         size = check_count("df", df, 2, _MOST_DF)
-        low = x.min()
-        high = x.max()
+        low, high = x.min(), x.max()
         _state["knots"] = np.linspace(low, high if high > low else low + 1, size)
         # With fewer than three values a straight line already fits them all.
         curved = len(np.unique(x)) > 2

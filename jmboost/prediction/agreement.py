@@ -81,10 +81,8 @@ def _fitted_response(data: JointData, theta: FloatArray, effects: FloatArray, k:
 
 def _means(table: Table, members: IndexArray, values: FloatArray, fitted: FloatArray) -> MarkerMeans:
     rows = np.isin(table.subject, members) & ~np.isnan(values)
-    times, sample = (
-        table.time[rows],
-        WeightedSample.of(table.take(members)).take(np.searchsorted(members, table.subject[rows])),
-    )
+    times = table.time[rows]
+    sample = WeightedSample.of(table.take(members)).take(np.searchsorted(members, table.subject[rows]))
     observed = binned_means(times, values[rows], sample)
     return MarkerMeans(observed, group_means(groups_along(times, sample.weight), fitted[rows], sample.weight))
 

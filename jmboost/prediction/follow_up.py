@@ -15,10 +15,9 @@ import pandas as pd
 
 from .._types import FloatArray, IndexArray, Mask
 from ..tables.event_expressions import event_columns
-from ..tables.needs import MarkerNeeds, Needs
 from ..tables.outcome import read_follow_up, read_outcome
 from ..tables.sampling import without_zero_weights
-from ..tables.source import Source
+from ..tables.source import MarkerNeeds, Needs, Source
 from ..tables.table import Schema, Table
 from .aalen_johansen import RiskSets, incidence
 from .sample import WeightedSample, groups_along

@@ -20,8 +20,7 @@ from ..likelihood.data import JointData
 from ..likelihood.forecast.population import expected_response, expected_risks
 from ..likelihood.ragged import in_blocks
 from ..tables.cleaning import read_table
-from ..tables.needs import MarkerNeeds
-from ..tables.source import Source
+from ..tables.source import MarkerNeeds, Source
 from ..tables.table import SINGLE_PRECISION, Block, Table, not_after
 from .aalen_johansen import risk_limits
 from .dynamic import BLOCK_NODES, MarkerPredictors, cut_at
@@ -58,12 +57,8 @@ def read_subjects(encoding: Encoding, frames: list[pd.DataFrame], id: str | None
     has_visits = id is not None and id in data.columns and data[id].duplicated().any()
     if time not in data.columns and not (needs.either and has_visits):
         data = data.assign(**{time: 0.0})
-    if (
-        entry
-        and not for_marker
-        and entry not in needs.by_subject
-        and not any(entry in frame for frame in (data, *frames))
-    ):
+    lacks_entry = entry not in needs.by_subject and not any(entry in frame for frame in (data, *frames))
+    if entry and lacks_entry and not for_marker:
         data = data.assign(**{entry: 0.0})  # everyone counts from the earliest entry of the fit
     source = Source(data, frames[1] if len(frames) > 1 else None, id)
     return read_table(source, encoding.schema, replace(needs, outcome=False, weights=True))[0]

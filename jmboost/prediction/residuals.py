@@ -158,9 +158,8 @@ def _martingale_by_marker(design: Design, k: int, expected: FloatArray) -> Marti
     at_risk_after = np.bincount(rows.subject, (rows.stop - np.maximum(rows.start, start[rows.subject])).clip(0))
     elapsed = np.cumsum(data.node_weights)
     later = elapsed[data.nodes.edges[1:] - 1][data.nodes.subject] - elapsed
-    counted = np.clip(at_risk_after[data.nodes.subject] - later, 0, data.node_weights) / np.maximum(
-        data.node_weights, 1e-300
-    )
+    counted = np.clip(at_risk_after[data.nodes.subject] - later, 0, data.node_weights)
+    counted /= np.maximum(data.node_weights, 1e-300)
 
     residual = data.event - data.nodes.sums((expected * counted).T).T
     stays = start[subjects] < table.end[subjects]

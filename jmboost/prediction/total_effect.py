@@ -19,7 +19,6 @@ from scipy.special import ndtri
 
 from .._messages import listing
 from .._types import FloatArray, IndexArray
-from ..design.encoding import Encoding
 from ..design.markers import AssociationTerm
 from ..fitting.record import Fit
 from ..formulas.term import Term, is_wrapped_column, variables_of
@@ -124,7 +123,7 @@ class _Covariate:
 
     def at(self, term: Term, form: Form, value: float, times: FloatArray) -> FloatArray:
         """A form of the term's columns at sorted times, (p, T), for a subject with this value of the covariate."""
-        encoding: Encoding = self.fit.encoding
+        encoding = self.fit.encoding
         block = Block((self.name,), np.full((1, 1), float(value)))
 
         def curves(subject: IndexArray, clock: FloatArray, _: FloatArray) -> FloatArray:

@@ -3,7 +3,7 @@
 ``cleaning.read_table`` runs the steps, and returns the records of ``table``:
 
 1. ``source`` joins the one or two frames by their ids, and reads single ``columns`` as floats.
-2. ``raw_table`` gathers what the model ``needs``: the weights and clusters of the ``sampling``, the
+2. ``raw_table`` gathers what the model needs: the weights and clusters of the ``sampling``, the
    ``risk_intervals``, the ``markers``, the ``covariates``, and the ``outcome`` with its ``event_expressions``.
    ``collapsing`` reduces a column to one value per subject or interval, and ``constancy`` refuses one that has several.
 3. ``missing_values`` drops what is incomplete, and reports it.

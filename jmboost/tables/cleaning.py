@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from typing import NoReturn
 
 import numpy as np
 
@@ -16,12 +15,11 @@ from .._types import FloatArray, IndexArray, Level, Mask
 from .advice.misread_text import missing_spellings
 from .advice.two_spellings import composed, warn_of_levels_in_two_spellings
 from .missing_values import Losses, complete_subjects, usable_visits
-from .needs import Needs
 from .ordering import covariate_keys, sort_by, with_sorted_subjects, with_sorted_visits
 from .raw_table import RawTable, read_raw_table, refuse_infinite
 from .risk_intervals import RawIntervals
 from .sampling import check_cluster_count, warn_of_uneven_weights
-from .source import Source
+from .source import Needs, Source
 from .table import Block, Intervals, Schema, Table, describe, not_after
 
 Levels = Mapping[str, list[Level]]
@@ -72,6 +70,7 @@ def _assemble(raw: RawTable, kept: Mask, used: Mask, landmark: float | None) -> 
     n, n_markers, data = len(kept), len(raw.needs.markers), source.tables[0]
     end = _landmarks(raw, used, landmark) if outcome is None else outcome.end
     weight, cluster = raw.sampling
+    intervals = _merged_intervals(raw.intervals, covariates.by_interval, has_outcome=outcome is not None)
     as_given = Table(
         ids=source.ids,
         end=end,
@@ -84,9 +83,7 @@ def _assemble(raw: RawTable, kept: Mask, used: Mask, landmark: float | None) -> 
         row=data.rows,
         labels=data.labels,
         latest=_latest(raw, kept, end) if outcome is None else Block.empty(n),
-        intervals=_merged_intervals(raw.intervals, covariates.by_interval, has_outcome=outcome is not None).reaching(
-            end
-        ),
+        intervals=intervals.reaching(end),
         dropped=(int(n - kept.sum()), int(raw.is_visit.sum() - used.sum())),
         sampling_weight=weight,
         cluster=None if cluster is None else np.nan_to_num(cluster).astype(np.intp),
@@ -185,17 +182,13 @@ def _recode_factors(table: Table, found: Levels, schema: Schema) -> None:
             if (is_unseen := new_code[old] < 0).any():
                 unseen = [found[name][code] for code in np.unique(old[is_unseen])]
                 where = describe(table.ids, np.unique(subject[is_given][is_unseen]), "subjects", 3)
-                _refuse_unseen(name, unseen, where, schema)
+                what = "strata" if name in schema.strata_columns else "levels"
+                raise ValueError(
+                    f"Column {shown(schema.source_of(name))} has {what} that the fit never saw: "
+                    f"{listing(unseen)}, in {where}. Recode them to one of {listing(schema.levels[name], 10)}, or "
+                    f"{'make them missing values' if missing_spellings(unseen) else 'remove them'}."
+                )
             codes[is_given] = new_code[old]
-
-
-def _refuse_unseen(name: str, unseen: list[Level], where: str, schema: Schema) -> NoReturn:
-    what = "strata" if name in schema.strata_columns else "levels"
-    raise ValueError(
-        f"Column {shown(schema.source_of(name))} has {what} that the fit never saw: "
-        f"{listing(unseen)}, in {where}. Recode them to one of {listing(schema.levels[name], 10)}, or "
-        f"{'make them missing values' if missing_spellings(unseen) else 'remove them'}."
-    )
 
 
 def _fill_unused(by_subject: Block, factors: Collection[str]) -> None:

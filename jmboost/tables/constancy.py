@@ -115,3 +115,9 @@ class Doubts:
             if messages:
                 first, *others = messages
                 warn(messages[first] + (f" The same goes for {listing(others, 3)}." if others else ""))
+
+
+def warn_of_doubtful_factors(reader: Reader, block: Block) -> None:
+    doubts = Doubts()
+    doubts.question_factors(reader, block)
+    doubts.report()

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +16,8 @@ from .._types import FloatArray, Level, Mask
 from .advice.time_functions import time_function_advice
 from .columns import Kind, without_decimal_point
 from .constancy import Doubts, clash, per_interval, per_subject
-from .needs import Needs
 from .risk_intervals import RawIntervals
-from .source import Reader, Source
+from .source import Needs, Reader, Source
 from .table import Block, Schema
 
 _NOT_CONSTANT = (
@@ -46,11 +46,17 @@ class CovariateReader:
     training: bool
     doubts: Doubts = field(default_factory=Doubts)
 
-    def __post_init__(self) -> None:
-        self.invariant = set(self.schema.invariant)
+    @cached_property
+    def invariant(self) -> set[str]:
+        return set(self.schema.invariant)
 
     def read(self, needs: Needs) -> Covariates:
-        reader = Reader(self.source, "the model", lambda name: self._kind(name, needs))
+        def kind(name: str) -> Kind:
+            if self.training:
+                return "wrapped" if name in needs.factors else "covariate"
+            return "factor" if name in self.schema.levels else "number"
+
+        reader = Reader(self.source, "the model", kind)
         required, by_interval = self._read_required(reader, needs.by_subject)
         strata, changing_strata, strata_levels = self._read_strata(self.schema.strata if needs.markers else ())
         optional, longitudinal_by_interval, by_visit = self._read_longitudinal(reader, needs.either)
@@ -58,11 +64,6 @@ class CovariateReader:
         by_interval = Block.stack([by_interval, changing_strata, longitudinal_by_interval])
         levels = reader.levels | strata_levels
         return Covariates(required.join(strata), by_interval, optional, by_visit, levels, reader.booleans)
-
-    def _kind(self, name: str, needs: Needs) -> Kind:
-        if self.training:
-            return "wrapped" if name in needs.factors else "covariate"
-        return "factor" if name in self.schema.levels else "number"
 
     def _read_required(self, reader: Reader, names: Sequence[str]) -> tuple[Block, Block]:
         """Covariates that the hazard needs at all times: those of subjects (n,), and those of intervals (S,)."""

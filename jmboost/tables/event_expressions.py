@@ -1,7 +1,6 @@
 """Evaluate ``event=``: a column or an expression per cause."""
 
 import re
-import unicodedata
 from collections.abc import Callable, Collection, Hashable
 from typing import NamedTuple, NoReturn
 
@@ -10,7 +9,7 @@ import pandas as pd
 
 from .._messages import ModelWarning, counted, listing, shown, warn
 from .._types import FloatArray, IndexArray, Level, Mask
-from ..formulas.expression import QUOTED, alias_for, comparisons, names_in
+from ..formulas.expression import QUOTED, comparisons, is_respelled, names_in, with_aliases
 from ..formulas.wording import in_formula, needs_backticks
 from .advice.misread_text import missing_spellings, parse_number
 from .advice.other_values import other_values_message
@@ -39,14 +38,11 @@ def _with_backticks(event: str, columns: Collection[Hashable]) -> str:
 
 
 def _normalised(event: str) -> str:
-    """An expression with its texts in one Unicode form, and with backticks for names that Python would respell.
-
-    Python takes the micro sign in µg for a Greek letter.
-    """
+    """An expression with its texts in one Unicode form, and with backticks for names that Python would respell."""
 
     def normalised(match: re.Match[str]) -> str:
         text, _, word = match.groups()
-        if word and unicodedata.normalize("NFKC", word) != word:
+        if word and is_respelled(word):
             return f"`{word}`"
         return str(composed(text)) if text else match[0]
 
@@ -175,10 +171,9 @@ def causes(status: Status, schema: Schema, values: Block, subject: IndexArray) -
 
 def _evaluate(event: str, frame: pd.DataFrame) -> object:
     """pandas misreads many names in backticks, so it only sees aliases for them."""
-    aliases: dict[str, str] = {}
-    code = QUOTED.sub(lambda match: match[1] or f" {alias_for(match[2], aliases)} ", _normalised(event))
-    columns = {name: frame[name] for name in frame.columns} | {alias: frame[name] for name, alias in aliases.items()}
-    return pd.eval(code.strip(), engine="python", resolvers=[columns])
+    code, quoted = with_aliases(_normalised(event))
+    columns = {name: frame[name] for name in frame.columns} | {alias: frame[name] for alias, name in quoted.items()}
+    return pd.eval(code, engine="python", resolvers=[columns])
 
 
 def _indicator(event: str, frame: pd.DataFrame, where: Callable[[Mask], str], unit: str) -> Mask:

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,30 +12,22 @@ from .._messages import ModelWarning, listing, shown, warn
 from .._types import Level, Mask
 from .advice.two_spellings import plain_spelling
 from .columns import Kind
-from .constancy import Doubts
-from .needs import MarkerNeeds, Needs
-from .source import Reader, Source
+from .constancy import warn_of_doubtful_factors
+from .source import MarkerNeeds, Needs, Reader, Source
 from .table import Block, Schema
-
-
-class Demand(NamedTuple):
-    """Some longitudinal covariates, and the rows or subjects that need them since they have a marker's value."""
-
-    covariates: Sequence[str]
-    where: Mask
 
 
 @dataclass(frozen=True)
 class RawMarkers:
     block: Block  # (N,)
-    demands: list[Demand]  # one for all markers that have the same covariates
+    measured: dict[tuple[str, ...], Mask]  # by their covariates, the rows (N,) with a value of some markers
     levels: dict[str, list[Level]]
     booleans: list[str]
 
     @cached_property
     def has_value(self) -> Mask:
         """Which rows (N,) have a value of some marker."""
-        return np.any([demand.where for demand in self.demands], axis=0)
+        return np.any(list(self.measured.values()), axis=0)
 
 
 def read_markers(source: Source, schema: Schema, needs: Needs, training: bool) -> RawMarkers:
@@ -52,13 +42,11 @@ def read_markers(source: Source, schema: Schema, needs: Needs, training: bool) -
     block = reader.read_visits(needs.marker_columns)
     _warn_of_split_markers(source, schema, needs, block, training)
     if training and reader.levels:  # x == 'yes' would count the text 'NA' as a no
-        doubts = Doubts()
-        doubts.question_factors(reader, reader.read(list(reader.levels), source.tables[:1]))
-        doubts.report()
+        warn_of_doubtful_factors(reader, reader.read(list(reader.levels), source.tables[:1]))
     measured: dict[tuple[str, ...], Mask] = defaultdict(lambda: np.zeros(source.n_visits, dtype=bool))
     for marker in needs.markers or [MarkerNeeds((), needs.either)]:
         measured[tuple(marker.covariates)] |= block.is_complete(marker.columns)
-    return RawMarkers(block, [Demand(*pair) for pair in measured.items()], reader.levels, reader.booleans)
+    return RawMarkers(block, dict(measured), reader.levels, reader.booleans)
 
 
 def _warn_of_split_markers(source: Source, schema: Schema, needs: Needs, block: Block, training: bool) -> None:

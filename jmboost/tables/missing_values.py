@@ -5,7 +5,7 @@ There are n subjects and N rows of ``data``.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -14,12 +14,10 @@ import pandas as pd
 
 from .._messages import listing, shown, warn
 from .._types import IndexArray, Mask
-from .markers import Demand
-from .needs import Needs
 from .outcome import Outcome
 from .raw_table import RawTable
 from .risk_intervals import RawIntervals
-from .source import Source
+from .source import Needs, Source
 from .table import Block, Schema, describe, not_after
 
 _LATE_VISITS = "The model ends at the event time, so later visits, as are usual after a diagnosis, are not used."
@@ -101,13 +99,13 @@ def _needed_of_subjects(raw: RawTable) -> list[Block]:
     on_all_intervals = np.zeros((len(covariates.by_interval.names), len(raw.source.ids)))
     column, interval = np.nonzero(np.isnan(covariates.by_interval.values) & intervals.in_use(raw.outcome is not None))
     on_all_intervals[column, intervals.subject[interval]] = np.nan
-    demands = [Demand(demand.covariates, raw.subjects_with(demand.where)) for demand in raw.markers.demands]
+    measured = {names: raw.subjects_with(rows) for names, rows in raw.markers.measured.items()}
     return [
         intervals.times,
         *([] if raw.outcome is None else [raw.outcome.status]),
         covariates.required,
         Block(covariates.by_interval.names, on_all_intervals),
-        _needed_gaps(covariates.optional, demands),
+        _needed_gaps(covariates.optional, measured),
     ]
 
 
@@ -152,17 +150,17 @@ def usable_visits(raw: RawTable, kept: Mask, schema: Schema, losses: Losses) -> 
     if raw.needs.has_several_markers:
         used &= ~losses.add_incomplete([raw.clock], used, subject, "visits")
         reason = "from the markers that need the missing values in"
-        losses.add_incomplete([_needed_gaps(by_visit, markers.demands)], used, subject, "visits", reason)
-        used &= np.any([where & by_visit.is_complete(names) for names, where in markers.demands], axis=0)
+        losses.add_incomplete([_needed_gaps(by_visit, markers.measured)], used, subject, "visits", reason)
+        used &= np.any([where & by_visit.is_complete(names) for names, where in markers.measured.items()], axis=0)
     else:
         used &= ~losses.add_incomplete([raw.clock, markers.block, by_visit], used, subject, "visits")
     return used
 
 
-def _needed_gaps(block: Block, demands: Sequence[Demand]) -> Block:
+def _needed_gaps(block: Block, measured: Mapping[tuple[str, ...], Mask]) -> Block:
     """The block's columns that have missing values, with 0 in place of those that no marker needs."""
     block = block.select(np.logical_or.reduce(np.isnan(block.values), axis=1))
     is_needed = np.zeros(block.values.shape, dtype=bool)
-    for covariates, where in demands:
+    for covariates, where in measured.items():
         is_needed[[block.position[name] for name in covariates if name in block.position]] |= where
     return Block(block.names, np.where(is_needed, block.values, 0.0))

@@ -9,9 +9,8 @@ from .._messages import shown
 from .._types import FloatArray, IndexArray, Mask
 from .constancy import Advice, Doubts, per_interval, per_subject
 from .event_expressions import Status, causes, read_status
-from .needs import Needs
 from .risk_intervals import RawIntervals, from_zero, read_event_times, read_intervals, table_of_entry
-from .source import Reader, Source
+from .source import Needs, Reader, Source
 from .table import Block, Schema, describe, not_after
 
 

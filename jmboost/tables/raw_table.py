@@ -14,11 +14,10 @@ from .._types import FloatArray, IndexArray, Mask
 from ..formulas.wording import refuse_unknown
 from .covariates import CovariateReader, Covariates
 from .markers import RawMarkers, read_markers, without_absent_markers
-from .needs import Needs
 from .outcome import Outcome, read_follow_up, read_outcome
 from .risk_intervals import RawIntervals
 from .sampling import Sampling, read_sampling
-from .source import Reader, Source
+from .source import Needs, Reader, Source
 from .table import Block, Schema, describe, not_after
 
 

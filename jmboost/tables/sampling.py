@@ -14,9 +14,8 @@ import pandas as pd
 from .._messages import ModelWarning, shown, warn
 from .._types import FloatArray, IndexArray, Mask
 from .advice.two_spellings import warn_of_levels_in_two_spellings
-from .constancy import Doubts, per_subject
-from .needs import Needs
-from .source import Reader, Source
+from .constancy import per_subject, warn_of_doubtful_factors
+from .source import Needs, Reader, Source
 from .table import Schema, describe
 
 _FEW_CLUSTERS = 20  # with fewer, the sandwich is too small
@@ -75,9 +74,7 @@ def _read_cluster(source: Source, name: str, is_questioned: bool) -> FloatArray:
     remedy = "cluster= takes one cluster for each subject. For one who moved, use the first."
     cluster = per_subject(reader, block, lambda *_: remedy).values[0]
     if is_questioned:
-        doubts = Doubts()
-        doubts.question_factors(reader, block)
-        doubts.report()
+        warn_of_doubtful_factors(reader, block)
         warn_of_levels_in_two_spellings(name, reader.levels[name])
     return cluster
 

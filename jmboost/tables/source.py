@@ -1,8 +1,8 @@
-"""The user's one or two tables, as rows that each belong to a subject."""
+"""The user's one or two tables, as rows that each belong to a subject, and the columns that are read of them."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -22,6 +22,37 @@ from .columns import Kind, as_pandas, distinct, joined, read_column, refuse_repe
 from .table import Block, describe
 
 _CELLS_AT_ONCE = 500_000  # 4 MB: a long table is read a column at a time, a wide one many columns at a time
+
+
+class MarkerNeeds(NamedTuple):
+    """The columns of one marker's longitudinal formula. The visit time is not among ``columns``."""
+
+    columns: Sequence[str]  # of the left side
+    covariates: Sequence[str]  # of the right side, offset included
+
+
+@dataclass(frozen=True)
+class Needs:
+    """The columns to read, apart from those that the schema names."""
+
+    markers: Sequence[MarkerNeeds]  # none for a marker's mean, which needs no strata either
+    by_subject: Sequence[str]  # what the hazard sees: constant within a subject, or within a start-stop row
+    either: Sequence[str]  # of the longitudinal formulas alone, which may also change between visits
+    time: bool = True
+    outcome: bool = True  # with the weights and clusters, since subjects are then fitted or scored together
+    weights: bool = False  # the weights even without the outcome, for a mean over the subjects
+    factors: Collection[str] = ()  # text is meant as levels: wrapped in C(), or compared with text on a left side
+    is_part: bool = False  # the table may also hold other markers than these
+    may_be_infinite: Collection[str] = ()  # covariates that only code reads, as switch in I(year > switch)
+
+    @property
+    def has_several_markers(self) -> bool:
+        """Whether a row may hold only other markers, so that a marker's missing value is not reported."""
+        return len(self.markers) > 1 or self.is_part
+
+    @property
+    def marker_columns(self) -> list[str]:
+        return list(dict.fromkeys(name for marker in self.markers for name in marker.columns))
 
 
 @dataclass(frozen=True, eq=False)

@@ -53,7 +53,7 @@ def test_the_markers_of_a_left_side(given, expected, by_marker):
 )
 def test_an_offset_is_no_term(right, offset, terms):
     (marker,) = parse_longitudinal(f"a ~ {right}", parser()).markers
-    assert marker.right.offset.name == offset and [term.name for term in marker.right.terms] == terms
+    assert marker.offset.name == offset and [term.name for term in marker.terms] == terms
 
 
 @pytest.mark.parametrize(
@@ -89,7 +89,7 @@ def test_formulaic_parses_a_right_side_once_for_all_markers(monkeypatch):
     monkeypatch.setattr(syntax, "Formula", lambda text: parsed.append(text) or formula(text))
     columns = [f"p_{k}" for k in range(50)]
     markers = parse_longitudinal([f"np.log({name}) ~ trt" for name in columns], parser([*columns, "trt"])).markers
-    assert parsed == ["trt"] and len(markers) == 50 and len({id(marker.right) for marker in markers}) == 1
+    assert parsed == ["trt"] and len(markers) == 50 and len({id(marker.terms) for marker in markers}) == 1
 
 
 def associations(given):
@@ -142,4 +142,4 @@ def test_a_faulty_association_is_refused(given, message):
 
 def test_the_callers_own_function_named_offset_is_a_term():
     (marker,) = parse_longitudinal("a ~ offset(days)", Parser(COLUMNS, {"offset": abs}, 10)).markers
-    assert marker.right.offset is None and marker.right.terms[1].name == "offset(days)"
+    assert marker.offset is None and marker.terms[1].name == "offset(days)"

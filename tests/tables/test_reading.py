@@ -7,9 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jmboost.tables.cleaning import read_table
-from jmboost.tables.needs import MarkerNeeds, Needs
 from jmboost.tables.ordering import sort_by
-from jmboost.tables.source import Source
+from jmboost.tables.source import MarkerNeeds, Needs, Source
 from jmboost.tables.table import Schema
 
 SCHEMA = Schema("id", "t", "stop", ("dead",), (), "drop", {}, entry="start")

@@ -12,8 +12,8 @@ from ..._types import FloatArray, IndexArray
 from ...likelihood.learners import Learners
 from .batch import BATCH, SINGLE, Arithmetic, PerFit, add_at
 from .data import PaperData
-from .hazard import best_alpha, cumulative_hazard
 from .linear_learners import CONSTANT_ROW
+from .loglike import best_alpha, cumulative_hazard
 from .random_learner import RandomLearner
 from .start import Start, initial_effects
 from .steps import StepLearners, StepShadows, TimeTerms

@@ -1,7 +1,5 @@
 """The base-learner of the random effects: the sum of one ridge smoother for each of their columns."""
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import sparse
 
@@ -12,11 +10,6 @@ from .data import PaperData
 from .linear_learners import fall_factors
 
 _DEGREES_OF_FREEDOM = 4.0  # of each smoother: mboost's default, which the paper uses
-
-
-class RandomFit(NamedTuple):
-    effects: FloatArray  # (q n,)
-    fall: PerFit  # in the sum of squares
 
 
 class RandomLearner:
@@ -45,10 +38,11 @@ class RandomLearner:
         """(q n,) to (q, n)"""
         return flat.reshape(*flat.shape[:-1], len(self._lines), -1)
 
-    def fit(self, gradient: FloatArray, math: Arithmetic) -> RandomFit:
+    def fit(self, gradient: FloatArray, math: Arithmetic) -> tuple[FloatArray, PerFit]:
+        """The effects (q n,), and the fall in the sum of squares."""
         products = np.ascontiguousarray((self._z_transposed @ gradient.T).T)
         weighted = np.einsum("ijn,...jn->...in", self._fall_form, self._by_column(products))
-        return RandomFit(products * self._weights, math.dot(products, weighted.reshape(products.shape)))
+        return products * self._weights, math.dot(products, weighted.reshape(products.shape))
 
     def fitted(self, effects: FloatArray) -> FloatArray:
         """Z b on the visits, (N,)."""

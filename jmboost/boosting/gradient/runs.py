@@ -1,21 +1,44 @@
-"""One run of the gradient booster, and the path that it leaves."""
+"""One run of the gradient booster, the standstill that can end its probing, and the path that it leaves."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from ..._types import FloatArray, IndexArray
 from ...likelihood.data import JointData
 from ...likelihood.learners import Learners
-from ..path import Path
-from .booster import LONGITUDINAL, SHARED, SURVIVAL, GradientBooster, Update
+from ..path import SEARCH_LIMIT, Path
+from .booster import LONGITUDINAL, SHARED, SURVIVAL, Fits, GradientBooster, Update
 from .data import PaperData
 from .linear_learners import LinearLearners
-from .standstill import LOOK_EVERY, Standstill, Watch
 from .start import Start
+
+Standstill = Literal["short steps", "at rest"]
+
+_LOOK_EVERY = 100  # iterations
+_NEGLIGIBLE = 1e-3  # a relative change of the gradients, in all the iterations that a search may take
+
+
+class _Watch:
+    """Who wins a step depends only on its gradient: the residuals, the cumulative hazards, or both."""
+
+    def __init__(self, booster: GradientBooster, fit: Fits) -> None:
+        self._booster, self._fit = booster, fit
+        self._residual, self._hazard = fit.residual.copy(), fit.hazard.copy()
+
+    def standstill(self, waiting: list[int]) -> Standstill | None:
+        """Why the steps that wait for a shadow have kept their gradients since the last look; None if they have not."""
+        fit, least = self._fit, _NEGLIGIBLE * _LOOK_EVERY / SEARCH_LIMIT
+        marker_moves = np.abs(fit.residual - self._residual).max() > least * np.sqrt(fit.sigma2)
+        hazard_moves = np.abs(fit.hazard - self._hazard).max() > least
+        self._residual, self._hazard = fit.residual.copy(), fit.hazard.copy()
+        if marker_moves or (hazard_moves and waiting != [LONGITUDINAL]):
+            return None
+        rate = self._booster.step[LONGITUDINAL] / fit.sigma2
+        return "short steps" if LONGITUDINAL in waiting and rate * SEARCH_LIMIT < 1 else "at rest"
 
 
 class GradientRun(NamedTuple):
@@ -44,7 +67,7 @@ def run_gradient(
     deciding = [j for j in range(3) if probing is None or j == LONGITUDINAL or not booster.linear[j].is_empty]
     updates: list[list[Update]] = [[], [], []]
     scalars = [(fit.intercept, fit.log_rate, fit.alpha, fit.sigma2)]
-    last, watch, standstill = max(limits), Watch(booster, fit), None
+    last, watch, standstill = max(limits), _Watch(booster, fit), None
     while (iteration := len(scalars)) <= last and not standstill:
         running = iteration <= limits[LONGITUDINAL], iteration <= limits[SURVIVAL], iteration <= limits[SHARED]
         for j, update in enumerate(booster.iterate(fit, running)):
@@ -54,7 +77,7 @@ def run_gradient(
                 limits[j] = iteration - 1
                 last = max(limits[k] for k in deciding)
         scalars.append((fit.intercept, fit.log_rate, fit.alpha, fit.sigma2))
-        if probing and iteration < last and iteration % LOOK_EVERY == 0:
+        if probing and iteration < last and iteration % _LOOK_EVERY == 0:
             standstill = watch.standstill([j for j in deciding if running[j]])
         each()
     reached = tuple(len(of_predictor) for of_predictor in updates)
@@ -79,7 +102,7 @@ def _path(booster: GradientBooster, updates: list[list[Update]], scalars: FloatA
         if not of_predictor:
             continue
         rows, coordinates, gains = map(np.array, zip(*of_predictor, strict=True))
-        parts.extend(_term_entries(learners, rows, coordinates, gains))
+        parts.append(_term_entries(learners, rows, coordinates, gains))
         moves = np.zeros(len(scalars))
         moves[1 : len(of_predictor) + 1] = (coordinates * learners.intercepts[rows]).sum(axis=1)
         scalars[:, positions == intercept] += np.cumsum(moves)[:, None]
@@ -93,14 +116,16 @@ def _path(booster: GradientBooster, updates: list[list[Update]], scalars: FloatA
 
 def _term_entries(
     learners: LinearLearners, rows: IndexArray, coordinates: FloatArray, gains: FloatArray
-) -> Iterator[_PathEntries]:
+) -> _PathEntries:
     """Each picked term's coefficients after each of its updates. The arguments have one row for each iteration."""
     first_row = np.where(coordinates[:, :-1].any(axis=1), rows[:, 0], -1)  # -1 where no term moved
-    for term in np.unique(first_row[first_row >= 0]):
-        picks = np.flatnonzero(first_row == term)
-        term_rows = rows[picks[0]][rows[picks[0]] < len(learners.positions)]
-        values = learners.coefficients(term_rows, coordinates[picks, : len(term_rows)].cumsum(axis=0))
-        gain = np.zeros_like(values)
-        gain[:, 0] = gains[picks]
-        positions = np.tile(learners.positions[term_rows], len(picks))
-        yield _PathEntries(np.repeat(picks + 1, len(term_rows)), positions, values.ravel(), gain.ravel())
+    is_entry = (first_row >= 0)[:, None] & (rows < len(learners.positions))
+    values = np.zeros_like(coordinates)
+    for term in np.unique(first_row[first_row >= 0]).tolist():
+        (picks,) = (first_row == term).nonzero()
+        term_rows = rows[picks[0]][is_entry[picks[0]]]
+        size = len(term_rows)
+        values[picks, :size] = learners.coefficients(term_rows, coordinates[picks, :size].cumsum(axis=0))
+    pick, place = np.nonzero(is_entry)
+    gain = np.where(place == 0, gains[pick], 0.0)
+    return _PathEntries(pick + 1, learners.positions[rows[is_entry]], values[is_entry], gain)

@@ -121,4 +121,5 @@ class StepShadows:
         return shadows.largest_fall(gradient, ~of_shadows) >= real.largest_fall(gradient, ~of_terms)
 
     def random_shadow_wins(self, learner: RandomLearner, gradient: FloatArray, fall: float) -> bool:
-        return learner.fit(gradient[self._dealt], SINGLE).fall >= fall
+        _, of_shadow = learner.fit(gradient[self._dealt], SINGLE)
+        return bool(of_shadow >= fall)

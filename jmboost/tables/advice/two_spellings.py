@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 
 import pandas as pd
@@ -40,11 +40,10 @@ def _alike(values: Sequence[object], spelling: Callable[[object], str]) -> list[
     spellings = list(map(spelling, values))
     if len(set(spellings)) == len(values):
         return []
-    counts, groups = Counter(spellings), defaultdict(list)
+    groups = defaultdict(list)
     for value, text in zip(values, spellings, strict=True):
-        if counts[text] > 1:
-            groups[text].append(value)
-    return list(groups.values())
+        groups[text].append(value)
+    return [group for group in groups.values() if len(group) > 1]
 
 
 def _merging_calls(groups: list[list[object]]) -> str:
