@@ -31,15 +31,16 @@ def joint_data(timeline: Timeline, nodes: Nodes, with_outcomes: bool = True) -> 
     visits = table.visits(encoding.schema)
     if not with_outcomes:
         visits = visits.take(np.arange(0))
-    causes = np.arange(1, len(encoding.schema.events) + 1)
+    is_event = np.zeros((len(encoding.schema.events), len(nodes.times)), dtype=bool)
+    is_event[:, nodes.rows.edges[1:] - 1] = np.equal.outer(1 + np.arange(len(is_event)), table.cause * with_outcomes)
     places = _Places(timeline, nodes, visits)
     return JointData(
-        markers=tuple(places.marker(model) for model in encoding.markers),
+        markers=tuple(map(places.marker, encoding.markers, encoding.covariance_blocks)),
         correlated=encoding.correlated,
         visits=places.visit_rows,
-        event=np.equal.outer(causes, table.cause * with_outcomes).astype(float),
         times=nodes.times,
         node_weights=nodes.weights,
+        is_event=is_event,
         hazard=places.hazard(),
         modifiers=places.columns(encoding.modifiers, (VALUE,), on_visits=False),
         nodes=nodes.rows,
@@ -79,7 +80,7 @@ class _Places:
         block = self.timeline.table.by_visit
         return {block.names[j] for j in np.flatnonzero(np.isnan(block.values).any(axis=1))}
 
-    def marker(self, model: MarkerModel) -> Marker:
+    def marker(self, model: MarkerModel, covariance_blocks: tuple[int, ...]) -> Marker:
         columns = self.timeline.table.marker.only(model.response.variables).take(np.arange(len(self.visits)))
         responses = replace(self.visits, by_visit=columns)
         y = self._where_complete([model.response], responses, self._is_measured(model, columns), np.nan)[0]
@@ -94,7 +95,7 @@ class _Places:
             random=self.columns(model.random, model.forms, may_be_invariant=False),
             forms=tuple(UNITS[form.kind] for form in model.forms),
             associations=tuple(self._associations(model)),
-            is_diagonal=self.timeline.encoding.is_diagonal,
+            covariance_blocks=covariance_blocks,
         )
 
     def _is_measured(self, model: MarkerModel, left_side: Block) -> Mask:

@@ -17,12 +17,12 @@ from .._messages import listing
 from .._types import IndexArray, Mask
 from ..formulas.term import Term
 from ..formulas.wording import quote, shorten
+from ..likelihood.layout import OF_THE_HAZARD
 from ..likelihood.learners import Learners
 from .specification import Specification
 
 Label = tuple[str, str]  # a part such as "shared[bili]", and the name of a term or of a column
 
-OF_THE_HAZARD = -1  # in place of a marker's number
 _REPORT_ORDER = {"longitudinal": 0, "shared": 0, "survival": 1, "association": 2, "baseline": 3}
 
 

@@ -6,6 +6,7 @@ import importlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import count, islice
 from types import ModuleType
 from typing import Any, Literal
 
@@ -81,10 +82,13 @@ class Specification:
             return len(self.markers) == 1 or self.n_effects <= MOST_CORRELATED_BY_DEFAULT
         return self.re_structure == "full"
 
-    @property
-    def is_diagonal(self) -> bool:
-        """Whether not even the random effects of one marker correlate."""
-        return self.re_structure == "diagonal"
+    @cached_property
+    def covariance_blocks(self) -> list[tuple[int, ...]]:
+        """The block of each marker's random effects: one for all, one for each marker, or one for each effect."""
+        if self.re_structure == "diagonal":
+            numbers = count()
+            return [tuple(islice(numbers, marker.n_effects)) for marker in self.markers]
+        return [(0 if self.correlated else k,) * marker.n_effects for k, marker in enumerate(self.markers)]
 
     @cached_property
     def marker_suffixes(self) -> list[str]:
@@ -129,13 +133,13 @@ class Specification:
                 shared=n_columns(marker.shared),
                 random=marker.n_effects,
                 associations=sum(len(association.columns()) for association in marker.associations),
-                has_dispersion=marker.family.has_dispersion,
-                is_diagonal=self.is_diagonal,
+                family=marker.family.n_parameters,
+                covariance_blocks=blocks,
             )
-            for marker in self.markers
+            for marker, blocks in zip(self.markers, self.covariance_blocks, strict=True)
         )
         return Layout.of(
-            sizes, len(self.baselines) + n_columns(self.survival), len(self.schema.events), self.correlated
+            sizes, len(self.baselines) + n_columns(self.survival), len(self.schema.events), self.correlated, None
         )
 
     def evaluate(self, terms: Sequence[Term], rows: Rows) -> FloatArray:

@@ -96,12 +96,14 @@ def predictors(batch: Batch, theta: FloatArray) -> Predictors:
             form_weights.append(_form_weights(batch, marker, alpha[:, places.associations]))
             log_hazard += in_log_hazard(form_weights[-1], shared[-1])
             loading[places.effects] = in_log_hazard(form_weights[-1], marker.random.nodes)
+    if layout.frailty is not None:
+        loading[layout.frailty_effect] = layout.frailty_coefficients(theta)[:, None, None]
     return Predictors(theta, visits, shared, form_weights, log_hazard, loading)
 
 
 def fixed_log_hazard_product(batch: Batch, theta: FloatArray) -> FloatArray:
     """The part of the log hazard at b = 0 that is a product of associations and shared coefficients, (C, J, n)."""
-    out = np.zeros((len(batch.event), *batch.times.shape))
+    out = np.zeros((batch.n_causes, *batch.times.shape))
     alpha = theta[batch.layout.alpha]
     for marker, places in zip(batch.markers, batch.layout.places, strict=True):
         form_weights = _form_weights(batch, marker, alpha[:, places.associations])

@@ -29,7 +29,7 @@ class _Standard:
 
 
 class _MarkerScaling(NamedTuple):
-    centre: float  # of the values; only a normal marker is standardised
+    centre: float  # of the values; only a marker with a scale of its own is standardised
     scale: float
     longitudinal: _Standard
     shared: _Standard
@@ -65,13 +65,14 @@ def _scales(variance: FloatArray, smooth: IndexArray) -> FloatArray:
     return np.where(variance > 0, np.sqrt(variance), 1.0)
 
 
-def _whitening(random: Columns, is_diagonal: bool) -> FloatArray:
-    """Uncorrelated effects are only scaled: combinations of them would correlate."""
-    z = random.visits
-    if is_diagonal:
-        return np.diag(np.mean(z**2, axis=0) ** -0.5)
-    whitening = np.linalg.inv(np.linalg.qr(z / np.sqrt(len(z)), mode="r"))
-    return whitening * np.sign(whitening.diagonal())
+def _whitening(random: Columns, blocks: tuple[int, ...]) -> FloatArray:
+    """Each covariance block is whitened by itself: combinations of independent effects would correlate."""
+    out = np.zeros((len(blocks),) * 2)
+    for block in set(blocks):
+        effects = np.flatnonzero(np.equal(blocks, block))
+        z = random.visits[:, effects]
+        out[np.ix_(effects, effects)] = np.linalg.inv(np.linalg.qr(z / np.sqrt(len(z)), mode="r"))
+    return out * np.sign(out.diagonal())
 
 
 def _absorbs_constants(marker: Marker) -> bool:
@@ -95,11 +96,11 @@ def _marker_scalings(data: JointData, smooth: IndexArray) -> list[_MarkerScaling
     out = []
     for marker, places in zip(data.markers, data.layout.places, strict=True):
         values = (marker.y if marker.offset is None else marker.y - marker.offset)[marker.observed]
-        is_scaled = marker.family.is_normal and len(values) > 0  # a fold may hold no value of a rare marker
+        is_scaled = marker.family.has_scale and len(values) > 0  # a fold may hold no value of a rare marker
         centre, scale = (values.mean(), values.std() or 1.0) if is_scaled else (0.0, 1.0)
         longitudinal = standard(marker.longitudinal, places.longitudinal, True, has_intercept=True)
         shared = standard(marker.shared, places.shared, _absorbs_constants(marker))
-        random = whitening(marker.random, marker.is_diagonal)
+        random = whitening(marker.random, tuple(map(marker.covariance_blocks.index, marker.covariance_blocks)))
         out.append(_MarkerScaling(float(centre), float(scale), longitudinal, shared, random))
     return out
 
@@ -155,16 +156,17 @@ class Scaling:
 
         modifier = np.array([association.modifier for _, association in data.associations], dtype=int)
         smooth_modifiers = np.full(len(data.modifiers) + 1, -1)
-        smooth_modifiers[modifier] = smooth[layout.alpha[0]]
+        smooth_modifiers[modifier] = smooth[layout.alpha[0, : len(modifier)]]
         mean, variance = _moments(data.modifiers, data.node_weights)
         modifiers = _Standard(np.zeros_like(mean), _scales(variance + mean**2, smooth_modifiers[:-1]))
 
         forms = [data.markers[k].forms[association.form] for k, association in data.associations]
-        units = np.array([marker.scale for marker in markers])[layout.association_marker]
+        units = np.array([markers[k].scale for k, _ in data.associations])
         units *= time_scale ** np.array([form.time_power for form in forms])
         units *= np.append(modifiers.scale, 1.0)[modifier]  # NO_MODIFIER picks the last
         mean_weight = float(data.weighted(np.ones(data.n)).mean())
-        is_level = np.array([form.level for form in forms])
+        units = np.append(units, [1.0] * layout.n_frailties)
+        is_level = np.array([form.level for form in forms] + [0.0] * layout.n_frailties)
         return cls(layout, time_scale, mean_weight, markers, hazard, spline_bases, modifiers, units, is_level)
 
     def apply(self, data: JointData) -> JointData:
@@ -215,10 +217,11 @@ class Scaling:
 
     def loglike_shift(self, data: JointData) -> float:
         """What the markers' units add to the log-likelihood of these data, with the weights that they have."""
-        pairs = zip(data.markers, self.markers, strict=True)
-        return -float(
-            sum(data.weighted(marker.counts.astype(float)).sum() * np.log(units.scale) for marker, units in pairs)
-        )
+        shift = 0.0
+        for marker, units in zip(data.markers, self.markers, strict=True):
+            has_density = marker.observed if marker.auxiliary is None else marker.observed & (marker.auxiliary == 0)
+            shift -= data.weighted_visits(has_density.astype(float)).sum() * np.log(units.scale)
+        return float(shift)
 
     @cached_property
     def _units(self) -> _Units:
@@ -231,6 +234,7 @@ class Scaling:
             multiplier[places.shared] = units.scale / units.shared.scale
             shift[places.longitudinal.start], shift[dispersion] = units.centre, 2 * np.log(units.scale)
             of_factor[places.block, places.in_block, places.in_block] = units.scale * units.whitening
+        of_factor.ravel()[layout.frailty_sd - layout.n_mean] = 1.0
         multiplier[layout.hazard], multiplier[layout.alpha] = 1 / self.hazard.scale, 1 / self.association_scales
         return _Units(multiplier, shift, of_factor)
 

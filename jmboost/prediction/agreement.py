@@ -67,7 +67,7 @@ def agreement(fit: Fit, table: Table, groups: Subgroups, markers: Sequence[int])
             risk = _risk_while_observed(model, group, times)
         else:
             risk = mean_risks_of(fit, group, FollowUp.unknown(group), times, None)[0]
-        found.append(GroupAgreement(name, means, aalen_johansen(group, len(data.event)), times, risk))
+        found.append(GroupAgreement(name, means, aalen_johansen(group, data.n_causes), times, risk))
     names = [fit.encoding.markers[k].name for k in markers]
     is_binary = [data.markers[k].family.name == "binomial" for k in numbers]
     return Agreement(schema.time, names, is_binary, schema.causes, found)

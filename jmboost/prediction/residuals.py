@@ -94,7 +94,7 @@ def _marker_residuals(
     eta = linear_predictor(data, fit.theta, posterior.effects, k)
     if not marker.family.is_normal:
         eta += np.sqrt(predictor_variance(data, fit.theta, k)) * np.random.default_rng(0).standard_normal(len(eta))
-    residuals = standardised_residuals(marker, eta, fit.theta[fit.layout.dispersion[k]], model.name)
+    residuals = standardised_residuals(marker, eta, fit.theta[fit.layout.family[k]], model.name)
     effects = posterior.effects[fit.layout.places[k].effects][:, marker.counts > 0]
     sample = WeightedSample.of(design.table)
     return MarkerResiduals(
@@ -127,7 +127,7 @@ def predictor_variance(data: JointData, theta: FloatArray, k: int) -> FloatArray
 
 def _hazard_shares(data: JointData, theta: FloatArray, effects: FloatArray) -> FloatArray:
     """Each node's share of its subject's cumulative hazard, (C, M), given the random effects (Q, n)."""
-    layout, out = data.layout, np.zeros((len(data.event), len(data.times)))
+    layout, out = data.layout, np.zeros((data.n_causes, len(data.times)))
     part = parts_at(data, theta)[0]
     for subjects in batch_groups(data, part.markers):
         batch = data.batch(subjects).part(*part)
@@ -190,16 +190,17 @@ def linear_predictor(data: JointData, theta: FloatArray, effects: FloatArray, k:
     return np.where(marker.observed, eta, np.nan)
 
 
-def standardised_residuals(marker: Marker, eta: FloatArray, parameter: float, name: str) -> FloatArray:
-    """Residuals (N,) that are about standard normal under the model. ``parameter`` is that of the dispersion.
+def standardised_residuals(marker: Marker, eta: FloatArray, parameters: FloatArray, name: str) -> FloatArray:
+    """Residuals (N,) that are about standard normal under the model. ``parameters`` are those of the family.
 
     A discrete value y gets the randomised quantile residual: the normal quantile of a uniform draw between
     P(Y < y) and P(Y <= y). The marker's name seeds the draws, so that they are the same in every call and fit.
     """
     family, seen = marker.family, marker.observed
     if family.is_normal:
-        return (marker.y - eta) / np.sqrt(family.dispersion(parameter))
-    below, up_to = (family.cdf(y, eta[seen], parameter) for y in (marker.y[seen] - 1, marker.y[seen]))
+        return (marker.y - eta) / np.sqrt(family.dispersion(parameters[0]))
+    values = marker.observations(seen)
+    below, up_to = (family.cdf(values._replace(y=y), eta[seen], parameters) for y in (values.y - 1, values.y))
     uniform = np.random.default_rng(zlib.crc32(name.encode())).uniform(size=len(below))
     out = np.full(len(seen), np.nan)
     out[seen] = ndtri(np.clip(below + uniform * (up_to - below), _LEAST_TAIL, 1 - _LEAST_TAIL))

@@ -10,6 +10,7 @@ for the standard deviations s and the correlations r. Limits are symmetric on th
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -48,24 +49,17 @@ def _of_marker(fit: Fit, name: str, marker: int) -> str:
 
 
 def blocks(fit: Fit, markers: Sequence[int]) -> list[CovarianceBlock]:
-    """The random effects of some markers: one block for all, for each marker, or for each effect."""
+    """The random effects of some markers, and the frailty, by covariance block."""
     if not fit.has_distribution or not len(markers):
         return []
-    layout = fit.layout
-    by_group = [
-        CovarianceBlock(
-            [_of_marker(fit, column, k) for k in group for column in fit.encoding.markers[k].effect_names],
-            np.vstack([layout.factor[layout.places[k].block, layout.places[k].in_block] for k in group]),
-        )
-        for group in ([markers] if layout.correlated else [[k] for k in markers])
-    ]
-    if not layout.is_diagonal:
-        return by_group
-    return [
-        CovarianceBlock([name], row[None])
-        for block in by_group
-        for name, row in zip(block.names, block.factor, strict=True)
-    ]
+    layout, names = fit.layout, dict[int, str]()
+    for k in markers:
+        for j, column in enumerate(fit.encoding.markers[k].effect_names, layout.places[k].effects.start):
+            names[j] = _of_marker(fit, column, k)
+    names |= dict.fromkeys(layout.frailty_effect.tolist(), "frailty")
+    rows = layout.factor.reshape(layout.n_effects, -1)
+    by_block = (list(effects) for _, effects in groupby(names, layout.covariance_block.__getitem__))
+    return [CovarianceBlock([names[j] for j in effects], rows[effects]) for effects in by_block]
 
 
 def _deviations_and_correlations(factor: FloatArray) -> tuple[FloatArray, FloatArray]:

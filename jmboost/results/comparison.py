@@ -247,11 +247,7 @@ class _Nesting:
     def _foreign_marker_models(self) -> Iterator[str]:
         if self.small.correlated and not self.large.correlated:
             yield "correlations between the markers"
-        if (
-            self.large.is_diagonal
-            and not self.small.is_diagonal
-            and any(marker.n_effects > 1 for marker in self.small.markers)
-        ):
+        if self.large.re_structure == "diagonal" and any(len(set(b)) < len(b) for b in self.small.covariance_blocks):
             yield "correlations between the random effects of a marker"
         for k, marker in enumerate(self.small.markers):
             other = self.large.markers[self._markers[k]]

@@ -100,9 +100,10 @@ class Estimates:
         """
         fit, layout = self._state.fit, self._state.fit.layout
         markers = fit.encoding.markers
-        values = [markers[k].family.dispersion(fit.theta[layout.dispersion[k]]) for k in layout.dispersed]
+        dispersed = [k for k, marker in enumerate(markers) if marker.family.has_dispersion]
+        values = [markers[k].family.dispersion(fit.theta[layout.dispersion[k]]) for k in dispersed]
         if fit.encoding.by_marker:
-            return pd.Series(values, _marker_names(fit.encoding)[layout.dispersed], dtype=float, name="sigma2")
+            return pd.Series(values, _marker_names(fit.encoding)[dispersed], dtype=float, name="sigma2")
         if not values:
             raise NotAvailableError(
                 f"A {markers[0].family.name} marker has no sigma2: its variance follows from its mean. "
@@ -278,8 +279,8 @@ class Estimates:
         def residuals(k: int, eta: FloatArray) -> FloatArray:
             if markers[k].family.is_normal:
                 return markers[k].y - eta
-            parameter = fit.theta[fit.layout.dispersion[k]]
-            return standardised_residuals(markers[k], eta, parameter, fit.encoding.markers[k].name)
+            parameters = fit.theta[fit.layout.family[k]]
+            return standardised_residuals(markers[k], eta, parameters, fit.encoding.markers[k].name)
 
         return self._by_marker("resid", residuals)
 

@@ -53,14 +53,14 @@ def _runs(integrands: Iterable[Integrand]) -> Iterator[list[Integrand]]:
 
 def _batch_criterion(batch: Batch, thetas: FloatArray, confirm: bool) -> FloatArray:
     signed = [_signed_parts(batch, theta) for theta in thetas]
-    out = np.zeros((len(thetas), batch.n))
+    out = batch.subject_means(np.zeros((len(thetas), batch.n)))
     for part, sign in dict.fromkeys(pair for pairs in signed for pair in pairs):
         stops = [j for j, pairs in enumerate(signed) if (part, sign) in pairs]
         of_part, index, by_stop = batch.part(*part), batch.layout.part(*part), []
         for run in _runs(split(of_part, thetas[stop, index]).integrand for stop in stops):
             values = loglike_of(Integrand.join(run), np.tile(batch.subjects, len(run)), confirm).values
             by_stop.append(values.reshape(len(run), -1))
-        out[stops] += sign * np.concatenate(by_stop)
+        out[stops] += sign * of_part.subject_loglike(np.concatenate(by_stop))
     return out
 
 

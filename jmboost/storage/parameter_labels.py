@@ -75,6 +75,6 @@ def _factor(encoding: Encoding) -> Iterator[tuple[int, Label]]:
 
 
 def _dispersions(encoding: Encoding) -> Iterator[tuple[int, Label]]:
-    for k in encoding.layout.dispersed:
+    for k in (k for k, marker in enumerate(encoding.markers) if marker.family.has_dispersion):
         label = f"dispersion{encoding.marker_suffixes[k]}", _DISPERSIONS.get(encoding.markers[k].family.name, "value")
         yield encoding.layout.dispersion[k], label

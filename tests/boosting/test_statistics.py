@@ -5,11 +5,11 @@ import pandas as pd
 import pytest
 
 from jmboost import JointBoost, simulate
-from jmboost.boosting.marginal.associations import Trajectories
 from jmboost.boosting.marginal.booster import MarginalBooster
 from jmboost.boosting.marginal.problem import Problem, State
 from jmboost.boosting.marginal.scores import CandidateScores
 from jmboost.boosting.marginal.submodel import Submodel, null_model
+from jmboost.likelihood.candidates.associations import Trajectories
 from jmboost.likelihood.derivatives.bound import Bound
 from jmboost.likelihood.derivatives.parameter_columns import ParameterColumns
 from jmboost.likelihood.integral.subjects import subject_loglike
@@ -26,9 +26,9 @@ def problem_of(design, **options):
 def statistics_at(problem, state):
     """Those of the part with the hazard, with nothing counted as entered."""
     joint, *others = (Submodel(problem, part) for part in problem.parts(state.theta))
-    outside = Trajectories(problem) if others else None
+    outside = Trajectories(problem.batches) if others else None
     for submodel in others:
-        outside.update(submodel, Bound.at(submodel.batches, state.theta[submodel.index]))
+        outside.update(submodel.part, Bound.at(submodel.batches, state.theta[submodel.index]))
     scores, bound = CandidateScores(joint, outside), Bound.at(joint.batches, state.theta[joint.index])
     arguments = bound, np.zeros(len(joint.index)), np.zeros(len(problem.learners), dtype=bool)
     scores.refresh(*arguments)

@@ -67,7 +67,7 @@ def test_the_score_test_is_that_of_a_poisson_regression():
     times = rng.uniform(0.1, 3, 2000)
     event = (rng.uniform(size=2000) < 0.1 * times**0.5).astype(float)
     expected, ones = np.full(2000, event.mean()), np.ones((1, 2000))
-    hazard = Hazard("", "constant", times, expected, ones, times[event > 0], ones[:, event > 0])
+    hazard = Hazard("", "constant", times, event > 0, expected, ones)
     test = shape_test(Regression.of(hazard))
     shape = np.log(times / np.sort(times[event > 0])[int(event.sum()) // 2] + 0.02)
     statistic = (shape @ (event - event.mean())) ** 2 / (event.sum() * shape.var())

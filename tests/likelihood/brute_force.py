@@ -17,7 +17,12 @@ from .toy import FORMS
 POINTS_PER_AXIS = {1: 41, 2: 31, 3: 21, 4: 13, 5: 9}
 
 
-def log_pdf(family, y, eta, parameter):
+def log_pdf(family, y, eta, parameter, auxiliary=None):
+    if family == "gaussian" and auxiliary is not None:
+        error = stats.norm(eta, np.exp(parameter / 2))
+        return np.choose(auxiliary.astype(int) + 1, [error.logcdf(y), error.logpdf(y), error.logsf(y)])
+    if auxiliary is not None:
+        return stats.binom.logpmf(y, auxiliary, expit(eta))
     if family == "gaussian":
         return -0.5 * (np.log(2 * np.pi) + parameter + (y - eta) ** 2 / np.exp(parameter))
     if family == "binomial":
@@ -30,22 +35,33 @@ def log_pdf(family, y, eta, parameter):
 
 def log_density(toy, theta, i, effects):
     """log p(y, T, cause | b) of subject i for random effects (G, all), and the cumulative hazards (C, G)."""
-    layout, rows, t = toy.data.layout, np.flatnonzero(toy.visits.subject == i), toy.times[i]
-    by_marker = np.split(effects, np.cumsum([marker.effects for marker in toy.markers])[:-1], axis=1)
+    terms, cumulative = zip(
+        *(_of_history(toy, theta, i, history, effects) for history in toy.histories[i]), strict=True
+    )
+    total = logsumexp(terms, axis=0)
+    return total, np.einsum("mg,mcg->cg", np.exp(terms - total), cumulative)
+
+
+def _of_history(toy, theta, i, history, effects):
+    layout, rows, t = toy.data.layout, np.flatnonzero(toy.visits.subject == i), history.times
+    *by_marker, frailty = np.split(effects, np.cumsum([marker.effects for marker in toy.markers]), axis=1)
     log_hazard = (theta[layout.hazard] @ [1 + 0 * t, toy.w[i] + 0 * t, t])[:, None] + np.zeros((len(effects), 1))
-    total = 0.0
+    if toy.frailty is not None:
+        log_hazard += (theta[layout.alpha[:, -1]] + np.eye(len(log_hazard))[toy.frailty])[:, None, None] * frailty
+    total = history.log_weight
     for k, (marker, places, b) in enumerate(zip(toy.markers, layout.places, by_marker, strict=True)):
         (intercept, of_v), (of_x, of_t) = theta[places.longitudinal], theta[places.shared]
         curve = (np.pad(b, ((0, 0), (0, 3 - marker.effects))) + np.array([of_x * toy.x[i], of_t, 0])).T
         seen = rows[~np.isnan(toy.y[k][rows])]
         eta = intercept + of_v * toy.v[seen] + toy.offsets[k][seen] + polynomial.polyval(toy.visit_times[seen], curve)
-        total += log_pdf(marker.family, toy.y[k][seen], eta, theta[layout.dispersion[k]]).sum(axis=1)
+        auxiliary = None if toy.auxiliary[k] is None else toy.auxiliary[k][seen]
+        total += log_pdf(marker.family, toy.y[k][seen], eta, theta[layout.dispersion[k]], auxiliary).sum(axis=1)
         for term, alpha in zip(marker.associations, theta[layout.alpha[:, places.associations]].T, strict=True):
             form, _, by = term.partition(":")
             column = polynomial.polyval(t, FORMS[form](curve)) * {"": 1, "w": toy.w[i], "t": t}[by]
             log_hazard += alpha[:, None, None] * column
-    cumulative = np.exp(log_hazard) @ toy.weights[i]
-    return total + toy.event[:, i] @ log_hazard[:, :, -1] - cumulative.sum(axis=0), cumulative
+    cumulative = np.einsum("cgj,cj->cg", np.exp(log_hazard), history.weights * history.at_risk)
+    return total + np.einsum("cgj,cj->g", log_hazard, history.is_event) - cumulative.sum(axis=0), cumulative
 
 
 @cache

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from jmboost.likelihood.markers.families import FAMILIES
+from jmboost.likelihood.markers.families import FAMILIES, Observations
 
 from .brute_force import log_pdf
 
@@ -23,22 +23,28 @@ def difference(function, x):
 @pytest.mark.parametrize("name", DISCRETE)
 def test_the_density_and_its_derivatives(name):
     family, y = FAMILIES[name], values_of(name)
-    value, slope, curvature = family.derivatives(y, ETA, PARAMETER)
-    np.testing.assert_allclose([value, family.log_density(y, ETA, PARAMETER)], [log_pdf(name, y, ETA, PARAMETER)] * 2)
+    value, slope, curvature = family.derivatives(Observations(y), ETA, [PARAMETER])
+    np.testing.assert_allclose(
+        [value, family.log_density(Observations(y), ETA, [PARAMETER])], [log_pdf(name, y, ETA, PARAMETER)] * 2
+    )
     np.testing.assert_allclose(slope, difference(lambda eta: log_pdf(name, y, eta, PARAMETER), ETA), atol=1e-7)
-    bend = difference(lambda eta: family.derivatives(y, eta, PARAMETER).slope, ETA)
+    bend = difference(lambda eta: family.derivatives(Observations(y), eta, [PARAMETER]).slope, ETA)
     np.testing.assert_allclose(curvature, -bend, atol=1e-7)
-    np.testing.assert_allclose(family.cdf(y, ETA, PARAMETER) - family.cdf(y - 1, ETA, PARAMETER), np.exp(value))
+    np.testing.assert_allclose(
+        family.cdf(Observations(y), ETA, [PARAMETER]) - family.cdf(Observations(y - 1), ETA, [PARAMETER]), np.exp(value)
+    )
 
 
 def test_the_derivatives_in_the_dispersion():
     name = "negativebinomial"
     family, y = FAMILIES[name], values_of(name)
-    score, information, cross = family.dispersion_derivatives(y, ETA, PARAMETER)
+    (score,), ((information,),), (cross,) = family.parameter_derivatives(Observations(y), ETA, [PARAMETER])
     np.testing.assert_allclose(score, difference(lambda p: log_pdf(name, y, ETA, p), PARAMETER), atol=1e-7)
-    bend = difference(lambda p: family.dispersion_derivatives(y, ETA, p).score, PARAMETER)
+    bend = difference(lambda p: family.parameter_derivatives(Observations(y), ETA, [p]).score[0], PARAMETER)
     np.testing.assert_allclose(information, -bend, atol=1e-6)
-    np.testing.assert_allclose(cross, -difference(lambda p: family.derivatives(y, ETA, p).slope, PARAMETER), atol=1e-7)
+    np.testing.assert_allclose(
+        cross, -difference(lambda p: family.derivatives(Observations(y), ETA, [p]).slope, PARAMETER), atol=1e-7
+    )
 
 
 @pytest.mark.parametrize("name", DISCRETE)
@@ -46,7 +52,7 @@ def test_expectations_under_a_normal_predictor(name):
     family, y, variance = FAMILIES[name], values_of(name), np.array([0.0, 0.3, 2.0, 1.0, 0.5])
     z = np.linspace(-10, 10, 401)
     eta, weights = ETA[:, None] + np.sqrt(variance)[:, None] * z, norm.pdf(z) * 0.05
-    expected = np.array(family.derivatives(y[:, None], eta, PARAMETER)) @ weights
-    np.testing.assert_allclose(family.expected(y, ETA, variance, PARAMETER), expected, atol=1e-4)
+    expected = np.array(family.derivatives(Observations(y).at_points, eta, [PARAMETER])) @ weights
+    np.testing.assert_allclose(family.expected(Observations(y), ETA, variance, [PARAMETER]), expected, atol=1e-4)
     np.testing.assert_allclose(family.expected_mean(ETA, variance), family.mean(eta) @ weights, rtol=1e-6)
     np.testing.assert_allclose(family.link(family.mean(ETA)), ETA, atol=1e-12)

@@ -25,7 +25,7 @@ from .toy import SAMPLED, TOYS, M, Toy
 @pytest.mark.parametrize("name", TOYS)
 def test_loglike_and_posterior_means_equal_brute_force(name):
     toy = TOYS[name]
-    truth, tolerance = brute_force(toy), 2e-5 if toy.data.is_normal else 2e-4
+    truth, tolerance = brute_force(toy), 2e-4 if toy.data.needs_quadrature else 2e-5
     loglike, means = conditional_loglike(toy.data, toy.theta), posterior_means(toy.data, toy.theta)
     assert loglike.integration_error == 0
     np.testing.assert_allclose(loglike.values, truth.loglike, rtol=0, atol=tolerance)

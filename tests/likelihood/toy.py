@@ -14,6 +14,7 @@ from numpy.polynomial import polynomial
 from jmboost.likelihood.columns import Columns
 from jmboost.likelihood.data import NO_MODIFIER, Association, JointData, Marker
 from jmboost.likelihood.hazard.forms import UNITS
+from jmboost.likelihood.histories import Histories
 from jmboost.likelihood.markers.families import FAMILIES
 from jmboost.likelihood.ragged import Ragged
 
@@ -28,12 +29,28 @@ class ToyMarker:
     associations: tuple[str, ...] = ("value",)  # such as "slope" or "value:w"
     missing: float = 0.0  # the share of visits without a value
     has_offset: bool = False
+    auxiliary: tuple[int, ...] = ()  # from which each value draws its trials, or the side of its limit
+    is_diagonal: bool = False
+
+
+@dataclass(frozen=True)
+class History:
+    times: np.ndarray
+    weights: np.ndarray
+    is_event: np.ndarray  # (C, nodes)
+    at_risk: np.ndarray  # (C, nodes)
+    log_weight: float
 
 
 class Toy:
-    """Random data, and a parameter vector ``theta`` that fits them roughly. Subject 0 has no visits."""
+    """Random data, and a parameter vector ``theta`` that fits them roughly. Subject 0 has no visits.
 
-    def __init__(self, *markers, causes=1, correlated=True, n=4, seed=0):
+    With ``recurrent`` some inner nodes are events too, and the causes are not at risk on all nodes. With ``mixed``,
+    subject i has 1 + i % 3 histories.
+    """
+
+    def __init__(self, *markers, causes=1, correlated=True, n=4, seed=0, frailty=None, recurrent=False, mixed=False):
+        self.frailty, self.recurrent, self.mixed = frailty, recurrent, mixed
         self.markers, self.correlated, self.n = markers, correlated, n
         self.rng = rng = np.random.default_rng(seed)
         self.end, (self.x, self.w) = rng.uniform(0.5, 1.5, n), rng.standard_normal((2, n))
@@ -45,10 +62,22 @@ class Toy:
         self.v = rng.standard_normal(len(self.visits))
         self.offsets = [0.3 * rng.standard_normal(len(self.v)) * marker.has_offset for marker in markers]
         self.y = [self._draw_values(marker) for marker in markers]
-        rules = [np.polynomial.legendre.leggauss(4 + i % 3) for i in range(n)]
-        self.times = [np.append(end * (x + 1) / 2, end) for end, (x, _) in zip(self.end, rules, strict=True)]
-        self.weights = [np.append(end * w / 2, 0.0) for end, (_, w) in zip(self.end, rules, strict=True)]
+        self.auxiliary = [rng.choice(m.auxiliary, len(self.v)) * 1.0 if m.auxiliary else None for m in markers]
+        self.histories = [[self._history(i, m) for m in range(1 + mixed * i % 3)] for i in range(n)]
         self.theta = self._draw_theta()
+
+    def _history(self, i, m):
+        (x, w), end = np.polynomial.legendre.leggauss(4 + (i + m) % 3), self.end[i] * 0.5**m
+        times, weights = np.append(end * (x + 1) / 2, end), np.append(end * w / 2, 0.0)
+        is_event = np.outer(self.event[:, (i + m) % self.n], weights == 0) > 0
+        at_risk = np.ones_like(is_event)
+        if self.recurrent:
+            weights[i % 3] = 0.0
+            is_event[0, i % 3], at_risk = i > 0, self.rng.random(is_event.shape) < 0.7
+        return History(times, weights, is_event, at_risk, -0.3 * (i + m) * self.mixed)
+
+    def _joined(self, name):
+        return np.hstack([getattr(history, name) for of_subject in self.histories for history in of_subject])
 
     def _draw_values(self, marker):
         eta = 0.7 * self.rng.standard_normal(self.n)[self.visits.subject]
@@ -63,12 +92,12 @@ class Toy:
         theta[layout.alpha] = rng.choice([-1, 1], layout.alpha.shape) * rng.uniform(0.2, 0.5, layout.alpha.shape)
         position, _, row, column = layout.entries
         theta[position] = np.where(row == column, 0.6, 0.2 * rng.standard_normal(len(row)))
-        theta[layout.dispersion[layout.dispersed]] = rng.uniform(-0.9, -0.5, len(layout.dispersed))
+        theta[layout.of_families] = rng.uniform(-0.9, -0.5, len(layout.of_families))
         return theta
 
     def _polynomials(self, curves, forms, invariant=()):
         """Steady columns, and then polynomials in time."""
-        times = np.concatenate(self.times)
+        times = self._joined("times")
         nodes = [[polynomial.polyval(times, FORMS[form](curve)) for form in forms] for curve in curves]
         return Columns(
             np.arange(len(invariant) + len(curves)) < len(invariant),
@@ -78,10 +107,11 @@ class Toy:
             self.visits,
         )
 
-    def _marker(self, marker, y, offset):
+    def _marker(self, k, marker):
+        y, offset, block = self.y[k], self.offsets[k], 0 if self.correlated else k
         terms = [term.partition(":") for term in marker.associations]
         forms = tuple(dict.fromkeys(form for form, _, _ in terms))
-        no_nodes = np.empty((1, 0, sum(map(len, self.times))))
+        no_nodes = np.empty((1, 0, len(self._joined("times"))))
         return Marker(
             family=FAMILIES[marker.family],
             y=y,
@@ -91,26 +121,33 @@ class Toy:
             random=self._polynomials(np.eye(marker.effects), forms),
             forms=tuple(UNITS[form] for form in forms),
             associations=tuple(Association(forms.index(form), MODIFIERS[by]) for form, _, by in terms),
+            covariance_blocks=tuple(10 * (k + 1) + j if marker.is_diagonal else block for j in range(marker.effects)),
+            auxiliary=self.auxiliary[k],
         )
 
     @cached_property
     def data(self):
-        times = np.concatenate(self.times)
+        times = self._joined("times")
+        by_history = Ragged(np.array([len(history.times) for of_subject in self.histories for history in of_subject]))
+        histories = Histories(Ragged(np.array(list(map(len, self.histories)))), by_history, self._joined("log_weight"))
 
         def with_time(*invariant):
             is_invariant = np.arange(len(invariant) + 1) < len(invariant)
             return Columns(is_invariant, np.array(invariant), np.empty((0, 1)), times[None, None], self.visits)
 
         return JointData(
-            markers=tuple(map(self._marker, self.markers, self.y, self.offsets)),
+            markers=tuple(self._marker(k, marker) for k, marker in enumerate(self.markers)),
             correlated=self.correlated,
             visits=self.visits,
-            event=self.event,
             times=times,
-            node_weights=np.concatenate(self.weights),
+            node_weights=self._joined("weights"),
+            is_event=self._joined("is_event"),
+            at_risk=self._joined("at_risk") if self.recurrent else None,
+            frailty=self.frailty,
+            histories=histories if self.mixed else None,
             hazard=with_time(np.ones(self.n), self.w),
             modifiers=with_time(self.w),
-            nodes=Ragged(np.array([len(own) for own in self.times])),
+            nodes=Ragged(np.add.reduceat(by_history.counts, histories.of_subjects.edges[:-1])),
         )
 
 
@@ -135,6 +172,14 @@ TOYS = {
     "overdispersed": Toy(M("negativebinomial", has_offset=True, missing=0.2)),
     "binary and normal": Toy(M(), M("binomial", 1), M(missing=0.3), causes=1),
     "counts and normal": Toy(M("poisson", 1), M(missing=0.3), causes=2, correlated=False),
+    "diagonal": Toy(M(is_diagonal=True), M()),
+    "recurrences": Toy(M(), causes=2, recurrent=True),
+    "frailty": Toy(M(), M(effects=1), causes=2, recurrent=True, frailty=0),
+    "independent frailty": Toy(M(), M(associations=()), causes=2, correlated=False, recurrent=True, frailty=1),
+    "histories": Toy(M(), M(missing=0.3), causes=2, recurrent=True, mixed=True),
+    "independent histories": Toy(M("poisson", 1), M(associations=()), correlated=False, mixed=True),
+    "trials": Toy(M("binomial", auxiliary=(1, 2, 5))),
+    "limits": Toy(M(auxiliary=(-1, 0, 0, 1), missing=0.2), M(effects=1)),
     "two discrete": Toy(M("negativebinomial", missing=0.3), M("binomial")),
 }
 

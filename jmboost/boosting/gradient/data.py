@@ -96,11 +96,11 @@ def outside_the_paper(data: JointData, shared_names: Sequence[str] = (), random_
     exposure = data.nodes.sums(data.node_weights)
     features = {
         "several markers": len(data.markers) > 1,
-        "a marker that is not normal": not data.is_normal,
+        "a marker that is not normal": data.needs_quadrature,
         "visits without a value": not marker.observed.all(),
         "a slope or area association": any(form != UNITS["value"] for form in marker.forms),
         "any association but the current value": marker.associations != (Association(form=0),),
-        "competing risks": len(data.event) > 1,
+        "competing risks": data.n_causes > 1,
         "delayed entry or gaps in the follow-up": (exposure < (1 - _EXPOSURE_TOLERANCE) * data.end).any(),
         "a survival term or a baseline that depends on time": not data.hazard.is_invariant.all(),
     }

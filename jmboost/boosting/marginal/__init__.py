@@ -11,7 +11,6 @@ From the top down:
     quadratic               the quadratic model on which they are taken
     scores, ranking         the score statistics by which the learners compete
     deviance                what replaces those of sparse terms, for which a quadratic model is wrong
-    columns, associations   the sums over the data from which the statistics are made
     bias                    what takes the bound's maximum to that of the likelihood
     allocation              the predictor of a candidate
     submodel, problem       one submodel's objective and line search; the data and the state of a run

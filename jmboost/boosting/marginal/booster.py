@@ -7,10 +7,10 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._types import IndexArray, Mask
+from ...likelihood.candidates.associations import Trajectories
 from ...likelihood.derivatives.bound import Bound
 from ...likelihood.integral.subjects import Part
 from ...likelihood.maximum.identification import has_diverged, hazard_runs_away
-from .associations import Trajectories
 from .problem import Problem, State
 from .submodel import Submodel
 from .submodel_booster import SubmodelBooster
@@ -30,7 +30,7 @@ class MarginalBooster:
     def __init__(self, problem: Problem, state: State) -> None:
         self.problem, self.state = problem, state
         joint, *others = problem.parts(state.theta)
-        self._outside = Trajectories(problem) if others else None
+        self._outside = Trajectories(problem.batches) if others else None
         self._others = [booster for part in others for booster in self._outside_boosters(part)]
         self._joint = SubmodelBooster(Submodel(problem, joint), state, self._outside)
 
@@ -40,7 +40,7 @@ class MarginalBooster:
         submodel = Submodel(self.problem, part)
         if submodel.usable.any():
             return [SubmodelBooster(submodel, self.state, self._outside)]
-        self._outside.update(submodel, Bound.at(submodel.batches, self.state.theta[submodel.index], tolerance=1e-3))
+        self._outside.update(part, Bound.at(submodel.batches, self.state.theta[submodel.index], tolerance=1e-3))
         return []
 
     @property

@@ -25,13 +25,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._types import FloatArray, IndexArray, Mask
-from ...likelihood import stacks
+from ...likelihood.candidates.sums import Candidates, all_rows
 from ...likelihood.derivatives.bound import Bound
 from ...likelihood.derivatives.coefficients import Linearised
 from ...likelihood.derivatives.parameter_columns import ParameterColumns
 from ...likelihood.integral.point import Point
 from ...likelihood.ragged import in_blocks
-from .columns import Candidates
 from .ranking import Ranking
 
 _FEW_EVENTS = 20.0  # observed and expected together
@@ -61,23 +60,15 @@ def _skew(point: Point) -> FloatArray:
     out = np.ones_like(point.posterior.eta)
     for responses in point.integrand.responses:
         eta = point.posterior.eta[responses.rows]
-        below, above = (
-            responses.family.derivatives(responses.y, eta + h, responses.parameter).curvature for h in (-0.1, 0.1)
-        )
-        out[responses.rows] = np.log((above + 1e-300) / (below + 1e-300)) / 0.2
+        out[responses.rows] = responses.family.skew(responses.values, eta, responses.parameters)
     return np.copysign(np.maximum(np.abs(out), 0.01), out)
 
 
 def _source(point: Point) -> IndexArray:
     """The number of each row's cause, or after the causes of its marker, (rows, n)."""
     causes, nodes, n = point.hazard.shape
-    sizes = [nodes] * causes + [len(responses.y) for responses in point.integrand.responses]
+    sizes = [nodes] * causes + [len(responses.is_real) for responses in point.integrand.responses]
     return np.repeat(np.arange(len(sizes)), np.multiply(sizes, n)).reshape(-1, n)
-
-
-def _flat(by_batch: Sequence[FloatArray]) -> FloatArray:
-    """(k, rows, n) of each batch, as (k, all rows)."""
-    return np.concatenate([stacks.flattened(values) for values in by_batch], axis=1)
 
 
 @dataclass(frozen=True)
@@ -100,12 +91,12 @@ class Expansion:
             excess[point.integrand.exposure.rows] = point.martingale.reshape(-1, point.batch.n)
             events = point.posterior.curvature + np.maximum(excess * np.sign(skew), 0.0)
             parts.append(np.array([weighted(point.posterior.curvature), skew, weighted(events), _source(point)]))
-        curvature, skew, events, source = _flat(parts)
+        curvature, skew, events, source = all_rows(parts)
         return _PoissonRows(curvature, skew, events, np.bincount(source.astype(int), events)[source.astype(int)])
 
     @cached_property
     def unshrunk_columns(self) -> FloatArray:
-        return _flat([Linearised(*pair).on_rows() for pair in zip(self.bound.points, self.unshrunk(), strict=True)])
+        return all_rows([Linearised(*pair).on_rows() for pair in zip(self.bound.points, self.unshrunk(), strict=True)])
 
 
 class ScoredLearners(NamedTuple):
@@ -113,17 +104,17 @@ class ScoredLearners(NamedTuple):
 
     ranking: Ranking
     score: FloatArray  # of their columns, profiled
-    candidates: Sequence[Candidates]  # in each batch
+    candidates: Candidates
     entered: Mask | None = None
     sign: FloatArray | None = None  # (n,), of each subject's columns, for the shadow of an association
 
     def columns(self, at: Expansion, positions: IndexArray) -> FloatArray:
         """x for some sorted columns, (len(positions), all rows)."""
-        out = _flat([candidates.on_rows(positions) for candidates in self.candidates])
+        out = self.candidates.on_rows(positions)
         out -= self.ranking.projection[positions] @ at.unshrunk_columns
         if self.sign is not None:
             points = at.bound.points
-            out *= _flat(
+            out *= all_rows(
                 [np.ones_like(point.posterior.eta)[None] * self.sign[point.batch.subjects] for point in points]
             )
         return out

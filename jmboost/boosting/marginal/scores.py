@@ -9,13 +9,14 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ..._types import FloatArray, IndexArray, Mask
+from ...likelihood.candidates.associations import JointAssociations, Trajectories
+from ...likelihood.candidates.coefficients import Coefficients, KeptProducts
+from ...likelihood.candidates.sums import Candidates, Weights
 from ...likelihood.derivatives.bound import Bound
 from ...likelihood.derivatives.coefficients import Linearised
 from ...likelihood.learners import Learners
 from ...likelihood.maximum.newton import safe_inverse
 from .allocation import barred
-from .associations import JointAssociations, Trajectories
-from .columns import Candidates, Coefficients, KeptProducts, Weights
 from .deviance import Deviances, Expansion, ScoredLearners
 from .ranking import Ranking
 from .submodel import Submodel
@@ -52,15 +53,11 @@ class ScoreStatistics:
         return self.largest > self.best_shadow
 
 
-def _products(candidates: Sequence[Candidates], weights: Sequence[Weights]) -> FloatArray:
-    return np.sum([batch.products(of_batch) for batch, of_batch in zip(candidates, weights, strict=True)], axis=0)
-
-
 def _scores(
-    candidates: dict[Kind, Sequence[Candidates]], weights: Sequence[Weights]
+    candidates: dict[Kind, Candidates], weights: Sequence[Weights]
 ) -> tuple[dict[Kind, FloatArray], FloatArray]:
     """The scores of each kind, and those of the submodel's coefficients and associations."""
-    scores = {kind: _products(columns, weights)[0] for kind, columns in candidates.items()}
+    scores = {kind: columns.products(weights)[0] for kind, columns in candidates.items()}
     return scores, np.concatenate([scores["coefficients"], scores.get("associations", [])])
 
 
@@ -107,7 +104,7 @@ class CandidateScores:
                 sets["outside"] = learner_set(associations, ~np.isin(associations, numbers))
         return sets
 
-    def _candidates(self, kind: Kind, bound: Bound, wanted: Mask) -> Sequence[Candidates]:
+    def _candidates(self, kind: Kind, bound: Bound, wanted: Mask) -> Candidates:
         """The columns of one kind in each batch; ``wanted`` is that of ``Coefficients``."""
         submodel = self.submodel
         if kind == "outside":
@@ -115,14 +112,14 @@ class CandidateScores:
             return self.outside.candidates(bound)
         if kind == "associations":
             pairs = zip(bound.points, submodel.parameter_columns(submodel.layout.alpha.ravel()), strict=True)
-            return [JointAssociations(point, Linearised(point, columns).hazard_columns) for point, columns in pairs]
+            return Candidates(
+                [JointAssociations(point, Linearised(point, columns).hazard_columns) for point, columns in pairs]
+            )
         is_shadow = kind == "shadows"
         sources = (
             [batch.part(*submodel.part) for batch in self.problem.shadow_batches] if is_shadow else submodel.batches
         )
-        return [
-            Coefficients(point, source, wanted, self._kept) for point, source in zip(bound.points, sources, strict=True)
-        ]
+        return Candidates([Coefficients(*pair, wanted, self._kept) for pair in zip(bound.points, sources, strict=True)])
 
     def _guard_positions(self, entered: Mask) -> IndexArray:
         """The entered terms that reach the hazard, within the submodel; none for one marker, which is no newcomer."""
@@ -154,16 +151,14 @@ class CandidateScores:
         def rank(kind: Kind) -> None:
             candidates = self._candidates(kind, bound, self._has_usable)
             _, learners, usable = self.learner_sets[kind]
-            cross = _products(candidates, weights).T
-            diagonal = np.sum([batch.diagonal_information() for batch in candidates], axis=0)
-
-            def together(columns: IndexArray) -> FloatArray:
-                return np.sum([batch.information(columns) for batch in candidates], axis=0)
+            cross, diagonal = candidates.products(weights).T, candidates.diagonal_information()
 
             def without(positions: IndexArray) -> Ranking:
                 at = np.searchsorted(profiled, positions)
                 inverse = safe_inverse(information[np.ix_(at, at)])
-                return Ranking.of(learners, usable, positions, penalty, inverse, cross[:, at], diagonal, together)
+                return Ranking.of(
+                    learners, usable, positions, penalty, inverse, cross[:, at], diagonal, candidates.information
+                )
 
             self._rankings[kind] = without(free)
             if len(self._guarded) and kind in ("associations", "outside"):
@@ -179,7 +174,7 @@ class CandidateScores:
     def statistics(self, bound: Bound, penalty: FloatArray, entered: Mask) -> ScoreStatistics:
         """The statistics at this point, with the information of the last refresh."""
         every_marker = np.ones_like(self._has_usable)
-        candidates: dict[Kind, Sequence[Candidates]] = {
+        candidates: dict[Kind, Candidates] = {
             kind: self._candidates(kind, bound, every_marker) for kind in self.learner_sets if kind != "shadows"
         }
         scores, model_score = self._objective_scores(candidates, bound, penalty)
@@ -210,7 +205,7 @@ class CandidateScores:
         return ScoreStatistics(statistics, self._best_shadow, int(statistics.argmax()), added)
 
     def _objective_scores(
-        self, candidates: dict[Kind, Sequence[Candidates]], bound: Bound, penalty: FloatArray
+        self, candidates: dict[Kind, Candidates], bound: Bound, penalty: FloatArray
     ) -> tuple[dict[Kind, FloatArray], FloatArray]:
         """As ``_scores``, with the slopes of the submodel's bias and of its penalty."""
         layout, bias = self.submodel.layout, self.submodel.bias
@@ -221,7 +216,7 @@ class CandidateScores:
         return scores, model_score + (bias - penalty * bound.theta)[: len(model_score)]
 
     def _shadows(
-        self, bound: Bound, candidates: dict[Kind, Sequence[Candidates]], model_score: FloatArray
+        self, bound: Bound, candidates: dict[Kind, Candidates], model_score: FloatArray
     ) -> Iterator[tuple[tuple[Kind, int], ScoredLearners]]:
         """Each set of shadows. That of an association has each subject's profiled score with a random sign.
 
@@ -231,7 +226,7 @@ class CandidateScores:
         assert self.problem.shadows is not None
         if "shadows" in self.learner_sets:
             permuted = self._candidates("shadows", bound, np.ones_like(self._has_usable))
-            score = _products(permuted, [Weights.of_score(point) for point in bound.points])[0]
+            score = permuted.products([Weights.of_score(point) for point in bound.points])[0]
             ranking = self._rankings["shadows"]
             yield ("shadows", 0), ScoredLearners(ranking, ranking.profiled_score(score, model_score), permuted)
         for copy, sign in enumerate(self.problem.shadows.signs if self._selects_associations else (), 1):

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._types import FloatArray, Mask
+from ...likelihood.candidates.associations import Trajectories
 from ...likelihood.derivatives.bound import Bound
 from .allocation import reallocated
-from .associations import Trajectories
 from .inner_iterations import InnerIterations
 from .problem import State
 from .scores import EXHAUSTED, CandidateScores, ScoreStatistics
@@ -74,7 +74,7 @@ class SubmodelBooster:
         if statistics.has_pick and statistics.best in submodel.numbers:
             inner = InnerIterations(submodel, self._bound, self._penalty, statistics, self._entered)
         if self._outside is not None and not submodel.part.hazard:
-            self._outside.update(submodel, self._bound)
+            self._outside.update(submodel.part, self._bound)
             del self._bound  # the posteriors of thousands of markers would fill the memory
             submodel.forget()
         return _Pass(statistics, inner)

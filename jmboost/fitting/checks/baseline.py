@@ -48,9 +48,9 @@ class Regression(NamedTuple):
     @classmethod
     def of(cls, hazard: Hazard) -> Regression:
         middle = float(np.sort(hazard.event_times)[len(hazard.event_times) // 2])
-        model, model_at_events, scale = _standardised(hazard)
+        model, scale = _standardised(hazard)
         columns = np.vstack([_shapes(hazard.times, middle, hazard.times.max()), model])
-        observed = np.vstack([_shapes(hazard.event_times, middle, hazard.times.max()), model_at_events]).sum(axis=1)
+        observed = columns[:, hazard.is_event].sum(axis=1)
         # Shrunk coefficients leave differences in risk unexplained, and those look like a falling baseline.
         expected = _maximise(hazard.expected, model, observed[_SHAPES:]).expected
         return cls(columns, scale, observed, expected, (columns * expected) @ columns.T)
@@ -178,14 +178,14 @@ def _shapes(times: FloatArray, middle: float, latest: float) -> FloatArray:
     return np.stack([np.log(times / middle + 0.02), bounded, bounded**2, times / latest])
 
 
-def _standardised(hazard: Hazard) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """The model's columns on the nodes and at the events, and their scales. All but the constant get mean 0, sd 1."""
+def _standardised(hazard: Hazard) -> tuple[FloatArray, FloatArray]:
+    """The model's columns and their scales. All but the constant get mean 0, sd 1."""
     share = hazard.expected / hazard.expected.sum()
     centre = np.append(0.0, hazard.columns[1:] @ share)[:, None]
     centred = hazard.columns - centre
     scale = np.sqrt(centred**2 @ share)[:, None]
     scale = np.where(scale > 1e-10 * np.abs(centre), scale, np.inf)
-    return centred / scale, (hazard.at_events - centre) / scale, scale[:, 0]
+    return centred / scale, scale[:, 0]
 
 
 class _Maximum(NamedTuple):

@@ -1,6 +1,6 @@
 """What a check reads, and what it returns.
 
-Sizes: n subjects, N visits, V values of a marker, M time nodes of all subjects, E events of a cause.
+Sizes: n subjects, N visits, V values of a marker, M time nodes of all subjects.
 """
 
 from __future__ import annotations
@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ..._types import FloatArray, IndexArray
+from ..._types import FloatArray, IndexArray, Mask
 from ...design.encoding import Encoding
 from ...design.markers import MarkerModel
 from ...formulas.term import Term
@@ -102,11 +102,14 @@ class Hazard:
     cause: str  # empty unless the causes have names
     baseline: BaselineKind
     times: FloatArray  # (M,), since the earliest entry
+    is_event: Mask  # (M,)
     expected: FloatArray  # (M,), the expected number of events on each node
     columns: FloatArray  # (P, M), the log hazard's derivatives by the coefficients
-    event_times: FloatArray  # (E,)
-    at_events: FloatArray  # (P, E), the columns at the events
     associations: Sequence[FittedAssociation] = ()
+
+    @property
+    def event_times(self) -> FloatArray:
+        return self.times[self.is_event]
 
 
 @dataclass(frozen=True)

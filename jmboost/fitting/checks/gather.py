@@ -11,8 +11,11 @@ import numpy as np
 from ..._types import FloatArray, IndexArray, Mask
 from ...design.encoding import Design
 from ...formulas.term import Term, variables_of
+from ...likelihood.candidates.coefficients import Coefficients
+from ...likelihood.candidates.sums import Candidates, Weights, all_rows
 from ...likelihood.columns import Columns
 from ...likelihood.data import Batch
+from ...likelihood.derivatives.coefficients import Linearised
 from ...likelihood.derivatives.parameter_columns import ParameterColumns
 from ...likelihood.integral.point import Point
 from ...likelihood.integral.subjects import Part, batch_groups, parts_at
@@ -203,22 +206,18 @@ def _working_residuals(design: Design, k: int, visit: IndexArray, fitted: _AtVis
 
 def _hazard(design: Design, fit: Fit, points: list[Point], cause: int) -> Hazard:
     encoding, baseline = design.encoding, design.encoding.baseline[cause]
-    times = np.concatenate([point.batch.times.ravel() for point in points]) - baseline.origin
-    ends = np.concatenate([point.batch.times[-1] for point in points]) - baseline.origin
     in_theta = fit.layout.part(*parts_at(design.data, fit.theta)[0])
     is_used = encoding.catalogue.learners.is_used_position[in_theta[: points[0].batch.layout.n_mean]]
     coefficients = _main_coefficients(design, points, cause, is_used)
     positions = np.concatenate([coefficients, _main_associations(points, cause, is_used)])
-    on_nodes, at_ends = zip(*(_columns(point, positions, cause) for point in points), strict=True)
-    has_event = np.concatenate([point.batch.event[cause] for point in points]) > 0
+    columns = [Linearised(point, ParameterColumns.of(point.batch, positions)).hazard_columns for point in points]
     return Hazard(
         cause=encoding.schema.causes[cause] if encoding.schema.causes else "",
         baseline=baseline.kind,
-        times=times,
+        times=np.concatenate([point.batch.times.ravel() for point in points]) - baseline.origin,
+        is_event=np.concatenate([point.batch.is_event[cause].ravel() for point in points]),
         expected=np.concatenate([point.hazard[cause].ravel() for point in points]),
-        columns=np.hstack(on_nodes),
-        event_times=ends[has_event],
-        at_events=np.hstack(at_ends)[:, has_event],
+        columns=all_rows([of_batch[:, cause] for of_batch in columns]),
         associations=_associations(fit, points, positions, in_theta[positions]),
     )
 
@@ -246,23 +245,6 @@ def _signal_to_noise(points: list[Point], k: int) -> float:
     return total / sum(point.batch.n for point in points)
 
 
-def _columns(point: Point, positions: IndexArray, cause: int) -> tuple[FloatArray, FloatArray]:
-    """The derivatives of one log hazard on the nodes (P, J n) and at the ends of follow-up (P, n).
-
-    That of an association is random. At an event it counts with its posterior mean. On a node the hazard
-    weights b by exp(a'b), which moves that mean by V a.
-    """
-    parameters = ParameterColumns.of(point.batch, positions)
-    columns, paths = parameters.log_hazard(point.fixed)[:, cause], parameters.paths
-    at_ends = columns[:, -1].copy()
-    if len(paths.effect):
-        mean = point.effects[paths.effect]
-        shift = np.einsum("prn,rjn->pjn", point.root[paths.effect], point.spread[:, cause])
-        at_ends[parameters.in_alpha] += paths.summing @ (paths.values[:, -1] * mean)
-        columns[parameters.in_alpha] += np.tensordot(paths.summing, paths.values * (mean[:, None] + shift), 1)
-    return columns.reshape(len(columns), -1), at_ends
-
-
 def _main_coefficients(design: Design, points: list[Point], cause: int, is_used: Mask) -> IndexArray:
     """The positions of the baseline and of the survival columns; of many, those that clearly act, picked or not."""
     positions = points[0].batch.layout.hazard[cause]
@@ -270,14 +252,12 @@ def _main_coefficients(design: Design, points: list[Point], cause: int, is_used:
     n_baseline = int((used < len(design.encoding.baselines)).sum())
     if len(used) <= n_baseline + _MOST_COLUMNS:
         return positions[used]
-    standard, scores = design.scaling.hazard, np.zeros(len(positions))
-    for point in points:
-        martingale, columns = point.martingale[cause], point.batch.hazard
-        scores[columns.is_invariant] += columns.invariant @ martingale.sum(axis=0)
-        scores[~columns.is_invariant] += np.tensordot(columns.nodes[:, 0], martingale, 2)
-        scores -= standard.centre * martingale.sum()
+    no_marker = np.zeros(len(points[0].batch.markers), dtype=bool)
+    candidates = Candidates([Coefficients(point, point.batch, no_marker, {}) for point in points])
+    standard, scores = design.scaling.hazard, candidates.products(list(map(Weights.of_score, points)))[0, positions]
+    scores -= standard.centre * scores[0]
     # For a standardised column, one Newton step adds about the score over the number of events.
-    events = max(sum(point.batch.event[cause].sum() for point in points), 1)
+    events = max(sum(point.batch.is_event[cause].sum() for point in points), 1)
     strength = np.abs(points[0].theta[positions] * standard.scale + scores / standard.scale / events)[used]
     strength[:n_baseline] = np.inf
     strongest = np.argsort(-strength)[: n_baseline + _MOST_COLUMNS]
@@ -292,6 +272,6 @@ def _main_associations(points: list[Point], cause: int, is_used: Mask) -> IndexA
     positions = positions[is_used[positions]]
     if len(positions) <= _MOST_COLUMNS:
         return positions
-    spread = np.array([np.nanstd(marker.y) if marker.family.is_normal else 1.0 for marker in batch.markers])
+    spread = np.array([np.nanstd(marker.y) if marker.family.has_scale else 1.0 for marker in batch.markers])
     strength = np.abs(points[0].theta[positions]) * spread[batch.layout.marker_of(positions)]
     return np.sort(positions[np.argsort(-strength)[:_MOST_COLUMNS]])

@@ -25,11 +25,17 @@ def away_from_zero(theta: FloatArray, batch: Batch, n_visits: int) -> FloatArray
     layout, theta = batch.layout, theta.copy()
     for marker, places, dispersion in zip(batch.markers, layout.places, layout.dispersion, strict=True):
         theta[dispersion] = max(theta[dispersion], marker.family.least_parameter)
-        noise = np.exp(theta[dispersion]) if marker.family.is_normal else 1.0
+        noise = np.exp(theta[dispersion]) if marker.family.has_scale else 1.0
         least = 0.003 * np.sqrt(noise / max(n_visits, 1))  # a small share of the standard error of a mean
         diagonal = layout.factor[places.block].diagonal()[places.in_block]
-        theta[diagonal] = np.copysign(np.maximum(np.abs(theta[diagonal]), least), theta[diagonal])
+        theta[diagonal] = _at_least(theta[diagonal], least)
+    if layout.frailty is not None:
+        theta[layout.frailty_sd] = _at_least(theta[layout.frailty_sd], 1e-3)
     return theta
+
+
+def _at_least(values: FloatArray, size: float) -> FloatArray:
+    return np.copysign(np.maximum(np.abs(values), size), values)
 
 
 def inside_bounds(theta: FloatArray, batches: Sequence[Batch]) -> FloatArray:

@@ -59,7 +59,7 @@ class Linearised:
             # The hazard weights b by exp(a'b), which moves its mean by V a. The event's term is not weighted.
             spread = point.spread.reshape(len(point.spread), -1, point.batch.n)
             shift = stacks.product(point.root, spread)
-            shift[:, point.batch.events.rows] = 0.0
+            shift[:, point.batch.events.rows] *= point.batch.events.counts == 0
             effects = shift.reshape(point.fixed.loading.shape) + point.effects[:, None, None]
             random = stacks.combine(paths.summing, paths.values * effects[paths.effect, paths.cause])
             columns[np.arange(len(columns) - len(random), len(columns)), parameters.alpha_cause] += random
@@ -138,7 +138,10 @@ class Linearised:
         scores[self.parameters.in_hazard] = np.einsum("pcjn,cjn->pn", self.hazard_columns, point.martingale)
         for columns in self.parameters.markers:
             scores[columns.place] += batch.visits.sums(columns.visits * point.working[columns.marker].slope[:, None]).T
-        return batch.weighted(scores) @ batch.weighted(scores).T
+        if batch.sampling_weight is not None:
+            scores *= batch.sampling_weight
+        by_subject = batch.subject_means(scores)
+        return by_subject @ by_subject.T
 
     def on_rows(self) -> FloatArray:
         """How the rows' linear predictors move once the random effects have followed, g - a'V k, (P, rows, n)."""

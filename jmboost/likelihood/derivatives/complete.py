@@ -71,7 +71,7 @@ class NoiseFactors(NamedTuple):
 
 @dataclass(frozen=True)
 class Complete:
-    """The scores are those of ``parameters``, then of the ``entries`` of L, then of the dispersions.
+    """The scores are those of ``parameters``, then of the ``entries`` of L, then of the families' parameters.
 
     What is linear in x is held as coefficients of 1 and of the rule's points z, (1 + R, k, n).
     """
@@ -93,12 +93,13 @@ class Complete:
 
     @cached_property
     def mass(self) -> FloatArray:
-        """The points' probabilities times their subjects' sampling weights, (n, G), for sums over the subjects."""
+        """The points' probabilities times their histories' weights, (n, G), for sums over the subjects."""
         return self.point.batch.weighted(self.sample.probability.T).T
 
-    def dispersion_place(self, k: int) -> int:
-        """Where the dispersion of marker k stands among the parameters."""
-        return self.in_factor.stop + int(np.searchsorted(self.point.batch.layout.dispersed, k))
+    def family_places(self, k: int) -> slice:
+        """Where the parameters of marker k's family stand among all; log sigma2 is the first."""
+        places = self.point.batch.layout.among_families(k)
+        return slice(self.in_factor.stop + places.start, self.in_factor.stop + places.stop)
 
     @cached_property
     def entry_effects(self) -> EntryEffects:
@@ -127,7 +128,7 @@ class Complete:
     def marker_gradient(self) -> FloatArray:
         """The normal markers' part of v. It starts from the residual at the posterior mean, which is small."""
         point, batch, out = self.point, self.point.batch, np.zeros_like(self.b)
-        for marker, places, working in zip(batch.markers, batch.layout.places, point.working, strict=True):
+        for marker, places, working in zip(batch.markers, batch.layout.places, point.closed_form_working, strict=True):
             if marker.family.is_normal:
                 out[0, places.effects] = marker.random.subject_products(working.slope)
         moves = self.b[1:].reshape(-1, *point.given.mean.shape)
@@ -138,7 +139,7 @@ class Complete:
     def normal_coefficients(self) -> list[NormalCoefficients]:
         point, batch, out = self.point, self.point.batch, []
         for columns in self.parameters.markers:
-            marker, working = batch.markers[columns.marker], point.working[columns.marker]
+            marker, working = batch.markers[columns.marker], point.closed_form_working[columns.marker]
             if marker.family.is_normal:
                 weighted = columns.visits * working.weight[:, None]
                 products = np.ascontiguousarray(marker.random.subject_products(weighted).transpose(2, 0, 1))
@@ -201,12 +202,13 @@ class Complete:
     def half_squares(self, k: int) -> FloatArray:
         """|r - Z b|^2 / (2 sigma2) of normal marker k, (n, G)."""
         point, layout = self.point, self.point.batch.layout
-        at_mean = 0.5 * point.batch.visits.sums(point.working[k].slope ** 2) * np.exp(point.theta[layout.dispersion[k]])
+        slope = point.closed_form_working[k].slope
+        at_mean = 0.5 * point.batch.visits.sums(slope**2) * np.exp(point.theta[layout.dispersion[k]])
         left, right = (values[layout.places[k].effects] for values in self.noise_factors)
         return at_mean[:, None] + np.einsum("ing,ing->ng", left, right)
 
     def scores(self) -> FloatArray:
-        """The complete scores, (parameters, n, G), apart from those of the dispersions."""
+        """The complete scores, (parameters, n, G), apart from those of the families' parameters."""
         evaluate, paths = self.sample.placement.evaluate, self.parameters.paths
         out = np.zeros((self.size, *self.sample.probability.shape))
         out[self.fixed_columns.places] = self.row_sums.fixed

@@ -32,7 +32,7 @@ class ExactSystem(NamedTuple):
     loglike: float
     score: FloatArray
     information: FloatArray
-    subject_scores: FloatArray  # (P, n), without the sampling weights that the sums above have
+    subject_scores: FloatArray  # (P, subjects), without the sampling weights that the sums above have
 
 
 def _sample(point: Point, level: int, replicate: int) -> Sample:
@@ -50,12 +50,13 @@ def _sample(point: Point, level: int, replicate: int) -> Sample:
 def exact_system(
     point: Point, parameters: ParameterColumns, level: int, entries: Entries, replicate: int = 0
 ) -> ExactSystem:
-    """For ``parameters``, the ``entries`` of L and the dispersions.
+    """For ``parameters``, the ``entries`` of L and the families' parameters.
 
     The rule is that of ``level``; or, if the integral is sampled, one of many independent replicates.
     """
     sample = _sample(point, level, replicate)
     assert sample.rows is not None
+    point = point.given_loglike(sample.loglike)
     complete = Complete(point, parameters, entries, sample, sample.rows)
 
     scores, information = complete.scores(), np.zeros((complete.size, complete.size))
@@ -76,7 +77,14 @@ def exact_system(
         _apply_control_variates(complete, scores, by_subject, information)
     weighted, flat = point.batch.weighted, stacks.flattened(scores)
     information -= stacks.flattened(weighted(scores.swapaxes(1, 2)).swapaxes(1, 2)) @ flat.T
-    return ExactSystem(float(weighted(sample.loglike).sum()), weighted(by_subject).sum(axis=1), information, by_subject)
+
+    # Take off their covariance between the histories of a subject.
+    by_history, by_subject = by_subject, point.batch.subject_means(by_subject)
+    if point.batch.mixture is not None:
+        deviations = by_history - by_subject[:, point.batch.mixture.histories.subject]
+        information -= weighted(deviations) @ deviations.T
+    loglike = point.batch.total_loglike(sample.loglike)
+    return ExactSystem(loglike, weighted(by_history).sum(axis=1), information, by_subject)
 
 
 def _apply_control_variates(
@@ -141,7 +149,7 @@ def _random_columns(complete: Complete) -> FloatArray:
 
 
 def _add_rows(complete: Complete, scores: FloatArray, information: FloatArray) -> None:
-    """Add the sum over the rows of E[curvature (d eta) (d eta)'], and all terms of their families' dispersions.
+    """Add the sum over the rows of E[curvature (d eta) (d eta)'], and all terms of their families' parameters.
 
     d eta is a fixed column plus, for the associations and the entries of L, a random one that is linear in z.
     """
@@ -157,17 +165,17 @@ def _add_rows(complete: Complete, scores: FloatArray, information: FloatArray) -
     _add_both_ways(information, in_random, moving, stacks.inner_products(weighted[:, 0], fixed))
 
     f = complete.point.integrand
-    for values in (responses for responses in f.responses if responses.family.has_dispersion):
-        at = complete.dispersion_place(values.marker)
-        eta = placement.linear(f.offset[values.rows], f.loading[:, values.rows])
-        terms = values.family.dispersion_derivatives(values.y[..., None], eta, values.parameter)
-        scores[at] = np.einsum("jng,jn->ng", terms.score, values.is_real)
-        information[at, at] += np.vdot(
-            complete.sample.mean(terms.information), complete.point.batch.weighted(values.is_real)
-        )
-        cross = _row_moments(complete, terms.cross, placement.powers) * values.is_real
-        _add_both_ways(information, at, moving, stacks.flattened(fixed[:, values.rows]) @ cross[0].ravel())
-        _add_both_ways(information, at, in_random, stacks.flattened(random[:, :, values.rows]) @ cross.ravel())
+    for responses in (responses for responses in f.responses if len(responses.parameters)):
+        at, rows = complete.family_places(responses.marker), responses.rows
+        eta = placement.linear(f.offset[rows], f.loading[:, rows])
+        local = responses.family.parameter_derivatives(responses.values.at_points, eta, responses.parameters)
+        terms = responses.family_terms(local, complete.mass)
+        scores[at] = terms.score
+        information[at, at] += terms.information
+        local_cross = np.array([_row_moments(complete, cross, placement.powers) for cross in local.cross])
+        cross = np.einsum("rkjn,rmjn->mkjn", local_cross, terms.slopes)
+        _add_both_ways(information, at, moving, stacks.inner_products(cross[:, 0], fixed[:, rows]))
+        _add_both_ways(information, at, in_random, stacks.inner_products(cross, random[:, :, rows]))
 
 
 def _add_second_derivatives(complete: Complete, information: FloatArray) -> None:
@@ -179,9 +187,8 @@ def _add_second_derivatives(complete: Complete, information: FloatArray) -> None
     martingale = complete.sample.mean(complete.rho[complete.point.integrand.exposure.rows])
     martingale = batch.weighted(martingale).reshape(complete.point.fixed.log_hazard.shape)
     by_marker = {columns.marker: columns for columns in parameters.markers if len(columns.shared)}
-    pairs = zip(parameters.alpha_cause, parameters.alpha_column, strict=True)
-    for at, (cause, column) in enumerate(pairs, parameters.in_alpha.start):
-        k, association = batch.associations[column]
+    for j, cause, k, association in parameters.marker_associations():
+        at = parameters.in_alpha.start + j
         if columns := by_marker.get(k):
             weights = batch.modified(association, martingale[cause])
             cross = stacks.flattened(columns.shared[:, association.form]) @ weights.ravel()
@@ -247,7 +254,7 @@ def _add_normal_coefficients(complete: Complete, moments: _NormalMoments, inform
         cross[:, layout.places[normal.marker].effects] = normal.products @ moments.u.T
         _add_both_ways(information, normal.place, complete.in_factor, cross[:, row, column])
         mean_score = np.einsum("rpn,rn->p", normal.score, moments.powers)
-        _add_both_ways(information, complete.dispersion_place(normal.marker), normal.place, mean_score)
+        _add_both_ways(information, complete.family_places(normal.marker).start, normal.place, mean_score)
 
 
 def _add_normal_noise(complete: Complete, moments: _NormalMoments, scores: FloatArray, information: FloatArray) -> None:
@@ -264,9 +271,9 @@ def _add_normal_noise(complete: Complete, moments: _NormalMoments, scores: Float
     )
     for k, (marker, places) in enumerate(zip(point.batch.markers, point.batch.layout.places, strict=True)):
         if marker.family.is_normal:
-            at = complete.dispersion_place(k)
+            at = complete.family_places(k).start
             is_own = (effect >= places.effects.start) & (effect < places.effects.stop)
             half_squares = complete.half_squares(k) + 0.5 * remainder_traces[places.effects].sum(axis=0)[:, None]
-            scores[at] = half_squares - 0.5 * marker.counts[:, None]
+            scores[at] += half_squares - 0.5 * marker.closed_form_counts[:, None]
             information[at, at] += np.vdot(half_squares, complete.mass)
             _add_both_ways(information, at, complete.in_factor, by_entry * is_own)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._types import FloatArray, IndexArray
-from ..data import Batch
+from ..data import Association, Batch
 from ..integral.integrand import Integrand
 from ..predictors import Predictors, in_log_hazard
 
@@ -73,6 +74,13 @@ class ParameterColumns:
     def in_alpha(self) -> slice:
         return slice(len(self.index) - len(self.alpha_cause), len(self.index))
 
+    def marker_associations(self) -> Iterator[tuple[int, int, int, Association]]:
+        """The number among the associations, the cause, the marker and the column of each but the frailty's."""
+        for j, (cause, column) in enumerate(zip(self.alpha_cause.tolist(), self.alpha_column.tolist(), strict=True)):
+            if column < len(self.batch.associations):
+                k, association = self.batch.associations[column]
+                yield j, cause, k, association
+
     def log_hazard(self, fixed: Predictors) -> FloatArray:
         """The derivatives of the log hazards at b = 0, (len(in_hazard), C, J, n)."""
         out = np.zeros((len(self.in_hazard), *fixed.log_hazard.shape))
@@ -81,9 +89,8 @@ class ParameterColumns:
             if len(columns.shared):
                 out[columns.hazard_place] = in_log_hazard(fixed.form_weights[columns.marker], columns.shared)
         out[np.arange(first_alpha - len(self.hazard), first_alpha), self.hazard_cause] = self.hazard
-        for row, (cause, column) in enumerate(zip(self.alpha_cause, self.alpha_column, strict=True), first_alpha):
-            k, association = self.batch.associations[column]
-            out[row, cause] = self.batch.modified(association, fixed.shared[k][association.form])
+        for j, cause, k, association in self.marker_associations():
+            out[first_alpha + j, cause] = self.batch.modified(association, fixed.shared[k][association.form])
         return out
 
     def on_rows(self, f: Integrand, on_nodes: FloatArray) -> FloatArray:
@@ -121,10 +128,14 @@ def _paths(batch: Batch, causes: IndexArray, columns: IndexArray) -> RandomDesig
     effect: list[int] = []
     owner: list[int] = []
     for j, column in enumerate(columns):
-        k, association = batch.associations[column]
-        effects = batch.layout.places[k].effects
-        values.append(batch.modified(association, batch.markers[k].random.nodes[:, association.form]))
-        effect += range(effects.start, effects.stop)
+        if column < len(batch.associations):
+            k, association = batch.associations[column]
+            effects = batch.layout.places[k].effects
+            values.append(batch.modified(association, batch.markers[k].random.nodes[:, association.form]))
+            effect += range(effects.start, effects.stop)
+        else:
+            values.append(np.ones((1, *batch.times.shape)))
+            effect += batch.layout.frailty_effect.tolist()
         owner += [j] * len(values[-1])
     summing = np.equal.outer(np.arange(len(columns)), owner).astype(float)
     return RandomDesign(np.concatenate(values), np.array(effect, dtype=int), causes[owner], summing)

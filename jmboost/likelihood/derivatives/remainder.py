@@ -43,7 +43,7 @@ def _products(complete: Complete) -> _ScoreProducts:
     for k, marker in enumerate(complete.point.batch.markers):
         if marker.family.is_normal:
             effects = size + np.arange(size)[layout.places[k].effects]
-            parts.append((effects, effects, np.full(len(effects), complete.dispersion_place(k))))
+            parts.append((effects, effects, np.full(len(effects), complete.family_places(k).start)))
     coefficients = np.concatenate([places[:0], *(places[normal.place] for normal in complete.normal_coefficients)])
     parts.append((np.full(len(coefficients), 2 * size + count), 2 * size + np.arange(len(coefficients)), coefficients))
     return _ScoreProducts(*map(np.concatenate, zip(*parts, strict=True)))
@@ -100,7 +100,8 @@ def _row_precision(complete: Complete, count: int) -> FloatArray:
     size = complete.point.batch.layout.n_effects
     columns = np.zeros((count, *complete.point.integrand.offset.shape))
     columns[:size], columns[2 * size : -1] = complete.point.rows.loading, complete.path_columns
-    return _subject_squares((columns * np.sqrt(complete.sample.mean(complete.rows.curvature))).transpose(2, 0, 1))
+    weighted = np.ascontiguousarray((columns * complete.sample.mean(complete.rows.curvature)).transpose(2, 0, 1))
+    return weighted @ np.ascontiguousarray(columns.T)
 
 
 def remainder_information(complete: Complete) -> FloatArray:

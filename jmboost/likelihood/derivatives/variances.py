@@ -1,4 +1,4 @@
-"""Score and expected information of the variational bound in L and the dispersions.
+"""Score and expected information of the variational bound in L and the families' parameters.
 
 These are the terms of a linear mixed model in which the hazard is further data on b. With P the precision of all
 the data on b, V the posterior covariance, and v the gradient of the log density in b at the posterior mean:
@@ -34,9 +34,9 @@ class VarianceSums(NamedTuple):
 
     by_covariance: FloatArray  # (blocks, width, width), the score of D
     pairs: FloatArray  # (blocks, width, width, width, width), of M[a, b] M[c, d]
-    dispersion_score: FloatArray  # (K,)
-    dispersion_information: FloatArray  # (K, K)
-    dispersion_cross: FloatArray  # (K, width, width), the information between a dispersion and its block of D
+    family_score: FloatArray  # (M,), of the parameters of all families
+    family_information: FloatArray  # (M, M)
+    family_cross: FloatArray  # (M, width, width), the information between each and its marker's block of D
 
     def plus(self, other: VarianceSums) -> VarianceSums:
         return VarianceSums(*(total + more for total, more in zip(self, other, strict=True)))
@@ -49,11 +49,11 @@ class _MarkerTerms(NamedTuple):
 
 def _marker_terms(point: Point) -> _MarkerTerms:
     batch = point.batch
-    precision = point.given.precision if batch.is_normal else point.given.precision.copy()
+    precision = point.given.precision.copy() if batch.needs_quadrature else point.given.precision
     gradient = np.zeros_like(point.effects)
     for marker, places, working in zip(batch.markers, batch.layout.places, point.working, strict=True):
         gradient[places.effects] = marker.random.subject_products(working.slope)
-        if not marker.family.is_normal:
+        if marker.needs_quadrature:
             precision[places.block, places.in_block, places.in_block] = marker.random.subject_gram(working.weight)
     return _MarkerTerms(precision, gradient)
 
@@ -82,7 +82,7 @@ def variance_sums(point: Point) -> VarianceSums:
     gradient, marginal = point.batch.weighted(terms.gradient), point.batch.weighted(terms.marginal)
     by_covariance = 0.5 * (gradient @ terms.gradient.swapaxes(1, 2) - marginal.sum(axis=-1))
     pairs = stacks.kronecker_sum(marginal, terms.marginal)
-    return VarianceSums(by_covariance, pairs, *_dispersion_sums(point, hat, terms.kept))
+    return VarianceSums(by_covariance, pairs, *_family_sums(point, hat, terms.kept))
 
 
 def _add_hazard(point: Point, precision: FloatArray, terms: _SubjectTerms) -> FloatArray:
@@ -120,7 +120,7 @@ def _correct_for_shortfall(point: Point, precision_root: FloatArray, terms: _Sub
     terms.marginal += stacks.product_transposed(stacks.product(precision_root, lacking.precision), precision_root)
 
 
-class _DispersionSums(NamedTuple):
+class _FamilySums(NamedTuple):
     """The last three fields of ``VarianceSums``."""
 
     score: FloatArray
@@ -128,35 +128,46 @@ class _DispersionSums(NamedTuple):
     cross: FloatArray
 
 
-def _dispersion_sums(point: Point, hat: FloatArray, kept: FloatArray) -> _DispersionSums:
-    """``hat`` is H = P_y V and ``kept`` is I - P V. For log sigma2, with N values of the marker:
+def _family_sums(point: Point, hat: FloatArray, kept: FloatArray) -> _FamilySums:
+    """``hat`` is H = P_y V and ``kept`` is I - P V."""
+    batch, layout = point.batch, point.batch.layout
+    count, width = len(layout.of_families), layout.blocks[1]
+    sums = _FamilySums(np.zeros(count), np.zeros((count, count)), np.zeros((count, width, width)))
+    if batch.needs_quadrature:
+        hat = stacks.product(point.given.precision, point.covariance)  # of the values in closed form alone
+    _add_closed_form(point, hat, kept, sums)
+    for responses in (responses for responses in point.integrand.responses if len(responses.parameters)):
+        at, rows = layout.among_families(responses.marker), responses.rows
+        mean, variance = point.posterior.eta[rows], stacks.column_squares(point.row_spread[:, rows])
+        local = responses.family.expected_parameter_derivatives(responses.values, mean, variance, responses.parameters)
+        weights = batch.weighted(np.ones(batch.n))
+        terms = responses.family_terms(local.at_points, weights[:, None])
+        sums.score[at] += terms.score[:, :, 0] @ weights
+        sums.information[at, at] += terms.information
+    return sums
+
+
+def _add_closed_form(point: Point, hat: FloatArray, kept: FloatArray, sums: _FamilySums) -> None:
+    """For log sigma2, with N values of the marker:
 
     score = (|r - Z b|^2 / sigma2 + tr H - N) / 2,        information = (N - 2 tr H + tr H^2) / 2
     """
     batch, layout = point.batch, point.batch.layout
-    count, width = len(batch.markers), layout.blocks[1]
-    sums = _DispersionSums(np.zeros(count), np.zeros((count, count)), np.zeros((count, width, width)))
     traces = np.einsum("biin->bi", batch.weighted(hat))
     hat_products = np.einsum("bijn,bjin->bij", batch.weighted(hat), hat)
-    normal = [k for k, marker in enumerate(batch.markers) if marker.family.is_normal]
-    for k in normal:
-        block, effects, slope = layout.places[k].block, layout.places[k].in_block, point.working[k].slope
-        n_values, trace = batch.weighted(batch.markers[k].counts.astype(float)).sum(), traces[block, effects].sum()
+    normal = {k: layout.among_families(k).start for k, marker in enumerate(batch.markers) if marker.family.is_normal}
+    for k, at in normal.items():
+        block, effects, slope = layout.places[k].block, layout.places[k].in_block, point.closed_form_working[k].slope
+        n_values = batch.weighted(batch.markers[k].closed_form_counts.astype(float)).sum()
+        trace = traces[block, effects].sum()
         squares = batch.weighted_visits(slope) @ slope * np.exp(point.theta[layout.dispersion[k]])
-        sums.score[k] = 0.5 * (squares + trace - n_values)
-        sums.information[k, k] = 0.5 * n_values - trace
+        sums.score[at] = 0.5 * (squares + trace - n_values)
+        sums.information[at, at] = 0.5 * n_values - trace
         for other in normal if layout.correlated else [k]:
-            sums.information[k, other] += 0.5 * hat_products[block, effects, layout.places[other].in_block].sum()
+            of_other = layout.places[other].in_block
+            sums.information[at, normal[other]] += 0.5 * hat_products[block, effects, of_other].sum()
         weighted = stacks.product(kept[block, :, effects], point.given.precision[block, effects, effects])
-        sums.cross[k] = 0.5 * stacks.inner_products(batch.weighted(weighted), kept[block, :, effects])
-
-    for responses in (values for values in point.integrand.responses if values.family.has_dispersion):
-        k, rows = responses.marker, responses.rows
-        mean, variance = point.posterior.eta[rows], stacks.column_squares(point.row_spread[:, rows])
-        terms = responses.family.expected_dispersion(responses.y, mean, variance, responses.parameter)
-        sums.score[k] = np.vdot(terms.score, batch.weighted(responses.is_real))
-        sums.information[k, k] = np.vdot(terms.information, batch.weighted(responses.is_real))
-    return sums
+        sums.cross[at] = 0.5 * stacks.inner_products(batch.weighted(weighted), kept[block, :, effects])
 
 
 def _factor_information(sums: VarianceSums, layout: Layout, factor: FloatArray) -> FloatArray:
@@ -180,10 +191,8 @@ def variance_system(sums: VarianceSums, layout: Layout, theta: FloatArray) -> Sy
     """The system of ``layout.variances``. An entry (a, b) of L changes D by e_a L_b' + L_b e_a'."""
     factor = theta[layout.factor]
     _, block, row, column = layout.entries
-    dispersed = layout.dispersed
-    home = np.array([layout.places[k].block for k in dispersed], dtype=int)
-    cross = 2 * (sums.dispersion_cross[dispersed] @ factor[home])[:, row, column] * (home[:, None] == block)
-    of_dispersions = sums.dispersion_information[dispersed[:, None], dispersed]
-    information = np.block([[_factor_information(sums, layout, factor), cross.T], [cross, of_dispersions]])
-    score = np.append(2 * (sums.by_covariance @ factor)[block, row, column], sums.dispersion_score[dispersed])
+    home = np.repeat([places.block for places in layout.places], list(map(len, layout.family))).astype(int)
+    cross = 2 * (sums.family_cross @ factor[home])[:, row, column] * (home[:, None] == block)
+    information = np.block([[_factor_information(sums, layout, factor), cross.T], [cross, sums.family_information]])
+    score = np.append(2 * (sums.by_covariance @ factor)[block, row, column], sums.family_score)
     return System(score, information)

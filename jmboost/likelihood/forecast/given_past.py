@@ -33,9 +33,7 @@ class Uncertainty(NamedTuple):
 
 def _groups(history: JointData, future: IndexArray, quantities: int, limits: Uncertainty | None) -> list[IndexArray]:
     """The subjects of each batch. ``future`` (n,) counts the linear predictors that each needs."""
-    rows = history.nodes.counts * len(history.event) + future
-    for marker in history.markers:
-        rows = rows if marker.family.is_normal else rows + marker.counts
+    rows = history.rows_in_quadrature + future
     effects = history.layout.n_effects if history.correlated else min(history.layout.n_effects, 40)
     sampled = 0 if limits is None else quantities * len(limits.shifts) * POINTS_PER_DRAW
     groups = []
@@ -113,7 +111,7 @@ def forecast_risks(
     ``future`` has the nodes from there to the last time. Returns the mean, or the mean and its two limits:
     (1 or 3, 1 or 1 + C, T, n).
     """
-    causes = len(history.event)
+    causes = history.n_causes
     out = np.empty((1 if limits is None else 3, 1 + causes * by_cause, len(times), history.n))
     for subjects in _groups(history, future.nodes.counts * causes, out[0, ..., 0].size, limits):
         values = _forecast(RiskTarget(history.batch(subjects), future.batch(subjects), times, by_cause), theta, limits)

@@ -99,7 +99,7 @@ def expected_risks(
     """
     least = 1 if future.before_entry is None else _LEAST_WEIGHTED_POINTS
     size = 2 ** int(np.ceil(np.log2(max(points / future.n, least))))
-    causes = len(future.event) * by_cause
+    causes = future.n_causes * by_cause
     batches = [future.batch(subjects) for subjects in future.groups(_BATCH_NODES)]
     earlier = [None if future.before_entry is None else future.before_entry.batch(batch.subjects) for batch in batches]
     axes = [_main_axes(batch, before, theta) for batch, before in zip(batches, earlier, strict=True)]

@@ -55,7 +55,7 @@ def _without_product(past: Integrand, history: Batch, shift: FloatArray | None) 
     The normal approximation holds for that part, wherever the covariates have their 0. It does not hold for the
     product of the shifts of an association and of a shared coefficient, which is huge for a calendar year.
     """
-    if shift is None or not len(history.event):
+    if shift is None or not history.n_causes:
         return past
     offset = past.offset.copy()
     offset[past.exposure.rows] -= fixed_log_hazard_product(history, shift).reshape(-1, history.n)
@@ -138,7 +138,7 @@ class RiskTarget:
 
     def values(self, eta: FloatArray, subjects: IndexArray) -> FloatArray:
         """The quantities (M, n, G) at the linear predictors (k, n, G), which are overwritten."""
-        log_hazard = eta.reshape(len(self.future.event), -1, *eta.shape[1:])
+        log_hazard = eta.reshape(self.future.n_causes, -1, *eta.shape[1:])
         return cumulative_risks(log_hazard, self._reached[:, subjects], self.by_cause)
 
     def curvature(self, eta: FloatArray) -> FloatArray:
@@ -215,7 +215,7 @@ class MarkerTarget:
 
     def curvature(self, eta: FloatArray) -> FloatArray:
         """Only a link bends the integrand. Each such marker counts as much as one event; (k, n)."""
-        return self._by_marker(lambda family, rows: np.full_like(eta[rows], (not family.is_normal) / len(eta[rows])))
+        return self._by_marker(lambda family, rows: np.full_like(eta[rows], (not family.has_scale) / len(eta[rows])))
 
     def unit(self, eta: FloatArray, variance: FloatArray) -> FloatArray:
         """The size against which the error of the integral is judged: the width of two sds each way, (M, n)."""

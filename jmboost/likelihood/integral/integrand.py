@@ -1,6 +1,6 @@
 """What is left to integrate once the normal markers are conditioned on.
 
-The hazard at a time node, and a value of a non-normal marker, are each one row: a factor exp f(eta) of the
+The hazard at a time node, and a marker's value that has no closed form, are each one row: a factor exp f(eta) of the
 density, with eta linear in the random effects. However many random effects there are, a subject's rows see only a
 few combinations of them, x. With random intercepts and slopes the hazard sees two for each cause.
 """
@@ -14,7 +14,7 @@ import numpy as np
 
 from ..._types import FloatArray, IndexArray, Mask
 from .. import stacks
-from ..markers.families import Derivatives, Family, capped_exp
+from ..markers.families import Derivatives, Family, Observations, ParameterDerivatives, capped_exp
 
 _NEGLIGIBLE_VARIANCE = 1e-11  # of a linear predictor; the likelihood changes by about as much
 _FEW_EFFECTS = 2  # so few are integrated as they are
@@ -38,29 +38,48 @@ class Exposure:
         return Derivatives(-hazard.sum(axis=0), -hazard, hazard)
 
 
+class FamilyTerms(NamedTuple):
+    """The derivatives of a marker's rows in the m parameters of its family."""
+
+    score: FloatArray  # (m, n, G), summed over the rows
+    information: FloatArray  # (m, m), summed over rows, points and subjects
+    slopes: FloatArray  # (r, m, rows, n), of the r local parameters in those m; 0 in the cells that only pad
+
+
 @dataclass(frozen=True)
 class Responses:
-    """The rows of one non-normal marker: f is its family's log density, or 0 in the cells that only pad."""
+    """The rows of one marker: f is its family's log density, or 0 in the cells that only pad."""
 
     rows: slice
     marker: int
     family: Family
-    parameter: float  # of the dispersion
-    y: FloatArray  # (rows, n)
+    parameters: FloatArray  # of the family
+    values: Observations  # (rows, n)
     is_real: FloatArray  # (rows, n), 0 or 1
 
     def take(self, subjects: IndexArray) -> Responses:
-        return replace(self, y=self.y.take(subjects, 1), is_real=self.is_real.take(subjects, 1))
+        values = self.values.apply(lambda array: array.take(subjects, 1))
+        return replace(self, values=values, is_real=self.is_real.take(subjects, 1))
 
     def expected(self, mean: FloatArray, variance: FloatArray) -> Derivatives:
-        return _masked(self.family.expected(self.y, mean, variance, self.parameter), self.is_real)
+        return _masked(self.family.expected(self.values, mean, variance, self.parameters), self.is_real)
 
     def log_density(self, eta: FloatArray) -> FloatArray:
-        values = self.family.log_density(self.y[..., None], eta, self.parameter)
+        values = self.family.log_density(self.values.at_points, eta, self.parameters)
         return np.einsum("jng,jn->ng", values, self.is_real)
 
     def derivatives(self, eta: FloatArray) -> Derivatives:
-        return _masked(self.family.derivatives(self.y[..., None], eta, self.parameter), self.is_real[..., None])
+        return _masked(self.family.derivatives(self.values.at_points, eta, self.parameters), self.is_real[..., None])
+
+    def family_terms(self, local: ParameterDerivatives, mass: FloatArray) -> FamilyTerms:
+        """By the chain rule, from those in the local parameters at G points, which have the weights ``mass`` (n, G)."""
+        slopes, bends = (array * self.is_real for array in self.family.local_parameters(self.values, self.parameters))
+        mean_information = np.einsum("rsjng,ng->rsjn", local.information, mass)
+        information = np.einsum("rsjn,smjn->mrjn", mean_information, slopes)
+        information = stacks.inner_products(information, slopes.swapaxes(0, 1))
+        information -= np.diag(np.einsum("rjn,rmjn->m", np.einsum("rjng,ng->rjn", local.score, mass), bends))
+        score = (slopes.transpose(0, 3, 1, 2) @ local.score.swapaxes(1, 2)).sum(axis=0).swapaxes(0, 1)
+        return FamilyTerms(score, information, slopes)
 
 
 def _masked(terms: Derivatives, is_real: FloatArray) -> Derivatives:
@@ -98,7 +117,7 @@ class Integrand:
         """The rows whose curvature is exp(eta), (rows,)."""
         out = np.ones(len(self.offset), dtype=bool)
         for responses in self.responses:
-            out[responses.rows] = responses.family.name == "poisson"
+            out[responses.rows] = responses.family.is_rate
         return out
 
     @property

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -33,19 +33,19 @@ class Working(NamedTuple):
 
 
 def _rows(batch: Batch, fixed: Predictors) -> RowPredictors:
-    """The nodes of all causes, then the values of each non-normal marker."""
-    layout, end = batch.layout, len(batch.event) * len(batch.times)
+    """The nodes of all causes, then each marker's values that need quadrature."""
+    layout, end = batch.layout, batch.n_causes * len(batch.times)
     offsets = [(fixed.log_hazard + batch.log_weights).reshape(end, batch.n)]
     loadings, responses = [fixed.loading.reshape(layout.n_effects, end, batch.n)], []
     for k, marker in enumerate(batch.markers):
-        if not marker.family.is_normal:
+        if marker.needs_quadrature:
             cells, is_real = marker.padded
             offsets.append(fixed.visits[k][cells] * is_real)
             loadings.append(np.zeros((layout.n_effects, *cells.shape)))
             loadings[-1][layout.places[k].effects] = marker.random.visits.T[:, cells] * is_real
             rows = slice(end, end + len(cells))
-            parameter = float(fixed.theta[layout.dispersion[k]])
-            responses.append(Responses(rows, k, marker.family, parameter, marker.y[cells], is_real.astype(float)))
+            parameters, values = fixed.theta[layout.family[k]], marker.observations(cells)
+            responses.append(Responses(rows, k, marker.family, parameters, values, is_real.astype(float)))
             end = rows.stop
     if not responses:
         return RowPredictors(offsets[0], loadings[0], ())
@@ -84,7 +84,7 @@ def _integrand(
 ) -> Integrand:
     """``loading`` (R, rows, n) is that of the rows on x."""
     shift = stacks.transposed_times(rows.loading, given.effect_mean.reshape(-1, batch.n))
-    exposure, events = Exposure(slice(0, len(batch.event) * len(batch.times))), batch.events
+    exposure, events = Exposure(slice(0, batch.n_causes * len(batch.times))), batch.events
     at_events = fixed.log_hazard.reshape(-1, batch.n)[events.rows] + shift[events.rows]
     constant = given.loglike + (events.counts * at_events).sum(axis=0)
     linear = stacks.times(loading[:, events.rows], events.counts)
@@ -107,7 +107,12 @@ class Point:
     def at(cls, batch: Batch, theta: FloatArray, start: Posterior | None = None, tolerance: float = 1e-7) -> Point:
         """``start`` and ``tolerance`` are those of ``approximate``."""
         factorised = split(batch, theta)
-        return cls(batch, *factorised, approximate(factorised.integrand, start, tolerance))
+        posterior = approximate(factorised.integrand, start, tolerance)
+        return cls(batch.given(posterior.bound), *factorised, posterior)
+
+    def given_loglike(self, loglike: FloatArray) -> Point:
+        """With the histories weighted by their exact log-likelihoods (n,), in place of their bounds."""
+        return self if self.batch.mixture is None else replace(self, batch=self.batch.given(loglike))
 
     @property
     def theta(self) -> FloatArray:
@@ -115,7 +120,7 @@ class Point:
 
     @cached_property
     def bound(self) -> float:
-        return float(self.batch.weighted(self.posterior.bound).sum())
+        return self.batch.total_loglike(self.posterior.bound)
 
     def in_blocks(self, stack: FloatArray) -> FloatArray:
         """(Q, ...) as (blocks, width, ...)."""
@@ -178,20 +183,25 @@ class Point:
 
     @cached_property
     def working(self) -> list[Working]:
-        """One for each marker. With these weights, a non-normal marker is treated like a normal one."""
-        discrete = {responses.marker: self._working_responses(responses) for responses in self.integrand.responses}
-        return [discrete.get(k) or self._working_normal(k) for k in range(len(self.batch.markers))]
+        """One for each marker. With these weights, any value is treated like a normal one."""
+        out = list(self.closed_form_working)
+        for responses in self.integrand.responses:
+            cells, is_real = self.batch.markers[responses.marker].padded
+            out[responses.marker] = working = Working(*np.array(out[responses.marker]))
+            working.slope[cells[is_real]] = self.posterior.slope[responses.rows][is_real]
+            working.weight[cells[is_real]] = self.posterior.curvature[responses.rows][is_real]
+        return out
 
-    def _working_normal(self, k: int) -> Working:
+    @cached_property
+    def closed_form_working(self) -> list[Working]:
+        """The same, but 0 for the values that need quadrature."""
+        return [self._closed_form_working(k) for k in range(len(self.batch.markers))]
+
+    def _closed_form_working(self, k: int) -> Working:
         marker, layout = self.batch.markers[k], self.batch.layout
+        if not marker.family.is_normal:
+            return Working(*np.zeros((2, len(self.batch.visits))))
         effects = self.effects[layout.places[k].effects].take(self.batch.visits.subject, 1)
         residual = marker.y - self.fixed.visits[k] - (marker.random.visits.T * effects).sum(axis=0)
         weight = np.exp(-self.theta[layout.dispersion[k]])
-        return Working(np.where(marker.observed, residual * weight, 0.0), marker.observed * weight)
-
-    def _working_responses(self, responses: Responses) -> Working:
-        cells, is_real = self.batch.markers[responses.marker].padded
-        out = np.zeros((2, len(self.batch.visits)))
-        for on_visits, on_rows in zip(out, (self.posterior.slope, self.posterior.curvature), strict=True):
-            on_visits[cells[is_real]] = on_rows[responses.rows][is_real]
-        return Working(*out)
+        return Working(np.where(marker.in_closed_form, residual * weight, 0.0), marker.in_closed_form * weight)

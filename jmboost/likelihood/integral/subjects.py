@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._types import FloatArray, IndexArray
 from ..data import Batch, JointData
-from ..layout import Layout
+from ..layout import OF_THE_HAZARD, Layout
 from ..ragged import in_blocks
 from .approximation import approximate
 from .integrand import Integrand
@@ -37,7 +37,7 @@ class Part(NamedTuple):
 
 def markers_in_hazard(layout: Layout, theta: FloatArray) -> IndexArray:
     """The markers with an association that is not 0."""
-    return np.unique(layout.association_marker[theta[layout.alpha].any(axis=0)])
+    return np.setdiff1d(layout.association_marker[theta[layout.alpha].any(axis=0)], OF_THE_HAZARD)
 
 
 def independent_parts(data: JointData | Batch, joint: Iterable[int]) -> list[Part]:
@@ -45,10 +45,10 @@ def independent_parts(data: JointData | Batch, joint: Iterable[int]) -> list[Par
     every = range(len(data.markers))
     if data.correlated:
         return [Part(tuple(every), True)]
-    joint = set(map(int, joint))
-    normal = [k for k in every if k not in joint and data.markers[k].family.is_normal]
+    joint = set(map(int, joint)) - {OF_THE_HAZARD}
+    normal = [k for k in every if k not in joint and not data.markers[k].needs_quadrature]
     parts = [Part(tuple(block.tolist()), False) for block in in_blocks(np.array(normal), _MARKERS_PER_PART)]
-    others = [Part((k,), False) for k in every if k not in joint and not data.markers[k].family.is_normal]
+    others = [Part((k,), False) for k in every if k not in joint and data.markers[k].needs_quadrature]
     return [Part(tuple(sorted(joint)), True), *parts, *others]
 
 
@@ -59,7 +59,7 @@ def parts_at(data: JointData | Batch, theta: FloatArray) -> list[Part]:
 
 def batch_groups(data: JointData, markers: Sequence[int], width: int = 0) -> list[IndexArray]:
     """The subjects of each batch, for work on these markers that takes ``width`` further values on each node."""
-    effects = sum(len(data.markers[k].random) for k in markers)
+    effects = sum(len(data.markers[k].random) for k in markers) + data.layout.n_frailties
     per_node = 2 * effects + width + 4
     per_subject = 4 * (effects**2 if data.correlated else 2 * effects)  # a few covariance matrices
     return data.groups(BATCH_VALUES / per_node, extra=per_subject / per_node)
@@ -94,8 +94,11 @@ def conditional_loglike(data: JointData, theta: FloatArray, mapper: Mapper = map
 
     def of_batch(subjects: IndexArray) -> list[Integral]:
         batch = data.batch(subjects)
-        integrands = (split(batch.part(*part), theta[data.layout.part(*part)]).integrand for part in parts)
-        return [loglike_of(f, subjects) for f in integrands]
+        return [of_part(batch.part(*part), theta[data.layout.part(*part)]) for part in parts]
+
+    def of_part(batch: Batch, theta: FloatArray) -> Integral:
+        integral = loglike_of(split(batch, theta).integrand, batch.subjects)
+        return integral._replace(values=batch.subject_loglike(integral.values))
 
     groups, values = batch_groups(data, parts[0].markers), np.zeros(data.n)
     variance = unsettled = 0.0
@@ -119,20 +122,23 @@ class PosteriorMeans(NamedTuple):
 
 
 def _exact_means(point: Point, since: FloatArray) -> PosteriorMeans:
-    f, causes = point.integrand, len(point.batch.event)
+    f, causes = point.integrand, point.batch.n_causes
     if not len(f.offset):
-        return PosteriorMeans(point.effects, np.empty((0, point.batch.n)))
+        effects = point.batch.subject_means(point.effects)
+        return PosteriorMeans(effects, effects[:0])
 
     is_counted = point.batch.times > since
 
     def average(sample: Sample, subjects: IndexArray) -> FloatArray:
         assert sample.rows is not None
         by_node = sample.mean(sample.rows.curvature[f.exposure.rows]).reshape(causes, len(is_counted), len(subjects))
-        return np.vstack([sample.mean_of_x, (by_node * is_counted[:, subjects]).sum(axis=1)])
+        loglike = [] if point.batch.mixture is None else [sample.loglike]
+        return np.vstack([sample.mean_of_x, (by_node * is_counted[:, subjects]).sum(axis=1), *loglike])
 
     tolerance = 10 * _RESPONSE_TOLERANCE if f.responses else _MEAN_TOLERANCE
     means = integrate(f, point.posterior, average, tolerance, point.batch.subjects, derivatives=True).values
-    return PosteriorMeans(point.effects_at(means[: f.dimension]), means[f.dimension :])
+    effects, hazard = point.effects_at(means[: f.dimension]), means[f.dimension : f.dimension + causes]
+    return PosteriorMeans(*map(point.batch.given(means[-1]).subject_means, (effects, hazard)))
 
 
 def posterior_means(data: JointData, theta: FloatArray, since: FloatArray | None = None) -> PosteriorMeans:
@@ -142,25 +148,27 @@ def posterior_means(data: JointData, theta: FloatArray, since: FloatArray | None
     """
     since = np.full(data.n, -np.inf) if since is None else since
     layout, parts = data.layout, parts_at(data, theta)
-    out = PosteriorMeans(np.zeros((layout.n_effects, data.n)), np.zeros_like(data.event))
+    out = PosteriorMeans(np.zeros((layout.n_effects, data.n)), np.zeros((data.n_causes, data.n)))
     for subjects in batch_groups(data, parts[0].markers):
         batch = data.batch(subjects)
         for part in parts:
             point = Point.at(batch.part(*part), theta[layout.part(*part)])
-            means = _exact_means(point, since[subjects])
+            means = _exact_means(point, since[batch.subjects])
             for k, places in zip(part.markers, point.batch.layout.places, strict=True):
                 out.effects[layout.places[k].effects, subjects] = means.effects[places.effects]
             if part.hazard:
                 out.hazard[:, subjects] = means.hazard
+                out.effects[layout.frailty_effect[:, None], subjects] = means.effects[point.batch.layout.frailty_effect]
     return out
 
 
 def expected_hazards(data: JointData, theta: FloatArray) -> FloatArray:
     """The hazard times the weight on every node, (C, all nodes), under each subject's approximate posterior."""
     part = parts_at(data, theta)[0]
-    out = np.zeros((len(data.event), len(data.times)))
+    out = np.zeros(data.is_event.shape)
     for subjects in batch_groups(data, part.markers):
         point = Point.at(data.batch(subjects).part(*part), theta[data.layout.part(*part)], tolerance=1e-3)
-        nodes, is_real = data.nodes.padded(subjects)
-        out[:, nodes[is_real]] = point.hazard[:, is_real]
+        nodes, is_real = data.padded_nodes(subjects)
+        probability = 1.0 if point.batch.mixture is None else point.batch.mixture.probability
+        out[:, nodes[is_real]] = (point.hazard * probability)[:, is_real]
     return out

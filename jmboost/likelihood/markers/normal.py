@@ -18,7 +18,7 @@ _LOG_2PI = np.log(2 * np.pi)
 class GivenMarkers:
     """The random effects given the normal markers alone: u = mean + root e, with standard normal e.
 
-    Everything is block-diagonal, with the blocks of the covariance as the first axis.
+    Everything is block-diagonal, with the blocks of L as the first axis.
     """
 
     loglike: FloatArray  # (n,), of the normal markers
@@ -45,10 +45,11 @@ def condition_on_markers(batch: Batch, fixed: Predictors) -> GivenMarkers:
         if marker.family.is_normal:
             log_sigma2, effects = theta[layout.dispersion[k]], places.in_block
             weight = np.exp(-log_sigma2)
-            residual = np.where(marker.observed, marker.y - fixed.visits[k], 0.0)
+            residual = np.where(marker.in_closed_form, marker.y - fixed.visits[k], 0.0)
             precision[places.block, effects, effects] = marker.gram * weight
             pull[places.block, effects] = marker.random.subject_products(residual) * weight
-            loglike -= 0.5 * (marker.counts * (_LOG_2PI + log_sigma2) + batch.visits.sums(residual**2) * weight)
+            squares = batch.visits.sums(residual**2) * weight
+            loglike -= 0.5 * (marker.closed_form_counts * (_LOG_2PI + log_sigma2) + squares)
 
     factor = theta[layout.factor]
     root = stacks.inverse_root(stacks.plus_identity(stacks.sandwich(factor, precision)))

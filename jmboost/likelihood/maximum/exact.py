@@ -38,7 +38,7 @@ class Maximum:
     theta: FloatArray
     loglike: float
     integration_error: float  # of the log-likelihood; 0 unless the integral is sampled, or its finest rules disagree
-    free: IndexArray  # the positions that were estimated: the mean, a triangle of L in some order, the dispersions
+    free: IndexArray  # the positions that were estimated: the mean, a triangle of L in some order, the families'
     cov: FloatArray  # of those
     degrees: FloatArray  # the effective degrees of freedom of each; below 1 where penalised
     drifting: IndexArray  # the positions that have no finite or no unique maximum
@@ -98,9 +98,9 @@ def _doubts_rules(objective: ExactObjective, start: FloatArray, optimum: _Optimu
     """Whether the rules, which were chosen at ``start``, may have become too coarse on the way to the optimum."""
     data = objective.data
     moved = np.abs(optimum.theta - start)[data.layout.alpha].max(initial=0.0)
-    if not data.is_normal and _FAR_ASSOCIATION < moved < _RUNAWAY_ASSOCIATION:
+    if data.needs_quadrature and _FAR_ASSOCIATION < moved < _RUNAWAY_ASSOCIATION:
         return True
-    allowed = (1e-3 + 1e-5 * data.n) * (1 if data.is_normal else 20)
+    allowed = (1e-3 + 1e-5 * data.n) * (20 if data.needs_quadrature else 1)
     return optimum.converged and abs(loglike.value - optimum.value) >= allowed
 
 
@@ -110,7 +110,7 @@ def _precision(objective: ExactObjective) -> Precision:
     short_step = _SHORT_STEP if n > LARGE_STUDY else 0.0
     if objective.is_sampled:
         return Precision(tolerance=1e-2 + 2e-5 * n, slack=0.1 + 1e-4 * n, short_step=short_step)
-    slack = (1e-3 + 1e-7 * n) * (1 if objective.data.is_normal else 100)
+    slack = (1e-3 + 1e-7 * n) * (100 if objective.data.needs_quadrature else 1)
     return Precision(tolerance=1e-4, slack=slack, short_step=short_step)
 
 

@@ -44,9 +44,7 @@ def aliased(data: JointData, positions: IndexArray, is_used: Mask) -> IndexArray
     for subjects in batch_groups(data, range(len(data.markers)), len(positions)):
         batch = data.batch(subjects)
         parameters = ParameterColumns.of(batch, positions)
-        on_nodes = parameters.log_hazard(predictors(batch, theta)) * np.sqrt(
-            batch.node_weights / data.node_weights.sum()
-        )
+        on_nodes = parameters.log_hazard(predictors(batch, theta)) * np.sqrt(batch.exposure / data.node_weights.sum())
         gram[np.ix_(parameters.in_hazard, parameters.in_hazard)] += stacks.inner_products(on_nodes, on_nodes)
         for columns in parameters.markers:
             observed = columns.visits[batch.markers[columns.marker].observed]
@@ -72,10 +70,10 @@ def sensitivity(data: JointData) -> FloatArray:
     """
     layout = data.layout
     moves = np.zeros(layout.size)
-    moves[layout.hazard] = _spans(data.hazard, data.hazard.nodes[:, 0, data.nodes.edges[1:] - 1])
-    moves[layout.alpha] = 1.0
+    moves[layout.hazard] = _spans(data.hazard, data.hazard.nodes[:, 0, data.node_weights == 0])
+    moves[layout.alpha] = moves[layout.frailty_sd] = 1.0
     for marker, places, dispersion in zip(data.markers, layout.places, layout.dispersion, strict=True):
-        if marker.family.is_normal:
+        if marker.family.has_scale:
             moves[dispersion] = 1.0
         else:
             moves[places.longitudinal] = _spans(marker.longitudinal, marker.longitudinal.visits.T)

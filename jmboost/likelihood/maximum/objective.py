@@ -76,14 +76,15 @@ class _SignedLikelihood:
 
     def __init__(self, data: JointData, sign: float) -> None:
         self.data, self.sign = data, sign
-        self.orders = QuadratureOrders(1, not data.is_normal)
+        self.orders = QuadratureOrders(1, data.needs_quadrature)
         self.levels = np.full(data.n, -1)  # of each subject's rule
 
     def refine(self, theta: FloatArray, mapper: Mapper) -> bool:
         """Raise the levels to what the subjects need at theta. Returns whether any has changed."""
 
         def needs(subjects: IndexArray) -> tuple[int, IndexArray]:
-            f = split(self.data.batch(subjects), theta).integrand
+            batch = self.data.batch(subjects)
+            f = split(batch, theta).integrand
             if orders_of(f).is_sampled:
                 return f.dimension, np.zeros_like(subjects)
             posterior, tolerance = approximate(f, None, _PLACEMENT_TOLERANCE), loglike_tolerance(f)
@@ -92,13 +93,15 @@ class _SignedLikelihood:
             def weighted(sample: Sample, among: IndexArray) -> FloatArray:
                 return strictness[among] * sample.loglike[None]
 
-            integral = integrate(f, posterior, weighted, tolerance, subjects, most_points=_MOST_POINTS)
-            return f.dimension, integral.level
+            level = integrate(f, posterior, weighted, tolerance, batch.subjects, most_points=_MOST_POINTS).level
+            if batch.mixture is not None:  # a subject's histories stay in one batch
+                level = np.maximum.reduceat(level, batch.mixture.histories.edges[:-1])
+            return f.dimension, level
 
         groups, former = batch_groups(self.data, range(len(self.data.markers))), self.levels
         dimensions, levels = zip(*mapper(needs, groups), strict=True)
         needed = np.concatenate(levels)[np.argsort(np.concatenate(groups))]
-        self.orders = QuadratureOrders(max(dimensions), not self.data.is_normal)
+        self.orders = QuadratureOrders(max(dimensions), self.data.needs_quadrature)
         self.levels = np.minimum(np.maximum(needed, former), self.orders.finest(_MOST_POINTS))
         return not np.array_equal(self.levels, former)
 
@@ -108,11 +111,9 @@ class _SignedLikelihood:
         A few subjects join those of a finer rule, where that is cheaper than a batch of their own.
         """
         effects, dimension, tasks = self.data.layout.n_effects, self.orders.dimension, []
-        for_remainder = (
-            0 if effects <= dimension else 2 * (5 * effects) ** 2
-        )  # the moments of ``derivatives.remainder``
+        for_remainder = 2 * (5 * effects) ** 2 * (effects > dimension)  # the moments of ``derivatives.remainder``
         sizes = np.array([self.orders.size(level) for level in range(self.levels.max() + 1)])
-        rows = len(self.data.times) * len(self.data.event) / self.data.n
+        rows = self.data.is_event.size / self.data.n
         for subjects in similar_sizes(sizes[self.levels], _BATCH_OVERHEAD / rows):
             level = int(self.levels[subjects].max())
             points = self.orders.size(level)
@@ -147,7 +148,7 @@ class Loglike(NamedTuple):
 
 
 class ExactObjective:
-    """Its parameters are the positions ``mean``, some entries of L, and the dispersions.
+    """Its parameters are the positions ``mean``, some entries of L, and those of the families.
 
     Each subject keeps its rule between calls of ``refine``, so that the objective is smooth.
     """

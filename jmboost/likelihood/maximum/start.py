@@ -19,6 +19,7 @@ from ..integral.approximation import Posterior
 from ..integral.point import Point
 from ..integral.subjects import Mapper, batch_groups
 from ..layout import Entries, Layout
+from ..markers.families import Observations
 from .identification import has_diverged
 from .newton import Local, Newton, Precision, choose_penalty
 
@@ -39,31 +40,37 @@ class Start(NamedTuple):
     penalty: FloatArray  # on the square of each position, halved
 
 
+def _events(batches: Sequence[Batch]) -> FloatArray:
+    """The number of each cause, (C,)."""
+    return np.sum([batch.subject_means(batch.is_event.sum(axis=1)).sum(axis=1) for batch in batches], axis=0)
+
+
 def crude_guess(batches: Sequence[Batch]) -> FloatArray:
     """No effects, the crude event rates, and each marker's variance split between subjects and noise."""
     layout = batches[0].layout
     theta = np.zeros(layout.size)
-    events = sum(batch.event.sum(axis=1) for batch in batches)
-    exposure = sum(batch.node_weights.sum() for batch in batches)
-    theta[layout.hazard[:, 0]] = np.log(np.maximum(events, 0.5) / exposure)
+    if layout.n_causes:
+        exposure = sum(batch.subject_means(batch.exposure.sum(axis=1)).sum(axis=1) for batch in batches)
+        theta[layout.hazard[:, 0]] = np.log(np.maximum(_events(batches), 0.5) / np.maximum(exposure, 1e-10))
+    theta[layout.frailty_sd] = 0.5
     for k, (marker, places) in enumerate(zip(batches[0].markers, layout.places, strict=True)):
         parts = [batch.markers[k] for batch in batches]
-        y = np.concatenate([part.y[part.observed] for part in parts])
+        values = Observations.joined([part.observations(part.observed) for part in parts])
         offsets = [part.offset[part.observed] for part in parts if part.offset is not None]
-        offset = np.concatenate(offsets) if offsets and len(y) else 0.0
-        theta[places.longitudinal.start] = marker.family.first_intercept(y, offset)
+        offset = np.concatenate(offsets) if offsets and len(values.y) else 0.0
+        theta[places.longitudinal.start] = marker.family.first_intercept(values, offset)
         theta[layout.factor[places.block].diagonal()[places.in_block]] = 0.7 / np.arange(1, len(marker.random) + 1)
-        theta[layout.dispersion[k]] = marker.family.first_parameter
+        theta[layout.family[k]] = marker.family.first_parameters(values)
     return theta
 
 
 def weak_ridge(batch: Batch) -> FloatArray:
-    """A prior of sd 100 on the coefficients that can be infinite: those of the hazard and of non-normal markers."""
+    """A prior of sd 100 on the coefficients that can be infinite: those of the hazard and of discrete markers."""
     layout = batch.layout
     penalty = np.zeros(layout.size)
     penalty[layout.hazard[:, 1:]] = penalty[layout.alpha] = WEAK_RIDGE
     for marker, places in zip(batch.markers, layout.places, strict=True):
-        if not marker.family.is_normal:
+        if not marker.family.has_scale:
             penalty[places.longitudinal] = penalty[places.shared] = WEAK_RIDGE
     return penalty
 
@@ -77,7 +84,7 @@ def least_penalty(batches: Sequence[Batch | JointData]) -> FloatArray:
     layout = batches[0].layout
     out, span = np.zeros(layout.size), np.ptp(np.concatenate([batch.end for batch in batches]))
     for cause in range(layout.n_causes):
-        times = np.sort(np.concatenate([batch.end[batch.event[cause] > 0] for batch in batches]))
+        times = np.sort(np.concatenate([batch.times[batch.is_event[cause]] for batch in batches]))
         many = max(len(times) // 10, _FEWEST_TIED)
         if (times[many:] - times[:-many] <= _TIED * span).any():
             out[layout.hazard[cause]] = 0.1
@@ -88,13 +95,13 @@ def first_start(batches: Sequence[Batch], smooth: list[IndexArray]) -> Start:
     """The crude guess, with firm penalties on the splines."""
     penalty = weak_ridge(batches[0])
     for block in smooth:
-        penalty[block] = 1.0 + 0.01 * sum(batch.event.sum() for batch in batches)
+        penalty[block] = 1.0 + 0.01 * _events(batches).sum()
     return Start(crude_guess(batches), penalty)
 
 
 def free_positions(layout: Layout, mean: IndexArray, entries: Entries) -> IndexArray:
-    """The order of every score and information: ``mean``, the entries of L, and the dispersions."""
-    return np.concatenate([mean, entries.position, layout.dispersion[layout.dispersed]])
+    """The order of every score and information: ``mean``, the entries of L, and the families' parameters."""
+    return np.concatenate([mean, entries.position, layout.of_families])
 
 
 class _BatchSums(NamedTuple):

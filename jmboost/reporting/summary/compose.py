@@ -62,7 +62,7 @@ def _model_facts(fit: Fit) -> list[Fact]:
         facts.append(("Entry", schema.entry))
     if schema.weights is not None:
         facts.append(("Weights", schema.weights))
-    if encoding.is_diagonal:
+    if encoding.re_structure == "diagonal":
         facts.append(("Random effects", "diagonal"))
     elif len(encoding.markers) > 1:
         facts.append(("Random effects", "full" if encoding.correlated else "independent"))

@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._types import FloatArray, IndexArray
-from ...likelihood import stacks
-from ...likelihood.data import Association, Batch
-from ...likelihood.derivatives.bound import Bound
-from ...likelihood.derivatives.coefficients import diagonal_information
-from ...likelihood.integral.point import Point
-from .columns import Weights
-from .problem import Problem
-from .submodel import Submodel
+from .. import stacks
+from ..data import Association, Batch
+from ..derivatives.bound import Bound
+from ..derivatives.coefficients import diagonal_information
+from ..integral.point import Point
+from ..integral.subjects import Part
+from .sums import Candidates, Weights
 
 
 def _subject_information(point: Point, nodes: FloatArray) -> FloatArray:
@@ -112,32 +112,32 @@ class OutsideAssociations:
 class Trajectories:
     """The latest posterior trajectories of the markers outside the hazard."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._batches, self._layout = problem.batches, problem.data.layout
+    def __init__(self, batches: Sequence[Batch]) -> None:
+        self._batches, self._layout = batches, batches[0].layout
         self._effects = [np.zeros((*self._layout.blocks, batch.n)) for batch in self._batches]
         self._theta = np.zeros(self._layout.size)  # at which each marker's effects were computed
         self._curves: list[list[AssociationBasis]] | None = None
 
         alike = defaultdict(list)
-        for k, marker in enumerate(problem.data.markers):
+        for k, marker in enumerate(batches[0].markers):
             alike[marker.shared, marker.random, marker.forms, marker.associations].append(k)
         self._alike = [np.array(markers) for markers in alike.values()]
 
-    def update(self, submodel: Submodel, bound: Bound) -> None:
+    def update(self, part: Part, bound: Bound) -> None:
         """Note the posteriors of some markers."""
-        self._theta[submodel.index], self._curves = bound.theta, None
+        self._theta[self._layout.part(*part)], self._curves = bound.theta, None
         for effects, point in zip(self._effects, bound.points, strict=True):
-            effects[list(submodel.part.markers), : submodel.layout.blocks[1]] = point.in_blocks(point.effects)
+            effects[list(part.markers), : point.batch.layout.blocks[1]] = point.in_blocks(point.effects)
 
-    def candidates(self, bound: Bound) -> list[OutsideAssociations]:
-        """The associations in each batch, for the hazard of this bound."""
+    def candidates(self, bound: Bound) -> Candidates:
+        """Their associations with the hazard of this bound."""
         if self._curves is None:
             self._curves = [
                 [curves for markers in self._alike for curves in self._curves_of(batch, effects, markers)]
                 for batch, effects in zip(self._batches, self._effects, strict=True)
             ]
         shape = self._layout.n_causes, self._layout.alpha.shape[1]
-        return [OutsideAssociations(*pair, shape) for pair in zip(bound.points, self._curves, strict=True)]
+        return Candidates([OutsideAssociations(*pair, shape) for pair in zip(bound.points, self._curves, strict=True)])
 
     def _curves_of(self, batch: Batch, effects: FloatArray, markers: IndexArray) -> list[AssociationBasis]:
         marker = batch.markers[markers[0]]

@@ -1,74 +1,26 @@
-"""Scores and information of all coefficients at once, without spelling out subject-level columns.
-
-A coefficient has a column c on its marker's visits and a column g on the hazard's nodes. Its score, and its
-information with any other parameter, are both sums c'v + g'w with weights v and w that all coefficients share.
-"""
+"""The columns of all coefficients at once. Those that are constant within subjects are never spelled out."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ..._types import FloatArray, IndexArray, Mask
-from ...likelihood import stacks
-from ...likelihood.columns import Columns
-from ...likelihood.data import Batch, Marker
-from ...likelihood.derivatives.coefficients import Linearised, diagonal_information
-from ...likelihood.derivatives.parameter_columns import ParameterColumns
-from ...likelihood.integral.point import Point
-from ...likelihood.predictors import in_log_hazard
-from ...likelihood.ragged import in_blocks
+from .. import stacks
+from ..columns import Columns
+from ..data import Batch, Marker
+from ..derivatives.coefficients import Linearised, diagonal_information
+from ..derivatives.parameter_columns import ParameterColumns
+from ..integral.point import Point
+from ..predictors import in_log_hazard
+from ..ragged import in_blocks
+from .sums import Weights
 
 _BLOCK_VALUES = 200_000  # of the varying columns that are treated together
 _MANY_COLUMNS = 48  # from here on it pays to keep the products of varying columns
 
 KeptProducts = dict[tuple[Marker, Columns], tuple[FloatArray, FloatArray]]
-
-
-class Weights(NamedTuple):
-    """P sets of weights for the columns of one batch."""
-
-    on_visits: Callable[[int], FloatArray]  # of a marker, (P, N)
-    on_nodes: FloatArray  # (P, C, J, n)
-
-    @classmethod
-    def of_score(cls, point: Point, sign: FloatArray | None = None) -> Weights:
-        """The weights that give the score, with each subject's share times its ``sign`` (n,)."""
-        batch = point.batch
-        if sign is None:
-            return cls(
-                lambda k: batch.weighted_visits(point.working[k].slope[None]), batch.weighted(point.martingale[None])
-            )
-        signed = batch.weighted(sign)
-        return cls(
-            lambda k: point.working[k].slope[None] * signed[batch.visits.subject], point.martingale[None] * signed
-        )
-
-    @classmethod
-    def of_information(cls, linearised: Linearised) -> Weights:
-        """The weights that give the information with the parameters of ``linearised``."""
-        batch = linearised.point.batch
-        on_nodes = batch.weighted(linearised.profiled_on_nodes())
-        return cls(lambda k: batch.weighted_visits(linearised.profiled_on_visits(k)), on_nodes)
-
-
-class Candidates(Protocol):
-    """The m columns that compete in one batch. Their sums add over the batches."""
-
-    def products(self, weights: Weights) -> FloatArray:
-        """c'v + g'w, (P, m)."""
-
-    def diagonal_information(self) -> FloatArray:
-        """The information of each column by itself, (m,)."""
-
-    def information(self, columns: IndexArray) -> FloatArray:
-        """The information of a few columns together."""
-
-    def on_rows(self, columns: IndexArray) -> FloatArray:
-        """A few columns as in ``Linearised.on_rows``, (len(columns), rows, n)."""
 
 
 def _merged(columns: Columns, invariant: FloatArray, varying: FloatArray) -> FloatArray:
@@ -142,7 +94,7 @@ class Coefficients:
         marker = source.markers[k]
         one = np.broadcast_to(source.forms_of_one(marker), (1, len(marker.forms), *source.times.shape))
         invariant = _invariant_squares(columns, by_subject(np.ones((len(source.visits), 1)), one)[0])
-        if not in_hazard and marker.family.is_normal and len(columns.nodes) > _MANY_COLUMNS:
+        if not in_hazard and not marker.needs_quadrature and len(columns.nodes) > _MANY_COLUMNS:
             return _merged(columns, invariant, self._normal_information(k, columns))
         varying = [by_subject(columns.visits[:, at], columns.nodes[at]).sum(axis=1) for at in self._blocks(columns)]
         return _merged(columns, invariant, np.concatenate([np.empty(0), *varying]))
@@ -159,14 +111,16 @@ class Coefficients:
             self.kept[marker, columns] = squares, marker.random.subject_products(values)
         squares, products = self.kept[marker, columns]
         weight = np.exp(-self.point.theta[self.source.layout.dispersion[k]])
-        absorbed = weight * self.source.weighted(self.point.covariance[places.block, places.in_block, places.in_block])
+        absorbed = weight * self.point.batch.weighted(
+            self.point.covariance[places.block, places.in_block, places.in_block]
+        )
         for i, j in zip(*np.tril_indices(len(products)), strict=True):
             squares = squares - np.einsum("np,np,n->p", products[i], products[j], absorbed[i, j] * (1 + (i != j)))
         return weight * squares
 
     def _hazard_information(self, cause: int) -> FloatArray:
         columns = self.source.hazard
-        is_cause = np.eye(len(self.source.event))[cause, :, None, None]
+        is_cause = np.eye(self.source.n_causes)[cause, :, None, None]
 
         def by_subject(nodes: FloatArray) -> FloatArray:
             return diagonal_information(self.point, None, None, nodes * is_cause)
