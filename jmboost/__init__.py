@@ -8,6 +8,7 @@ from . import datasets
 from ._messages import ModelWarning
 from ._version import __version__
 from .model import JointBoost
+from .results.averaged import SelectionResults
 from .results.bootstrap import BootstrapResults
 from .results.joint import JointResults, compare, load
 from .results.selection import StabilityResults, TuningResults
@@ -18,6 +19,7 @@ __all__ = [
     "JointBoost",
     "JointResults",
     "ModelWarning",
+    "SelectionResults",
     "Simulation",
     "StabilityResults",
     "TuningResults",

@@ -10,7 +10,7 @@ from typing import Any, Literal, cast
 
 import pandas as pd
 
-from ._checks import check_choice, check_count
+from ._checks import check_choice, check_count, check_fraction
 from ._types import RandomState, TableLike, Times
 from .boosting.gradient.start import Start
 from .design.arguments import Arguments, AssociationLike, ByEvent, ByMarker, FamilyLike, Knots, Missing
@@ -24,9 +24,11 @@ from .fitting.estimable import Selection, check_estimable
 from .fitting.ml import fit_ml
 from .fitting.options import Always, Grid, Method, Step, Stop, make_settings
 from .fitting.record import CovType, Fit, Settings
+from .fitting.select import select_terms
 from .likelihood.hazard.baseline import BaselineKind
 from .prediction.validation import cross_validate
 from .prediction.window import Window, by_landmark, window_times
+from .results.averaged import SelectionResults
 from .results.joint import JointResults
 from .results.selection import StabilityResults, TuningResults, boosted_result, select_stably, tune
 from .selection.folds import generator
@@ -321,6 +323,54 @@ class JointBoost:
         """
         design, fit = fit_ml(self._design, workers=Workers(n_jobs, progress), cov_type=cov_type)
         return JointResults(checked(design, fit, self._confirmed), design)
+
+    def select(
+        self,
+        fdr: float = 0.1,
+        *,
+        always: Always = (),
+        random_state: RandomState = 0,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+    ) -> SelectionResults:
+        """Find the terms that are real, at a false discovery rate, with limits that allow for the selection.
+
+        Each term that :meth:`fit` could select gets the posterior probability that its effect is not 0. The rate is
+        a Bayesian one: it holds on average if the model is right and few terms are real.
+
+        Parameters
+        ----------
+        fdr : float
+            The expected share of false terms among the selected ones, in (0, 1).
+        always, progress
+            As for :meth:`fit`.
+        random_state : int or numpy.random.Generator
+            Seeds the sampling of the models.
+        n_jobs : int
+            The number of joblib workers, or -1 for all. They share the covariates of many markers. The result does
+            not depend on it.
+
+        Returns
+        -------
+        SelectionResults
+
+        Raises
+        ------
+        ValueError
+            If the model has no term to select.
+
+        Examples
+        --------
+        >>> from jmboost import JointBoost, simulate
+        >>> study = simulate(200, noise=2, random_sd=1, random_state=0)
+        >>> found = JointBoost.from_formula(data=study.data, **study.formulas).select(fdr=0.1)
+        >>> found.selected["shared"]
+        ['shared_1', 'shared_2']
+        """
+        fdr, workers, rng = check_fraction("fdr", fdr), Workers(n_jobs, progress), generator(random_state)
+        unshrunk = make_settings(self._design, "marginal", None, None, always).unshrunk
+        average = select_terms(self._design, unshrunk, fdr, self._confirmed, rng, workers)
+        return SelectionResults(average, self._design)
 
     def tune(
         self,

@@ -31,10 +31,12 @@ def fit_ml(
     workers: Workers | None = None,
     cov_type: CovType | None = None,
     in_fold: bool = False,
+    warns: bool = True,
 ) -> tuple[Design, Fit]:
     """Maximum likelihood with every term, or with the learners that a booster selected; and that model's design.
 
-    ``in_fold``, a level or a piece of the baseline may be empty by chance, and that draws no warning.
+    ``in_fold``, a level or a piece of the baseline may be empty by chance, and that draws no warning. Unless it
+    ``warns``, neither does a failure to converge.
     """
     cov_type = _cov_type_for(design, cov_type)
     if selection is not None:
@@ -45,7 +47,7 @@ def fit_ml(
         positions = check_estimable(design, selection, in_fold)
     if not in_fold:
         _warn_of_columns_left_out(design, np.setdiff1d(wanted, positions))
-    theta, inference = _estimate(design, positions, workers or Workers(), cov_type, in_fold)
+    theta, inference = _estimate(design, positions, workers or Workers(), cov_type, in_fold, warns)
     fit = Fit(design.encoding, Counts.of(design), theta, maximum=inference, after_selection=selection is not None)
     return design, fit
 
@@ -66,7 +68,12 @@ def _cov_type_for(design: Design, given: CovType | None) -> CovType:
 
 
 def _estimate(
-    design: Design, positions: IndexArray, workers: Workers, cov_type: CovType, in_fold: bool = False
+    design: Design,
+    positions: IndexArray,
+    workers: Workers,
+    cov_type: CovType,
+    in_fold: bool = False,
+    warns: bool = True,
 ) -> tuple[FloatArray, Inference]:
     """The maximum over some positions, in the user's units. A failure warns with its cause."""
     learners = design.encoding.catalogue.learners
@@ -76,7 +83,7 @@ def _estimate(
         maximum = maximum_likelihood(design.standardised, positions, smooth, mapper, rounds, cov_type == "robust")
         converged = maximum.converged and (in_fold or not empty_pieces(design))
         inference = _inference(design, maximum, converged, cov_type)
-    if not converged:
+    if warns and not converged:
         warn(
             "Maximum likelihood did not converge, so the estimates and standard errors cannot be trusted. "
             + reason_for_failure(design, maximum)

@@ -49,6 +49,7 @@ class Marker:
     associations: tuple[Association, ...]
     covariance_blocks: tuple[int, ...]  # of each random effect; those of different blocks are independent
     auxiliary: FloatArray | None = None  # (N,), what the family reads beside y: see ``Observations``
+    known_mean: FloatArray | None = None  # (q, n), of the random effects; b is then their deviation from it
 
     @property
     def sizes(self) -> MarkerSizes:
@@ -197,6 +198,10 @@ class Batch(_Arrays):
         """From values of the histories (..., n), each subject's mean."""
         return values if self.mixture is None else self.mixture.means(values)
 
+    def subject_sums(self, values: FloatArray) -> FloatArray:
+        """The same times the sampling weights, so that they add up to the weighted sum."""
+        return self.subject_means(values if self.sampling_weight is None else values * self.sampling_weight)
+
     def total_loglike(self, loglike: FloatArray) -> float:
         """The weighted sum over the subjects, from the log-likelihoods of the histories (n,)."""
         if self.mixture is not None:  # the probabilities of a subject's histories sum to 1
@@ -297,6 +302,7 @@ class JointData(_Arrays):
                 y=marker.y[rows],
                 offset=None if marker.offset is None else marker.offset[rows],
                 auxiliary=None if marker.auxiliary is None else marker.auxiliary[rows],
+                known_mean=None if marker.known_mean is None else marker.known_mean.take(subjects, -1),
             )
             for marker in self.markers
         )

@@ -49,6 +49,8 @@ def fixed_at_visits(marker: Marker, places: MarkerPlaces, theta: FloatArray) -> 
     out = level[marker.random.rows.subject]
     if marker.offset is not None:
         out += marker.offset
+    if marker.known_mean is not None:
+        out += (marker.random.visits.T * marker.known_mean.take(marker.random.rows.subject, 1)).sum(axis=0)
     for part in (longitudinal, shared):
         if len(part.varying):
             out += combine(part.varying, part.columns.visits.T)
@@ -61,6 +63,8 @@ def shared_at_nodes(batch: Batch, marker: Marker, coefficients: FloatArray) -> F
     out = combine(varying, columns.nodes)
     if len(invariant):
         out += (invariant @ columns.invariant) * batch.forms_of_one(marker)
+    if marker.known_mean is not None:
+        out += np.einsum("qfjn,qn->fjn", marker.random.nodes, marker.known_mean)
     return out
 
 

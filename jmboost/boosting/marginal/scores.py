@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ..._types import FloatArray, IndexArray, Mask
-from ...likelihood.candidates.associations import JointAssociations, Trajectories
+from ...likelihood.candidates.associations import HazardColumns, Trajectories
 from ...likelihood.candidates.coefficients import Coefficients, KeptProducts
 from ...likelihood.candidates.sums import Candidates, Weights
 from ...likelihood.derivatives.bound import Bound
@@ -113,7 +113,7 @@ class CandidateScores:
         if kind == "associations":
             pairs = zip(bound.points, submodel.parameter_columns(submodel.layout.alpha.ravel()), strict=True)
             return Candidates(
-                [JointAssociations(point, Linearised(point, columns).hazard_columns) for point, columns in pairs]
+                [HazardColumns(point, Linearised(point, columns).hazard_columns) for point, columns in pairs]
             )
         is_shadow = kind == "shadows"
         sources = (

@@ -26,17 +26,9 @@ def _subject_information(point: Point, nodes: FloatArray) -> FloatArray:
     return point.batch.weighted(np.einsum("pcjn,qcjn->pqn", weighted, nodes) - stacks.square(coupling))
 
 
-def _on_rows(point: Point, nodes: FloatArray) -> FloatArray:
-    """``Linearised.on_rows`` for the columns (p, C, J, n) of the hazard."""
-    coupling = np.einsum("pcjn,rcjn->prn", nodes * point.hazard, point.spread)
-    out = -np.einsum("prn,rjn->pjn", coupling, point.row_spread)
-    out[:, point.integrand.exposure.rows] += nodes.reshape(len(nodes), -1, point.batch.n)
-    return out
-
-
 @dataclass(frozen=True)
-class JointAssociations:
-    """Those of the markers that are fitted together with the hazard."""
+class HazardColumns:
+    """Columns that are spelled out on the nodes, as are those of the markers that are fitted with the hazard."""
 
     point: Point
     nodes: FloatArray  # (associations, C, J, n)
@@ -48,10 +40,23 @@ class JointAssociations:
         return diagonal_information(self.point, None, None, self.nodes).sum(axis=1)
 
     def information(self, columns: IndexArray) -> FloatArray:
-        return _subject_information(self.point, self.nodes[columns]).sum(axis=2)
+        nodes, weighted = self.nodes[columns], self.point.batch.weighted
+        coupling = self._coupling(nodes)
+        plain = stacks.inner_products(nodes * weighted(self.point.hazard), nodes)
+        return plain - stacks.inner_products(weighted(coupling), coupling)
 
     def on_rows(self, columns: IndexArray) -> FloatArray:
-        return _on_rows(self.point, self.nodes[columns])
+        nodes, point = self.nodes[columns], self.point
+        out = -np.einsum("prn,rjn->pjn", self._coupling(nodes), point.row_spread)
+        out[:, point.integrand.exposure.rows] += nodes.reshape(len(nodes), -1, point.batch.n)
+        return out
+
+    def subject_scores(self) -> FloatArray:
+        """With the sampling weights, (associations, subjects)."""
+        return self.point.batch.subject_sums(np.einsum("pcjn,cjn->pn", self.nodes, self.point.martingale))
+
+    def _coupling(self, nodes: FloatArray) -> FloatArray:
+        return np.einsum("pcjn,rcjn->prn", nodes, self.point.hazard * self.point.spread)
 
 
 class AssociationBasis(NamedTuple):
@@ -94,19 +99,19 @@ class OutsideAssociations:
         return out.ravel()
 
     def information(self, columns: IndexArray) -> FloatArray:
-        return _subject_information(self.point, self._nodes(columns)).sum(axis=2)
+        return self.spelled_out(columns).information(np.arange(len(columns)))
 
     def on_rows(self, columns: IndexArray) -> FloatArray:
-        return _on_rows(self.point, self._nodes(columns))
+        return self.spelled_out(columns).on_rows(np.arange(len(columns)))
 
-    def _nodes(self, columns: IndexArray) -> FloatArray:
+    def spelled_out(self, columns: IndexArray) -> HazardColumns:
         cause, wanted = np.divmod(columns, self.shape[1])
         nodes = np.zeros((len(columns), *self.point.hazard.shape))
         for curves in self.curves:
             at = np.flatnonzero(np.isin(wanted, curves.columns))
             weights = curves.weights[np.searchsorted(curves.columns, wanted[at])]
             nodes[at, cause[at]] = np.einsum("mbn,bjn->mjn", weights, curves.basis)
-        return nodes
+        return HazardColumns(self.point, nodes)
 
 
 class Trajectories:
@@ -128,16 +133,21 @@ class Trajectories:
         self._theta[self._layout.part(*part)], self._curves = bound.theta, None
         for effects, point in zip(self._effects, bound.points, strict=True):
             effects[list(part.markers), : point.batch.layout.blocks[1]] = point.in_blocks(point.effects)
+            for k, marker in zip(part.markers, point.batch.markers, strict=True):
+                if marker.known_mean is not None:
+                    effects[k, : len(marker.random)] += marker.known_mean
 
     def candidates(self, bound: Bound) -> Candidates:
         """Their associations with the hazard of this bound."""
+        return Candidates([self.in_batch(j, point) for j, point in enumerate(bound.points)])
+
+    def in_batch(self, number: int, point: Point) -> OutsideAssociations:
         if self._curves is None:
             self._curves = [
                 [curves for markers in self._alike for curves in self._curves_of(batch, effects, markers)]
                 for batch, effects in zip(self._batches, self._effects, strict=True)
             ]
-        shape = self._layout.n_causes, self._layout.alpha.shape[1]
-        return Candidates([OutsideAssociations(*pair, shape) for pair in zip(bound.points, self._curves, strict=True)])
+        return OutsideAssociations(point, self._curves[number], (self._layout.n_causes, self._layout.alpha.shape[1]))
 
     def _curves_of(self, batch: Batch, effects: FloatArray, markers: IndexArray) -> list[AssociationBasis]:
         marker = batch.markers[markers[0]]

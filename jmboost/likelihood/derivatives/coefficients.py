@@ -132,16 +132,18 @@ class Linearised:
         return System(score, information)
 
     def score_variance(self) -> FloatArray:
-        """The sum of s s' over the subjects' weighted scores s, (P, P)."""
+        """The sum of s s' over the subjects' scores s, (P, P)."""
+        scores = self.subject_scores()
+        return scores @ scores.T
+
+    def subject_scores(self) -> FloatArray:
+        """With the sampling weights, (P, subjects)."""
         point, batch = self.point, self.point.batch
         scores = np.zeros((len(self.parameters.index), batch.n))
         scores[self.parameters.in_hazard] = np.einsum("pcjn,cjn->pn", self.hazard_columns, point.martingale)
         for columns in self.parameters.markers:
             scores[columns.place] += batch.visits.sums(columns.visits * point.working[columns.marker].slope[:, None]).T
-        if batch.sampling_weight is not None:
-            scores *= batch.sampling_weight
-        by_subject = batch.subject_means(scores)
-        return by_subject @ by_subject.T
+        return batch.subject_sums(scores)
 
     def on_rows(self) -> FloatArray:
         """How the rows' linear predictors move once the random effects have followed, g - a'V k, (P, rows, n)."""

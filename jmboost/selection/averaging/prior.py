@@ -1,0 +1,66 @@
+"""The prior of a model.
+
+The terms of one kind, such as the covariates of one hazard, form a group. Of its p terms, k are real with a chance
+proportional to 0.8^k, and all subsets of one size are equally likely. A real effect is normal, with a variance of
+4, 16, ..., 4096 times that of its estimate. The shares of those variances in a group have a Dirichlet(1/2) prior, so
+the effects that were found say what sizes to expect.
+"""
+
+from __future__ import annotations
+
+from bisect import bisect_left
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._types import FloatArray, IndexArray, Mask
+
+_DECAY = 0.8
+_LEAST_CLASSES = 6
+_DIRICHLET = 0.5
+
+
+def effect_variances(largest: float) -> FloatArray:
+    """4, 16, ..., 4096, and on until they reach the largest squared effect."""
+    classes = max(int(np.ceil(np.log(1.01 * max(largest, 1.0)) / np.log(4))), _LEAST_CLASSES)
+    return np.logspace(1, classes, classes, base=4.0)
+
+
+@dataclass(frozen=True)
+class Prior:
+    """Over the subsets of some terms. A group may have further terms, which are weighed elsewhere."""
+
+    group: IndexArray  # (terms,)
+    candidate: IndexArray  # (terms,): terms with the same value of 0 or more are one covariate in several predictors
+    is_shared: Mask  # (terms,)
+    sizes: FloatArray  # (groups,), p
+    elsewhere: FloatArray  # (groups,), the expected number of real terms among the further ones
+
+    def take(self, terms: IndexArray) -> Prior:
+        return replace(self, group=self.group[terms], candidate=self.candidate[terms], is_shared=self.is_shared[terms])
+
+    def counts(self, probability: FloatArray) -> FloatArray:
+        """The expected number of real terms in each group."""
+        return np.bincount(self.group, probability, len(self.sizes)).astype(float)
+
+    def log_shares(self, model: Mapping[int, float], variances: FloatArray) -> FloatArray:
+        """Of each variance for a further term, given those of a model's terms, (variances, terms)."""
+        counts = np.full((len(variances), len(self.sizes)), _DIRICHLET)
+        for term, variance in model.items():
+            counts[bisect_left(variances, variance), self.group[term]] += 1
+        return np.log(counts / counts.sum(axis=0))[:, self.group]
+
+    def log_odds(self, model: Collection[int]) -> FloatArray:
+        """Of adding each term to a model: 0.8 (k + 1) / (p - k); minus infinity where it cannot be added.
+
+        A shared effect is a longitudinal and a survival effect in a fixed ratio. So a candidate that is shared is in
+        no other predictor.
+        """
+        terms = np.fromiter(model, int, len(model))
+        k = np.bincount(self.group[terms], minlength=len(self.sizes)) + self.elsewhere
+        out = np.log(_DECAY * (k + 1) / np.maximum(self.sizes - k, 1.0))[self.group]
+        out[terms] = -np.inf
+        for term in terms[self.candidate[terms] >= 0]:
+            out[(self.candidate == self.candidate[term]) & (self.is_shared | self.is_shared[term])] = -np.inf
+        return out
