@@ -103,30 +103,28 @@ class Run(NamedTuple):
 
 
 def _run(seed: int, study: Callable[[int], Study]) -> Run:
-    """With true markers, only the associations are counted."""
+    """With true markers, the true terms and the right sets that are counted are theirs."""
     arguments, truth = study(seed)
     start = time.process_time()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         found = JointBoost.from_formula(**arguments).select(fdr=0.1, random_state=seed, progress=False)
     seconds, table, sets = time.process_time() - start, found.table, list(found.sets["terms"])
-    if any(part == "association" for part, _ in truth.index):
-        table, sets = table.loc[["association"]], [terms for terms in sets if terms[0][0] == "association"]
+    counted = truth.loc[["association"]] if any(part == "association" for part, _ in truth.index) else truth
     selected, is_true = table.index[table["selected"]], table.index.isin(list(truth.index))
     limits = found.conf_int()
     covered = [
         limits.loc[term, 0] <= truth.get(term, 0.0) <= limits.loc[term, 1] for term in selected if term in limits.index
     ]
-    true = sum(term in truth.index for term in selected)
-    right_sets = sum(any(term in truth.index for term in terms) for terms in sets)
+    false = sum(term not in truth.index for term in selected)
     counts = {
-        "true": true,
-        "false": len(selected) - true,
-        "rate": (len(selected) - true) / max(len(selected), 1),
+        "true": sum(term in counted.index for term in selected),
+        "false": false,
+        "rate": false / max(len(selected), 1),
         "covered": sum(covered),
         "limits": len(covered),
-        "right": right_sets,
-        "wrong": len(sets) - right_sets,
+        "right": sum(any(term in counted.index for term in terms) for terms in sets),
+        "wrong": sum(not any(term in truth.index for term in terms) for terms in sets),
         "seconds": seconds,
         "gigabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9,
         "doubted": any("select()" in str(warning.message) for warning in caught),

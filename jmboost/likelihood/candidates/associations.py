@@ -115,11 +115,12 @@ class OutsideAssociations:
 
 
 class Trajectories:
-    """The latest posterior trajectories of the markers outside the hazard."""
+    """The latest posterior trajectories of the markers, given their own data alone."""
 
     def __init__(self, batches: Sequence[Batch]) -> None:
         self._batches, self._layout = batches, batches[0].layout
-        self._effects = [np.zeros((*self._layout.blocks, batch.n)) for batch in self._batches]
+        shape = len(self._layout.markers), max(marker.random for marker in self._layout.markers)
+        self._effects = [np.zeros((*shape, batch.n)) for batch in self._batches]
         self._theta = np.zeros(self._layout.size)  # at which each marker's effects were computed
         self._curves: list[list[AssociationBasis]] | None = None
 
@@ -132,10 +133,9 @@ class Trajectories:
         """Note the posteriors of some markers."""
         self._theta[self._layout.part(*part)], self._curves = bound.theta, None
         for effects, point in zip(self._effects, bound.points, strict=True):
-            effects[list(part.markers), : point.batch.layout.blocks[1]] = point.in_blocks(point.effects)
-            for k, marker in zip(part.markers, point.batch.markers, strict=True):
-                if marker.known_mean is not None:
-                    effects[k, : len(marker.random)] += marker.known_mean
+            for k, marker, places in zip(part.markers, point.batch.markers, point.batch.layout.places, strict=True):
+                known = 0.0 if marker.known_mean is None else marker.known_mean
+                effects[k, : len(marker.random)] = point.effects[places.effects] + known
 
     def candidates(self, bound: Bound) -> Candidates:
         """Their associations with the hazard of this bound."""

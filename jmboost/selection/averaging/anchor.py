@@ -3,6 +3,9 @@
 The mandatory parameters f are profiled out of the terms' score and information:
 
     U = U_c - I_cf I_ff^-1 U_f        I = I_cc - I_cf I_ff^-1 I_fc
+
+The column of an association is its marker's trajectory given the markers alone, also if it is in the anchor. The
+outcome would otherwise count twice, and favour that marker over a correlated one by nearly 1 in log odds.
 """
 
 from __future__ import annotations
@@ -84,7 +87,7 @@ class Anchor:
     penalty: FloatArray
     learners: IndexArray  # all that can be selected, sorted
     units: dict[int, Unit]  # of those in the anchor, by their place in ``learners``
-    outside: Trajectories | None  # of the markers that are not in the submodel
+    trajectories: Trajectories | None  # None if no association can be selected
 
     @cached_property
     def _blocks(self) -> Blocks:
@@ -119,9 +122,9 @@ class Anchor:
             linearised = self._linearised(submodel.layout.alpha.ravel())
             joint = Candidates([HazardColumns(batch.point, batch.hazard_columns) for batch in linearised])
             sources.append((local >= first_alpha, joint, local - first_alpha))
-        if self.outside is not None and (local < 0).any():
+        if self.trajectories is not None and (local < 0).any():
             numbers = self._positions - submodel.problem.data.layout.first_alpha
-            sources.append((local < 0, self.outside.candidates(self.bound), numbers))
+            sources.append((local < 0, self.trajectories.candidates(self.bound), numbers))
         return sources
 
     @property
@@ -202,7 +205,8 @@ class Anchor:
         return np.where(is_usable, np.maximum(out, 1e-300), 0.0)
 
     def _system(self, columns: IndexArray) -> _System:
-        free, local = self.submodel.free, self._local[columns]
+        is_coefficient = self._positions[columns] < self.submodel.problem.data.layout.first_alpha
+        free, local = self.submodel.free, np.where(is_coefficient, self._local[columns], -1)
         both = np.union1d(free, local[local >= 0])
         numbers = self._positions[columns[local < 0]] - self.submodel.problem.data.layout.first_alpha
         order = np.append(np.searchsorted(both, free), np.searchsorted(both, local))
@@ -213,8 +217,8 @@ class Anchor:
         for j, linearised in enumerate(self._linearised(both)):
             scores, rows, of_batch = linearised.subject_scores(), linearised.on_rows(), linearised.system().information
             if len(numbers):
-                assert self.outside is not None
-                outside = self.outside.in_batch(j, linearised.point).spelled_out(numbers)
+                assert self.trajectories is not None
+                outside = self.trajectories.in_batch(j, linearised.point).spelled_out(numbers)
                 cross, every = outside.products(Weights.of_information(linearised)), np.arange(len(numbers))
                 of_batch = np.block([[of_batch, cross], [cross.T, outside.information(every)]])
                 scores, rows = np.vstack([scores, outside.subject_scores()]), np.vstack([rows, outside.on_rows(every)])
@@ -237,6 +241,7 @@ class Anchor:
         slopes = root.T @ np.hstack([-system.information[count:, :count] @ inverse, np.eye(len(columns))])
         information = slopes @ (system.information + np.diag(np.pad(self.penalty[free], (0, len(columns))))) @ slopes.T
         score = slopes @ np.append(free_score, system.score[count:])
+        score += self._within_markers(columns, system.score[count:], root, information)
         effects = np.zeros(len(columns))
         for j in np.flatnonzero(np.isin(terms, list(self.units))).tolist():
             at = blocks.columns([j])
@@ -256,6 +261,23 @@ class Anchor:
             inverse = inverse @ squares @ inverse
         positions = np.append(self.submodel.index[free], self._positions[columns])
         return Expanded(shortlist, terms, units, positions, at_zero, slopes, inverse)
+
+    def _within_markers(
+        self, columns: IndexArray, score: FloatArray, root: FloatArray, information: FloatArray
+    ) -> FloatArray:
+        """What makes the scores of a marker's further associations exact, given those that it has in the anchor."""
+        layout, local = self.submodel.layout, self._local[columns]
+        in_hazard, gap, out = np.flatnonzero(local >= layout.first_alpha), *np.zeros((2, len(columns)))
+        if not len(in_hazard):
+            return out
+        exact = self.bound.system([batch.parameters for batch in self._linearised(local[in_hazard])]).score
+        gap[in_hazard] = exact - score[in_hazard]
+        gap, markers = gap @ root, layout.marker_of(local[in_hazard])
+        for of_marker in (in_hazard[markers == k] for k in np.unique(markers)):
+            anchored = of_marker[self._coefficients[columns[of_marker]] != 0]
+            shift = np.linalg.lstsq(information[np.ix_(anchored, anchored)], gap[anchored], rcond=1e-8)[0]
+            out[of_marker] = gap[of_marker] - information[np.ix_(of_marker, anchored)] @ shift
+        return out
 
     def _design_effects(self, terms: IndexArray, blocks: Blocks, slopes: FloatArray, system: _System) -> FloatArray:
         """The sandwich's variance of each term's score, over its information of 1.

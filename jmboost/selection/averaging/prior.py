@@ -1,15 +1,13 @@
 """The prior of a model.
 
 The terms of one kind, such as the covariates of one hazard, form a group. Of its p terms, k are real with a chance
-proportional to 0.8^k, and all subsets of one size are equally likely. A real effect is normal, with a variance of
-4, 16, ..., 4096 times that of its estimate. The shares of those variances in a group have a Dirichlet(1/2) prior, so
-the effects that were found say what sizes to expect.
+proportional to 0.8^k, and all subsets of one size are equally likely. A real effect is normal, with a variance that is
+drawn evenly from 4, 16, ..., 4096 times that of its estimate.
 """
 
 from __future__ import annotations
 
-from bisect import bisect_left
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,12 +16,11 @@ from ..._types import FloatArray, IndexArray, Mask
 
 _DECAY = 0.8
 _LEAST_CLASSES = 6
-_DIRICHLET = 0.5
 
 
 def effect_variances(largest: float) -> FloatArray:
     """4, 16, ..., 4096, and on until they reach the largest squared effect."""
-    classes = max(int(np.ceil(np.log(1.01 * max(largest, 1.0)) / np.log(4))), _LEAST_CLASSES)
+    classes = max(int(np.ceil(np.log(max(largest, 1.0)) / np.log(4))), _LEAST_CLASSES)
     return np.logspace(1, classes, classes, base=4.0)
 
 
@@ -43,13 +40,6 @@ class Prior:
     def counts(self, probability: FloatArray) -> FloatArray:
         """The expected number of real terms in each group."""
         return np.bincount(self.group, probability, len(self.sizes)).astype(float)
-
-    def log_shares(self, model: Mapping[int, float], variances: FloatArray) -> FloatArray:
-        """Of each variance for a further term, given those of a model's terms, (variances, terms)."""
-        counts = np.full((len(variances), len(self.sizes)), _DIRICHLET)
-        for term, variance in model.items():
-            counts[bisect_left(variances, variance), self.group[term]] += 1
-        return np.log(counts / counts.sum(axis=0))[:, self.group]
 
     def log_odds(self, model: Collection[int]) -> FloatArray:
         """Of adding each term to a model: 0.8 (k + 1) / (p - k); minus infinity where it cannot be added.

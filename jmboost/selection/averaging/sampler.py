@@ -102,8 +102,8 @@ class _Target:
         self._steps, self._rejections = 0, 0.0
 
     def _log_odds(self, model: Model) -> FloatArray:
-        """All but the quadratic model's Bayes factor, for adding each term."""
-        return self._prior.log_odds(model) + self._corrections.around(model)[1]
+        """All but the quadratic model's Bayes factor, for adding each term with one of the variances."""
+        return self._prior.log_odds(model) + self._corrections.around(model)[1] - np.log(len(self.shortlist.variances))
 
     def _error_of(self, model: Model) -> float:
         """What the corrected quadratic model still lacks of a model's log evidence."""
@@ -121,7 +121,6 @@ class _Target:
         """The chance of each variance and term for one slot, flattened, and last the chance of none."""
         shortlist = self.shortlist
         log_odds = shortlist.quadratic.log_bayes_factors(others, shortlist.variances) + self.log_odds(frozenset(others))
-        log_odds += self._prior.log_shares(others, shortlist.variances)
         log_odds = np.append(log_odds - np.log(free_slots), 0.0)  # the term could stand in any of the free slots
         odds = np.exp(np.maximum(log_odds - log_odds.max(), -700.0))
         return odds / odds.sum()

@@ -86,10 +86,10 @@ class _Search:
         learners: IndexArray,
         prior: Prior,
         estimate: Start,
-        outside: Trajectories | None,
+        trajectories: Trajectories | None,
     ) -> None:
         self.problem, self.part, self.learners, self.prior = problem, part, learners, prior.take(learners)
-        self.estimate, self._outside = estimate, outside
+        self.estimate, self._trajectories = estimate, trajectories
         self._units: dict[int, Unit] = {}
         self._length, self._seen = _SHORTLIST, {frozenset[int]()}
         self.has_diverged, self.probability = False, np.zeros(len(learners))
@@ -117,7 +117,10 @@ class _Search:
         theta[index[moved]], penalty[index[moved]] = optimum.theta[moved], optimum.penalty[moved]
         self.has_diverged = has_diverged(submodel.batches[0], optimum.theta)
         bound = Bound.at(submodel.batches, optimum.theta, tolerance=1e-5)
-        return Anchor(submodel, bound, optimum.penalty, self.learners, self._units, self._outside)
+        if problem.data.correlated and problem.is_association[self.learners].any():
+            self._trajectories = Trajectories(problem.batches)
+            _bounds(problem, [Part(part.markers, False)], theta, self._trajectories.update)
+        return Anchor(submodel, bound, optimum.penalty, self.learners, self._units, self._trajectories)
 
     def _expand(self) -> None:
         """Step 1."""
@@ -140,8 +143,7 @@ class _Search:
         if frozenset(units) in self._seen or self.has_diverged:
             return False
         self._seen.add(frozenset(units))
-        columns, effects = shortlist.terms.columns(sorted(model)), np.zeros(len(shortlist.score))
-        effects[columns] = shortlist.fit(model).effects
+        columns, effects = shortlist.terms.columns(sorted(model)), self._effects(model)
         self.estimate.theta[expanded.positions] = expanded.parameters(effects)
         # A ridge as weak as a wide prior keeps the anchor finite under separation.
         of_terms = slice(len(expanded.positions) - len(effects), None)
@@ -185,6 +187,16 @@ class _Search:
             self._expand()
         return is_too_short
 
+    def at_anchor(self) -> tuple[IndexArray, FloatArray]:
+        """Some positions, and their values in the shortlist's fit of the anchor."""
+        return self.expanded.positions, self.expanded.parameters(self._effects(self.expanded.shortlist.anchor))
+
+    def _effects(self, model: Model) -> FloatArray:
+        shortlist = self.expanded.shortlist
+        effects = np.zeros(len(shortlist.score))
+        effects[shortlist.terms.columns(sorted(model))] = shortlist.fit(model).effects
+        return effects
+
     def draws(self, count: int, first: int, rng: np.random.Generator) -> Draws:
         """Of the positions from ``first`` on."""
         expanded, shortlist = self.expanded, self.expanded.shortlist
@@ -225,14 +237,16 @@ class _Averaging:
         inclusion = Inclusion(np.zeros(count), np.zeros((_KEPT_MODELS, count), dtype=bool))
         self.found = Averaged(inclusion, [], empty, self.estimate.theta, [], 0.0, 0.0, False)
 
-    def run(self, problem: Problem, parts: Sequence[Part], first: int = 0, outside: Trajectories | None = None) -> None:
+    def run(
+        self, problem: Problem, parts: Sequence[Part], first: int = 0, trajectories: Trajectories | None = None
+    ) -> None:
         """A search for each part, among its terms from the position ``first`` on."""
         searches = []
         with self.workers.bar("anchor", len(parts)) as bar:
             for part in parts:
                 is_of_part = part.hazard | (np.isin(problem.marker, part.markers) & ~problem.is_association)
                 learners = np.flatnonzero(problem.usable & is_of_part & (problem.learners.start >= first))
-                searches.append(_Search(problem, part, learners, self.prior, self.estimate, outside))
+                searches.append(_Search(problem, part, learners, self.prior, self.estimate, trajectories))
                 searches[-1].find_anchor()
                 bar.update()
         self._sample(searches)
@@ -265,6 +279,8 @@ class _Averaging:
         if len(search.expanded.terms):
             sweeps = self.rng.permutation(_KEPT_MODELS) % len(search.posterior.models)
             found.inclusion.models[:, search.learners[search.expanded.terms]] = search.posterior.models[sweeps]
+        positions, values = search.at_anchor()
+        found.theta[positions[positions >= first]] = values[positions >= first]
         found.sets.extend(search.sets())
         found.draws.append(search.draws(self.n_draws, first, self.rng))
         disagreement = search.posterior.disagreement if len(search.expanded.terms) else 0.0
@@ -324,8 +340,8 @@ def average_models(
     data = _with_common_factors(problem, of_markers, estimate.theta) if is_wide(layout) else data
     unshrunk = learners.unshrunk | np.isin(np.arange(len(learners)), averaging.found.anchor)
     problem = Problem(data, replace(learners, unshrunk=unshrunk), step=1.0)
-    outside = Trajectories(problem.batches)
-    _bounds(problem, of_markers, estimate.theta, outside.update)
-    averaging.run(problem, problem.parts()[:1], layout.first_hazard, outside)
+    trajectories = Trajectories(problem.batches)
+    _bounds(problem, of_markers, estimate.theta, trajectories.update)
+    averaging.run(problem, problem.parts()[:1], layout.first_hazard, trajectories)
     estimate.theta[: layout.first_hazard] = of_markers_alone  # as in their draws
     return averaging.found
