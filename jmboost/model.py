@@ -104,7 +104,7 @@ class JointBoost:
         missing: Missing = "drop",
         context: Mapping[str, Any] | None = None,
     ) -> JointBoost:
-        """Build a model from three formulas and a table. Then call :meth:`fit_ml`, or :meth:`fit` to select terms.
+        """Build a model from three formulas and a table. Then call :meth:`fit_ml`, :meth:`select` or :meth:`fit`.
 
         ::
 
@@ -175,7 +175,7 @@ class JointBoost:
             markers or events, and an event's value may be a dict by marker:
             ``{"transplant": None, "death": {"bili": "value + slope"}}``.
         candidates : str or list of str, optional
-            Subject-level terms that the marginal booster allocates to one of the three predictors of one marker.
+            Subject-level terms that :meth:`fit` or :meth:`select` places among the three predictors of one marker.
         time_effect : bool
             Add a linear effect of time to ``shared`` if none of the three formulas names the time column.
             False also confirms that a trend in ``longitudinal`` is meant to stay out of the hazard.
@@ -245,16 +245,17 @@ class JointBoost:
         n_jobs: int | None = 1,
         progress: bool | None = None,
     ) -> JointResults:
-        """Fit by component-wise boosting.
+        """Fit by component-wise boosting, for prediction. To learn which terms are real, use :meth:`select`.
 
         Parameters
         ----------
         method : {"marginal", "gradient"}
             Boost the marginal likelihood, or run the algorithm of Griesbach, Mayr and Waldmann.
-        mstop : int, tuple of int, "cv" or "probing"
+        mstop : int, tuple of int, "cv", "cv_1se" or "probing"
             The stopping iteration, or how to choose it: by 10-fold cross-validation over subjects, or at the
             first pick of a permuted copy of a term. ``"gradient"`` takes one for each of (longitudinal,
-            survival, shared).
+            survival, shared). ``"cv_1se"`` is the earliest stop within one standard error of the best, which is that
+            of the folds' paired differences; of triples, the one with the smallest sum.
         step : float or tuple of float, optional
             The step length, in (0, 1]. By default 0.1, and (0.1, 0.3, 0.1) for ``"gradient"``.
         start : {"adjusted", "intercept", "zero"}, optional

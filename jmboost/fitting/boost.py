@@ -63,6 +63,22 @@ class Tuned(NamedTuple):
         place = np.unravel_index(self.values.argmax(), self.values.shape)
         return tuple(int(axis[j]) for axis, j in zip(self.axes, place, strict=True))
 
+    @property
+    def earliest_within_one_error(self) -> tuple[int, ...]:
+        """The fewest iterations whose loss against the best stop is at most the standard error of that loss.
+
+        With the losses d of K folds, that is sum(d) <= sqrt(K) sd(d). The folds' own levels cancel in d.
+        """
+        by_fold = self.by_fold.reshape(len(self.by_fold), -1)
+        stops = np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1).reshape(-1, len(self.axes))
+        is_finite = np.isfinite(by_fold).all(axis=0)
+        if not is_finite.any():
+            return self.best
+        by_fold, stops = by_fold[:, is_finite], stops[is_finite]
+        losses = by_fold[:, [by_fold.sum(axis=0).argmax()]] - by_fold
+        loss, error = losses.sum(axis=0), np.sqrt(len(losses)) * losses.std(axis=0, ddof=1)
+        return tuple(stops[np.lexsort((loss, stops.sum(axis=1), loss > error))[0]].tolist())
+
 
 @dataclass(frozen=True)
 class Boosting(ABC):
@@ -83,12 +99,14 @@ class Boosting(ABC):
         return replace(self.design.encoding.catalogue.learners, unshrunk=self.settings.unshrunk)
 
     def fit(self, mstop: Stop, rng: np.random.Generator | None, chosen_by: str = "") -> tuple[Fit, FloatArray | None]:
-        """The fit for a count, a triple, "cv" or "probing", and the gradient booster's random effects."""
+        """The fit for a count, a triple or the name of a rule, and the gradient booster's random effects."""
         design, rule = self.design, mstop if isinstance(mstop, str) else ""
-        if rule == "cv":
+        if rule in ("cv", "cv_1se"):
             assert rng is not None
             folds = min(_DEFAULT_FOLDS, int(design.data.clusters.max()) + 1)
-            mstop, chosen_by = self.tune(None, folds, None, rng).best, "cross-validation"
+            tuned = self.tune(None, folds, None, rng)
+            mstop = tuned.best if rule == "cv" else tuned.earliest_within_one_error
+            chosen_by = "cross-validation" if rule == "cv" else "cross-validation, 1 SE"
         elif rule == "probing":
             mstop, chosen_by = SEARCH_LIMIT, "probing"
         probing = rng if rule == "probing" else None

@@ -21,7 +21,7 @@ from .record import Settings
 
 Method = Literal["marginal", "gradient"]
 Step = float | Sequence[float] | None
-Stop = int | Sequence[int] | Literal["cv", "probing"]
+Stop = int | Sequence[int] | Literal["cv", "cv_1se", "probing"]
 Grid = Sequence[int] | Sequence[Sequence[int]]
 TermName = str | tuple[str, str]
 Always = TermName | Iterable[TermName] | Mapping[str, str | Iterable[str]] | None
@@ -122,7 +122,8 @@ def check_stops(settings: Settings, mstop: Stop) -> tuple[int, ...]:
     if isinstance(mstop, str) or len(stops) != count:
         triple = "" if count == 1 else f", three counts for {', '.join(PREDICTORS)}"
         raise ValueError(
-            f"With method={settings.method!r}, mstop must be a count{triple}, 'cv' or 'probing'; got {mstop!r}."
+            f"With method={settings.method!r}, mstop must be a count{triple}, 'cv_1se', 'cv' or 'probing'; "
+            f"got {mstop!r}."
         )
     return tuple(check_count("mstop", stop, 0, MAX_ITERATIONS) for stop in stops)
 

@@ -69,7 +69,7 @@ class Boosted:
     settings: Settings
     path: Path
     mstop: tuple[int, ...]
-    chosen_by: str  # "cross-validation", "validation", "probing", or "" if the user gave it
+    chosen_by: str  # such as "cross-validation" or "probing"; "" if the user gave it
 
 
 @dataclass(frozen=True)

@@ -56,18 +56,19 @@ def is_log_hazard_ratio(fit: Fit) -> Mask:
     return is_ratio[catalogue.learners.owner(fit.reported)]
 
 
-def ratio_table(fit: Fit, alpha: float = 0.05, per: FloatArray | float = 1.0) -> pd.DataFrame:
-    """exp(per * coefficient) with its limits, for the log hazard ratios. ``per`` has one unit for each of them."""
-    table = wald_table(fit, alpha)[is_log_hazard_ratio(fit)]
+def ratio_columns(table: pd.DataFrame, per: FloatArray | float) -> pd.DataFrame:
+    """exp(per * coefficient) with its limits, from the columns ``estimate``, ``lower`` and ``upper``."""
     with np.errstate(over="ignore"):
         ratio, first, second = (np.exp(per * table[name].to_numpy()) for name in ("estimate", "lower", "upper"))
-    columns = {
-        "ratio": ratio,
-        "lower": np.minimum(first, second),
-        "upper": np.maximum(first, second),
-        "pvalue": table["pvalue"].to_numpy(),
-    }
-    return with_selection_note(pd.DataFrame(columns, table.index.remove_unused_levels()), fit.after_selection)
+    columns = {"ratio": ratio, "lower": np.minimum(first, second), "upper": np.maximum(first, second)}
+    return pd.DataFrame(columns, table.index.remove_unused_levels())
+
+
+def ratio_table(fit: Fit, alpha: float = 0.05, per: FloatArray | float = 1.0) -> pd.DataFrame:
+    """The hazard ratios with their limits and p-values. ``per`` has one unit for each of them."""
+    table = wald_table(fit, alpha)[is_log_hazard_ratio(fit)]
+    ratios = ratio_columns(table, per).assign(pvalue=table["pvalue"].to_numpy())
+    return with_selection_note(ratios, fit.after_selection)
 
 
 def extreme_ratio_note(fit: Fit, per: FloatArray | float = 1.0) -> str:

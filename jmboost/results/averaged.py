@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,17 +12,28 @@ import pandas as pd
 from .._checks import check_fraction
 from ..design.catalogue import labelled
 from ..design.encoding import Design
-from ..fitting.checks.run import checked
-from ..fitting.ml import fit_ml
 from ..fitting.record import CovType
 from ..fitting.select import ModelAverage
+from ..reporting.findings import set_numbers
+from ..reporting.plots.findings import plot_probabilities
 from ..selection.averaging.findings import false_discovery_rates
 from ..selection.parallel import Workers
+from .hazard_ratios import Units, averaged_ratio_table
 from .joint import JointResults
+from .selection import refitted
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from statsmodels.iolib.summary import Summary
+
+    from .._types import AxesLike
 
 
 class SelectionResults:
-    """What :meth:`JointBoost.select` returns: which terms are real, how sure that is, and their effects."""
+    """What :meth:`JointBoost.select` returns: which terms are real, how sure that is, and their effects.
+
+    It has no ``save()``; its :meth:`refit` has. In the examples of the members, ``found`` is ``model.select()``.
+    """
 
     def __init__(self, _average: ModelAverage, _design: Design) -> None:
         self._average, self._design, self._catalogue = _average, _design, _design.encoding.catalogue
@@ -38,9 +50,7 @@ class SelectionResults:
         ``selected`` whether it is in :attr:`selected`. ``set`` is its row of :attr:`sets`, or missing.
         """
         average, ranked = self._average, self._average.ranked
-        number = np.zeros(len(average.unshrunk), dtype=int)
-        for j, found in enumerate(average.sets, 1):
-            number[found.terms] = j
+        number = set_numbers(average)
         probability = average.inclusion.probability[ranked]
         columns = {
             "probability": probability,
@@ -111,7 +121,7 @@ class SelectionResults:
 
         A model without a term counts with 0, so a doubtful term's estimate is shrunk.
         """
-        return pd.Series(self._average.params, self._index)
+        return pd.Series(self._average.params, self._index.copy(), name="estimate")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Limits averaged over the models, which therefore allow for the selection.
@@ -133,7 +143,75 @@ class SelectionResults:
         >>> bool(found.conf_int().loc[("survival", "age"), 0] > 0)
         True
         """
-        return pd.DataFrame(self._average.limits(check_fraction("alpha", alpha)).T, self._index)
+        return pd.DataFrame(self._average.limits(check_fraction("alpha", alpha)).T, self._index.copy())
+
+    def hazard_ratios(self, per: Units | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """The hazard ratios of the survival terms and associations, selected or not, from the averaged estimates.
+
+        A model without a term counts with a ratio of 1. So an unlikely term has limits of exactly 1, and its ratio
+        may lie just outside them.
+
+        Parameters
+        ----------
+        per, alpha
+            As for :meth:`JointResults.hazard_ratios`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``ratio``, ``lower``, ``upper`` and the term's ``probability``, which is NaN if it is always in the model.
+            If ``per`` is given, a last column ``per`` holds each row's unit.
+
+        Examples
+        --------
+        >>> float(found.hazard_ratios(per={"age": 10}).loc[("survival", "age"), "ratio"].round(1))
+        1.9
+        """
+        return averaged_ratio_table(self._average, self._design, per, alpha)
+
+    def summary(self, *, alpha: float = 0.05) -> Summary:
+        """The findings: the selected terms, the members of sets, and the terms of ``always``.
+
+        Each has its probability, set, estimate and limits. Beside a hazard, odds or rate ratio stand the limits of
+        that ratio. A table shows at most 25 findings, and the five likeliest terms of a set.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% limits.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            As that of :meth:`JointResults.summary`.
+
+        Examples
+        --------
+        >>> "hazard ratio" in found.summary().as_latex()
+        True
+        """
+        from ..reporting.summary.findings import summarise_findings
+
+        return summarise_findings(self._average, alpha)
+
+    def plot(self, *, ax: AxesLike | None = None) -> Figure:
+        """Plot the probabilities of the findings and of the likeliest other terms, 40 at most.
+
+        A bracket joins the terms of a set, and stands at the probability that one or more of them is real.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> figure = found.plot()
+        """
+        return plot_probabilities(self._average, ax)
 
     def refit(
         self, *, cov_type: CovType | None = None, n_jobs: int | None = 1, progress: bool | None = None
@@ -156,5 +234,5 @@ class SelectionResults:
         >>> "age" in found.refit().selected["survival"]
         True
         """
-        design, fit = fit_ml(self._design, self._average.to_refit, Workers(n_jobs, progress), cov_type)
-        return JointResults(checked(design, fit, self._average.fit.confirmed), design)
+        average = self._average
+        return refitted(self._design, average.to_refit, average.fit.confirmed, Workers(n_jobs, progress), cov_type)

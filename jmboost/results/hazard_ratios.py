@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from numbers import Real
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
+from .._checks import check_fraction
 from .._messages import NotAvailableError, shown, warn
 from .._types import FloatArray
 from ..design.catalogue import Label
+from ..design.encoding import Design
 from ..fitting.record import Fit
+from ..fitting.select import ModelAverage
 from ..likelihood.data import NO_MODIFIER, JointData
 from ..likelihood.hazard.forms import UNITS
-from ..reporting.coefficients import extreme_ratio_note, is_log_hazard_ratio, ratio_table
+from ..reporting.coefficients import extreme_ratio_note, is_log_hazard_ratio, ratio_columns, ratio_table
 from .names import Names
 from .state import ResultState
 
@@ -118,10 +122,28 @@ def _ratio_units(state: ResultState, per: Units) -> FloatArray:
     return units
 
 
-def hazard_ratio_table(state: ResultState, per: Units | None, alpha: float) -> pd.DataFrame:
-    state.need_convergence("table of hazard ratios")
+def _in_units(
+    state: ResultState, per: Units | None, table_for: Callable[[FloatArray | float], pd.DataFrame]
+) -> pd.DataFrame:
     units = 1.0 if per is None else _ratio_units(state, per)
-    table = ratio_table(state.fit, alpha, units)
+    table = table_for(units)
     if note := extreme_ratio_note(state.fit, units):
         warn(note)
     return table if per is None else table.assign(per=units)
+
+
+def hazard_ratio_table(state: ResultState, per: Units | None, alpha: float) -> pd.DataFrame:
+    state.need_convergence("table of hazard ratios")
+    return _in_units(state, per, partial(ratio_table, state.fit, alpha))
+
+
+def averaged_ratio_table(average: ModelAverage, design: Design, per: Units | None, alpha: float) -> pd.DataFrame:
+    """A term that was neither weighed nor always in has a constant column, and gets no row."""
+    state, is_ratio = ResultState(average.fit, design, None, None), is_log_hazard_ratio(average.fit)
+    lower, upper = average.limits(check_fraction("alpha", alpha))
+    logs = pd.DataFrame({"estimate": average.params, "lower": lower, "upper": upper}, state.index)[is_ratio]
+    owner = design.encoding.catalogue.learners.owner(average.fit.reported[is_ratio])
+    is_weighed = np.isin(owner, average.ranked)
+    probability = np.where(is_weighed, average.inclusion.probability[owner], np.nan)
+    table = _in_units(state, per, lambda units: ratio_columns(logs, units).assign(probability=probability))
+    return table[is_weighed | average.unshrunk[owner]]

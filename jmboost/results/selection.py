@@ -14,11 +14,16 @@ from .._messages import ModelWarning, warn
 from .._types import FloatArray
 from ..boosting.gradient.booster import PREDICTORS
 from ..design.catalogue import labelled
+from ..design.encoding import Design
 from ..fitting.boost import Boosting, MarginalBoosting
 from ..fitting.checks.run import check_data, checked
 from ..fitting.convergence import warn_of_rare_markers
+from ..fitting.estimable import Selection
+from ..fitting.ml import fit_ml
 from ..fitting.options import Grid, Stop
+from ..fitting.record import CovType
 from ..reporting.plots.selection import plot_stability, plot_tuning
+from ..selection.parallel import Workers
 from ..selection.stability import (
     ErrorControl,
     competing_learners,
@@ -113,6 +118,7 @@ class StabilityResults:
     q: int
     cutoff: float
     pfer: float
+    _refit: Callable[[Workers, CovType | None], JointResults] = field(repr=False)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -136,6 +142,37 @@ class StabilityResults:
         >>> figure = model.stability_selection(q=1, cutoff=0.8, pairs=2).plot()
         """
         return plot_stability(self.frequencies, self.cutoff, ax)
+
+    def refit(
+        self, *, cov_type: CovType | None = None, n_jobs: int | None = 1, progress: bool | None = None
+    ) -> JointResults:
+        """Maximum likelihood with the selected terms. Its limits and p-values ignore the selection.
+
+        Terms that took no part stay: the unshrunk ones and, with more than 20 random effects, the covariates of the
+        selected markers.
+
+        Parameters
+        ----------
+        cov_type, n_jobs, progress
+            As for :meth:`JointBoost.fit_ml`.
+
+        Returns
+        -------
+        JointResults
+
+        Examples
+        --------
+        >>> model.stability_selection(q=1, cutoff=0.8, pairs=2).refit().selected["survival"]
+        ['age']
+        """
+        return self._refit(Workers(n_jobs, progress), cov_type)
+
+
+def refitted(
+    design: Design, selection: Selection, confirmed: tuple[str, ...], workers: Workers, cov_type: CovType | None
+) -> JointResults:
+    design, fit = fit_ml(design, selection, workers, cov_type)
+    return JointResults(checked(design, fit, confirmed), design)
 
 
 def boosted_result(
@@ -186,7 +223,10 @@ def select_stably(
     frequencies = pd.Series(shares[order], labelled([catalogue.labels[j] for j in order]), name="frequency")
     is_selected = shares >= control.cutoff - 1e-12
     _warn_of_weak_bound(control, int(is_selected.sum()))
-    return StabilityResults(frequencies, catalogue.by_part(is_selected), *control)
+    took_no_part = boosting.learners.shrunk_nonzero(design.data.varies())
+    took_no_part[competing] = False
+    refit = partial(refitted, design, Selection(is_selected | took_no_part, boosting.settings.unshrunk), confirmed)
+    return StabilityResults(frequencies, catalogue.by_part(is_selected), *control, refit)
 
 
 def _warn_of_weak_bound(control: ErrorControl, selected: int) -> None:

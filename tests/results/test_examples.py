@@ -31,7 +31,7 @@ def fits():
     names = {}
     for example in doctest.DocTestParser().get_examples(JointResults.__doc__):
         exec(example.source, names)
-    return names
+    return names | {"found": names["model"].select()}
 
 
 @pytest.mark.parametrize(

@@ -46,7 +46,7 @@ def parts(fit: Fit, markers: Sequence[int], importance: pd.Series | None) -> lis
     return out
 
 
-def _exponential(value: float) -> str:
+def exponential(value: float) -> str:
     return number(np.exp(value)) if abs(value) < 700 else f"exp({value:.3g})"
 
 
@@ -86,7 +86,7 @@ class CoefficientTables:
             return cells + [number(limit) for limit in limits]
         if position in self.fit.layout.marker_edges[:-1]:  # an intercept compares nothing
             return cells
-        return cells + [_exponential(value) for value in (estimate, *limits)]
+        return cells + [exponential(value) for value in (estimate, *limits)]
 
     def _smooth_row(self, learner: int) -> list[str]:
         """A penalised term is one row, since its single coefficients mean nothing."""
@@ -108,6 +108,6 @@ class CoefficientTables:
             )
         is_constant = part.kind == "baseline" and self.catalogue.labels[part.learners[0]][1] == "constant"
         if is_constant and not self.fit.encoding.strata:
-            rows.append(["lambda0", _exponential(self.fit.theta[learners.start[part.learners[0]]])])
+            rows.append(["lambda0", exponential(self.fit.theta[learners.start[part.learners[0]]])])
         header = self._header(part, ratio)
         return Section([row + [""] * (len(header) - len(row)) for row in rows or [["none selected"]]], header)

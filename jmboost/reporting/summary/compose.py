@@ -93,19 +93,21 @@ def _maximum_facts(fit: Fit, maximum: Inference) -> Iterator[Fact]:
     yield "Converged", "yes" if maximum.converged else "NO"
 
 
-def _overview(fit: Fit, llf: float | None) -> Section:
+def overview(fit: Fit, title: str, of_method: list[Fact]) -> Section:
     """The counts of the data on the left, the facts of the fit on the right."""
-    of_data, of_fit = _marker_facts(fit) + _counts(fit), _model_facts(fit)
-    if fit.boosted:
-        of_fit += _boosting_facts(fit.boosted)
+    left = [[f"{name}:", str(value)] for name, value in _marker_facts(fit) + _counts(fit)]
+    right = [[f"  {name}:", str(value)] for name, value in _model_facts(fit) + of_method]
+    rows = [first + second for first, second in zip_longest(left, right, fillvalue=["", ""])]
+    return Section(rows, title=title)
+
+
+def _overview(fit: Fit, llf: float | None) -> Section:
+    of_fit = _boosting_facts(fit.boosted) if fit.boosted else []
     if llf is not None:
         of_fit.append(("Log-likelihood", f"{llf:.2f}"))
     if fit.maximum:
         of_fit += _maximum_facts(fit, fit.maximum)
-    left = [[f"{name}:", str(value)] for name, value in of_data]
-    right = [[f"  {name}:", str(value)] for name, value in of_fit]
-    rows = [first + second for first, second in zip_longest(left, right, fillvalue=["", ""])]
-    return Section(rows, title=_TITLES[fit.method])
+    return overview(fit, _TITLES[fit.method], of_fit)
 
 
 def _marker_section(fit: Fit, shown: list[int]) -> Section:
