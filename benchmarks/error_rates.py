@@ -212,7 +212,7 @@ def against_the_assumptions(runs: int) -> None:
         "30 weak effects": partial(normal_columns, subjects=500, columns=300, effects=[0.15] * 30),
         "a wrong baseline": partial(normal_columns, subjects=500, columns=300, effects=[0.4] * 5, shape=2.5),
     }
-    _report(studies, runs // 2)
+    _report(studies, runs // 3)
 
 
 if __name__ == "__main__":

@@ -15,15 +15,18 @@ from ..likelihood.learners import Learners
 from ..likelihood.ragged import in_blocks
 from ..selection.averaging.findings import Inclusion, TermSet, is_selected
 from ..selection.averaging.prior import Prior
-from ..selection.averaging.search import Averaged, average_models
+from ..selection.averaging.search import SURE, Averaged, average_models
 from ..selection.parallel import Workers, one_thread
-from .checks.run import check_data, checked
+from .checks.run import checked
 from .convergence import exactly_fitted, hopeless_markers
 from .estimable import Selection
 from .ml import fit_ml
 from .record import Counts, Fit
 
 _BLOCK_VALUES = 2_000_000  # of the parameter vectors that are spelled out at one time
+_MOST_EFFECTS = 12  # of the markers in the hazard, beyond which their exact fit would take far longer than all else
+_FEWEST_SUBJECTS, _FEWEST_EVENTS = 30, 10
+_MOST_STRETCH = 3.0
 _DISAGREEMENT = 0.15  # between the probabilities of two chains, from which it is reported
 _LEFT_OUT = 0.1  # the same for the probability of a term outside the shortlist
 
@@ -92,25 +95,33 @@ def select_terms(
         fit = Fit(design.encoding, Counts.of(design), plain.scaling.to_user(averaged.theta[None])[0])
         active, draws, mean = _reported_draws(plain, fit, averaged)
 
-    notes = _doubts(plain, averaged)
-    for note in notes:
-        warn(note, ModelWarning)
-    exact = _exact_anchor(design, Selection(np.isin(np.arange(len(learners)), averaged.anchor), unshrunk), confirmed)
-    if exact and exact.maximum and exact.maximum.converged:
-        _match_exact_fit(plain, fit, averaged, exact, active, draws)
+    fit = checked(design, replace(fit, after_selection=True), confirmed)
+    doubts, notes = _doubts(plain, averaged), list[str]()
+    central = Selection(np.isin(np.arange(len(learners)), averaged.central), unshrunk)
+    if exact := _exact_fit(design, central, workers):
+        if len(loose := _match_exact_fit(plain, fit, averaged, exact, active, draws)):
+            doubts.append(
+                f"The data say little of {catalogue.describe(loose)}: by maximum likelihood its standard error is over "
+                f"{_MOST_STRETCH:g} times that under which the terms were weighed. The hazard's estimates and "
+                "probabilities may then be far off. The usual cause is few repeated values of a marker."
+            )
     else:
-        notes.append(_APPROXIMATE)
+        is_harmless = _has_many_effects(design, central) and not design.encoding.entry_correction
+        (notes if is_harmless else doubts).append(_APPROXIMATE)
+    for doubt in doubts:
+        warn(doubt, ModelWarning)
 
     usable = catalogue.order[is_usable[catalogue.order]]
     ranked = usable[np.argsort(-averaged.inclusion.probability[usable], kind="stable")]
     sets = sorted(averaged.sets, key=lambda found: (len(found.terms), np.flatnonzero(ranked == found.terms[0])[0]))
-    fit = replace(fit, theta=mean, notes=(*notes, *(exact.notes if exact else ())), confirmed=confirmed)
+    fit = replace(fit, theta=mean, notes=(*doubts, *notes, *fit.notes))
     return ModelAverage(fit, fdr, unshrunk, ranked, averaged.inclusion, sets, active, draws)
 
 
 _APPROXIMATE = (
-    "The likeliest terms have no maximum-likelihood fit, so the estimates and limits rest on the variational "
-    "approximation alone, without any entry correction."
+    "The likeliest terms were not fitted by maximum likelihood, which failed or would take too long. So the limits "
+    "are approximate and may be too narrow, associations may be too small, and no entry correction is made. Compare "
+    "refit()."
 )
 
 
@@ -122,7 +133,7 @@ def _prior(catalogue: Catalogue, learners: Learners, is_usable: Mask) -> Prior:
     ]
     group = np.unique(names, return_inverse=True)[1]
     sizes = np.bincount(group, is_usable).astype(float)
-    return Prior(group, learners.candidate, np.array(catalogue.kinds) == "shared", sizes, np.zeros_like(sizes))
+    return Prior(group, learners.candidate, np.isin(catalogue.kinds, of_markers), sizes, np.zeros_like(sizes))
 
 
 def _doubts(design: Design, averaged: Averaged) -> list[str]:
@@ -133,6 +144,11 @@ def _doubts(design: Design, averaged: Averaged) -> list[str]:
         doubts.append(
             "The selection cannot be trusted: the hazard grows without bound. The usual causes are too few events, "
             "and events that all fall at the same time."
+        )
+    if design.data.n < _FEWEST_SUBJECTS or design.data.event.sum() < _FEWEST_EVENTS:
+        doubts.append(
+            f"With {design.data.n} subjects and {design.data.event.sum():.0f} events the probabilities are rough, "
+            "since they rest on normal approximations. Fit the terms that you chose in advance by fit_ml()."
         )
     if averaged.disagreement > _DISAGREEMENT:
         doubts.append(
@@ -164,36 +180,48 @@ def _reported_draws(design: Design, fit: Fit, averaged: Averaged) -> tuple[Index
     return active, out, total / len(values)
 
 
-def _exact_anchor(design: Design, anchor: Selection, confirmed: tuple[str, ...]) -> Fit | None:
-    """Its maximum-likelihood fit, with the model checks; None if it has more terms than that can carry."""
-    try:
-        restricted, fit = fit_ml(design, anchor, in_fold=True, warns=False)
-    except ValueError:
-        check_data(design, confirmed)
+def _has_many_effects(design: Design, model: Selection) -> bool:
+    markers = design.encoding.catalogue.markers_selected(model.chosen | model.unshrunk)
+    return sum(design.encoding.markers[k].n_effects for k in markers) > _MOST_EFFECTS
+
+
+def _exact_fit(design: Design, model: Selection, workers: Workers) -> Fit | None:
+    """None if the model has no maximum, or more terms than maximum likelihood can carry."""
+    if _has_many_effects(design, model):
         return None
-    return checked(restricted, fit, confirmed)
+    try:
+        fit = fit_ml(design, model, workers, in_fold=True, warns=False)[1]
+    except ValueError:
+        return None
+    return fit if fit.maximum and fit.maximum.converged else None
 
 
 def _match_exact_fit(
     design: Design, fit: Fit, averaged: Averaged, exact: Fit, active: IndexArray, draws: FloatArray
-) -> None:
-    """Move and stretch the draws of the anchor's parameters, in place, as the exact fit differs from the anchor's.
+) -> IndexArray:
+    """Move and stretch the draws of the sure and the mandatory parameters, in place, as the exact fit differs.
 
-    That removes the bias of the variational bound, and brings in the entry correction and the sandwich.
+    That removes the bias of the variational bound, and brings in the entry correction and the sandwich. Returns
+    the associations that had to be stretched very far.
     """
     assert exact.maximum is not None
-    column_of = {fit.encoding.catalogue.columns[position]: j for j, position in enumerate(fit.reported[active])}
+    catalogue, positions = fit.encoding.catalogue, fit.reported[active]
+    owner = catalogue.learners.owner(positions)
+    is_unsure = np.isin(owner, averaged.central) & (averaged.inclusion.probability[owner] < SURE)
+    is_matched = ~is_unsure & (averaged.theta[positions] != 0)
+    column_of = {catalogue.columns[positions[j]]: j for j in np.flatnonzero(is_matched)}
     labels = [exact.encoding.catalogue.columns[position] for position in exact.reported]
     in_exact = [j for j, label in enumerate(labels) if label in column_of]
     columns = np.array([column_of[labels[j]] for j in in_exact])
     rows, variances = active[columns], np.zeros(len(columns))
     for of_search in (each for each in averaged.draws if np.isin(each.positions, fit.reported[rows]).any()):
-        root = np.zeros((len(of_search.anchor_root), len(fit.theta)))
-        root[:, of_search.positions] = of_search.anchor_root
+        root = np.zeros((len(of_search.root), len(fit.theta)))
+        root[:, of_search.positions] = of_search.root
         variances += _variances(fit, design.scaling.directions_to_user(averaged.theta, root))[rows]
     stretch = np.sqrt(_variances(exact, exact.maximum.cov_root)[in_exact] / np.maximum(variances, 1e-300))
     moved = exact.params[in_exact] + stretch * (draws[:, columns] - fit.params[rows])
     draws[:, columns] = np.where(draws[:, columns] != 0, moved, 0.0)
+    return positions[columns][(stretch > _MOST_STRETCH) & (positions[columns] >= fit.layout.first_alpha)]
 
 
 def _variances(fit: Fit, root: FloatArray) -> FloatArray:

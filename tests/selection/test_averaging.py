@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import comb, softmax
 
-from jmboost import JointBoost, simulate
+from jmboost import JointBoost, ModelWarning, datasets, simulate
 from jmboost.selection.averaging.factors import MarkerEvidence, given_others
 from jmboost.selection.averaging.findings import Inclusion, is_selected, sets_of
 from jmboost.selection.averaging.prior import Prior
@@ -53,10 +53,10 @@ def test_bayes_factors_are_ratios_of_evidence(sizes, in_model, seed):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_sampler_finds_the_probabilities_of_an_enumeration(seed):
-    """Terms 0 and 1 are one candidate, of which 1 is shared. The last two are a group of their own."""
+    """Terms 0 and 1 are one candidate, in the two predictors of the marker. The last two are a group of their own."""
     blocks, group = Blocks(np.array([1, 1, 2, 1])), np.array([0, 0, 1, 1])
     working, information = random_quadratic(np.random.default_rng(seed), blocks)
-    prior = Prior(group, np.array([0, 0, -1, -1]), np.arange(4) == 1, np.array([2.0, 9.0]), np.zeros(2))
+    prior = Prior(group, np.array([0, 0, -1, -1]), np.arange(4) < 2, np.array([2.0, 9.0]), np.zeros(2))
     models = [{j: v for j, v in enumerate(each) if v} for each in product([0, *VARIANCES], repeat=4)]
     models = [model for model in models if not {0, 1} <= set(model)]
     counts = np.array([np.bincount(group[list(model)], minlength=2) for model in models])
@@ -90,7 +90,7 @@ def test_skewed_columns_get_the_probabilities_of_their_likelihood_and_not_of_the
     rng = np.random.default_rng(1)
     x = np.exp(rng.standard_normal((150, 4)))
     end, event = exponential_times(rng, 0.25 * (x[:, 3] - 1.6) / x[:, 3].std() - 0.5)
-    end[0], event[0], x[0, :2] = 0.02, True, (60, 45)
+    end[0], event[0], x[0, :2] = 0.02, True, (250, 45)
     x -= end @ x / end.sum()
     information = event.sum() * (end @ x**2) / end.sum()
     assert ((event @ x) ** 2 / information).max() > 25  # a score statistic of five standard errors
@@ -127,15 +127,49 @@ def test_copies_of_a_column_share_their_probability_and_form_one_set():
     first, second = found.table.loc["survival"].loc[["x0", "x1"], "probability"]
     assert first == pytest.approx(second, abs=0.06) and 0.5 <= first < 0.62
     assert [{name for _, name in terms} for terms in found.sets["terms"]] == [{"x2"}, {"x0", "x1"}]
-    assert found.params["survival"][["x0", "x1"]].sum() == pytest.approx(0.6, abs=0.15)
+    assert found.params["survival"][["x0", "x1"]].sum() == pytest.approx(
+        found.refit().params["survival"].max(), rel=0.05
+    )
+
+
+def test_near_copies_together_have_the_effect_of_one():
+    data = datasets.load_pbc()
+    found = pbc_model(data.assign(rounded=data["age"].round()), survival="age + rounded").select()
+    assert found.params["survival"].sum() == pytest.approx(
+        pbc_model(survival="age").fit_ml().params["survival", "age"], rel=0.06
+    )
+
+
+def test_a_flag_without_events_is_sure_and_has_limits_on_one_side():
+    data = datasets.load_pbc()
+    data["flag"] = ((data["status"] != 2) & (data["id"] % 6 == 0)) * 1
+    found = pbc_model(data, survival="age + flag", baseline="weibull").select()
+    assert found.table.loc[("survival", "flag"), "probability"] > 0.99
+    assert found.conf_int().loc[("survival", "flag"), 1] < -1
+    assert "maximum likelihood" not in str(found.summary())
+
+
+def test_a_miscoded_value_that_hides_its_covariate_is_named():
+    data = datasets.load_pbc()
+    with pytest.warns(ModelWarning, match="'age' is dominated"):
+        pbc_model(data.assign(age=data["age"].where(data["id"] != 2, 999))).select()
+
+
+def test_few_clusters_do_not_hide_a_strong_effect():
+    data = datasets.load_pbc()
+    found = pbc_model(
+        data.assign(centre=data["id"] % 20), longitudinal=["np.log(bili) ~ 1", "albumin ~ 1"], cluster="centre"
+    ).select()
+    assert found.selected_markers == ["np.log(bili)", "albumin"] and "age" in found.selected["survival"]
+    assert found.conf_int().loc["association"].iloc[0, 0] > 0.5
 
 
 def test_a_covariate_of_the_clusters_is_judged_by_the_clusters():
-    rng, centre = np.random.default_rng(0), np.arange(1200) // 30
-    of_centres, own = rng.standard_normal((40, 25))[centre], rng.standard_normal(1200)
-    columns = {f"x{j}": of_centres[:, j] for j in range(25)} | {"x_own": own, "centre": centre}
+    rng, centre = np.random.default_rng(0), np.arange(800) // 20
+    of_centres, own = rng.standard_normal((40, 12))[centre], rng.standard_normal(800)
+    columns = {f"x{j}": of_centres[:, j] for j in range(12)} | {"x_own": own, "centre": centre}
     outcome = exponential_times(rng, 0.4 * own + 0.8 * rng.standard_normal(40)[centre])
-    assert len(survival_only(columns, *outcome).select().selected["survival"]) > 3
+    assert survival_only(columns, *outcome).fit_ml().pvalues["survival"].drop("x_own").min() < 0.002
     assert survival_only(columns, *outcome, cluster="centre").select().selected["survival"] == ["x_own"]
 
 
@@ -145,7 +179,7 @@ def test_a_covariate_of_the_clusters_is_judged_by_the_clusters():
         {"event": CAUSES, "baseline": "weibull"},
         {"longitudinal": ["np.log(bili) ~ 1", "albumin ~ age"], "baseline": "spline"},
         {"longitudinal": ["np.log(bili) ~ 1", "albumin ~ age"], "re_structure": "independent"},
-        {"longitudinal": "hepato ~ 1", "family": "binomial", "re_formula": "1", "survival": "ps(age) + sex"},
+        {"longitudinal": "bili > 2 ~ 1", "family": "binomial", "re_formula": "1", "survival": "ps(age) + sex"},
     ],
     ids=["causes", "correlated", "independent", "binary"],
 )

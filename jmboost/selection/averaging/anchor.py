@@ -4,6 +4,9 @@ The mandatory parameters f are profiled out of the terms' score and information:
 
     U = U_c - I_cf I_ff^-1 U_f        I = I_cc - I_cf I_ff^-1 I_fc
 
+A term's coefficients are R g. Its effects g are in the units of its prior: their information had the trace 1 when the
+term was last outside the anchor.
+
 The column of an association is its marker's trajectory given the markers alone, also if it is in the anchor. The
 outcome would otherwise count twice, and favour that marker over a correlated one by nearly 1 in log odds.
 """
@@ -16,7 +19,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import block_diag
 from scipy.special import expit, logsumexp
 
 from ..._types import FloatArray, IndexArray, Mask
@@ -26,6 +28,7 @@ from ...boosting.marginal.submodel import Submodel
 from ...likelihood.candidates.associations import HazardColumns, Trajectories
 from ...likelihood.candidates.coefficients import Coefficients
 from ...likelihood.candidates.sums import Candidates, Weights, all_rows
+from ...likelihood.data import JointData
 from ...likelihood.derivatives.bound import Bound
 from ...likelihood.derivatives.coefficients import Linearised
 from ...likelihood.derivatives.parameter_columns import ParameterColumns
@@ -35,13 +38,6 @@ from .quadratic import Blocks, ScoreModel
 from .shortlist import PoissonRows, Shortlist
 
 _DOUBTFUL = 40.0  # a Wald statistic up to which its excess over the deviance can matter
-
-
-class Unit(NamedTuple):
-    """The unit of a term's prior. It is kept from the last time that the term was outside the anchor."""
-
-    root: FloatArray  # (k, k): the coefficients are root g, and the information of g has the trace 1
-    design_effect: float  # the variance of its score over its information
 
 
 def _root(information: FloatArray, floor: float, is_smooth: bool) -> FloatArray:
@@ -54,12 +50,27 @@ def _root(information: FloatArray, floor: float, is_smooth: bool) -> FloatArray:
     return vectors * is_usable / np.sqrt(total)
 
 
+def _sandwich(data: JointData, blocks: Blocks, scores: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The variance of each term's score, and its degrees of freedom, from the weighted scores (columns, n).
+
+    A cluster's score first loses its share of the total, or a real effect would count as variance. The variance is at
+    least the information, 1: the scores of a rare flag without events hardly vary, however uncertain its effect is.
+    """
+    summing = sparse.csr_array((np.ones(data.n), (np.arange(data.n), data.clusters)))
+    shares = np.abs(scores) @ summing + 1e-300  # of the information, roughly; squares would let one subject decide
+    shares /= shares.sum(axis=1, keepdims=True)
+    degrees = np.maximum(1 / (shares**2).sum(axis=1) - 1, 1.0)
+    deviations = scores @ summing - shares * scores.sum(axis=1, keepdims=True)
+    variance = np.add.reduceat((deviations**2).sum(axis=1) * (1 + 1 / degrees), blocks.start)
+    return np.maximum(variance, 1.0), np.add.reduceat(degrees, blocks.start) / blocks.size
+
+
 class Expanded(NamedTuple):
     """A shortlist, and the way from its effects g to the parameters of the whole model."""
 
     shortlist: Shortlist
     terms: IndexArray  # among the anchor's ``learners``
-    units: list[Unit]
+    units: list[FloatArray]
     positions: IndexArray  # the mandatory parameters, and then the shortlist's columns
     at_zero: FloatArray  # their values at g = 0
     slopes: FloatArray  # (columns, positions), in g
@@ -75,7 +86,7 @@ class _System(NamedTuple):
     score: FloatArray
     information: FloatArray
     on_rows: FloatArray  # (positions, all rows)
-    by_cluster: FloatArray | None  # (positions, clusters), the weighted scores; None without weights and clusters
+    by_subject: FloatArray | None  # (positions, n), the weighted scores; None without weights and clusters
 
 
 @dataclass(frozen=True)
@@ -86,7 +97,7 @@ class Anchor:
     bound: Bound
     penalty: FloatArray
     learners: IndexArray  # all that can be selected, sorted
-    units: dict[int, Unit]  # of those in the anchor, by their place in ``learners``
+    units: dict[int, FloatArray]  # the root R of each that is in the anchor, by its place in ``learners``
     trajectories: Trajectories | None  # None if no association can be selected
 
     @cached_property
@@ -180,8 +191,9 @@ class Anchor:
         root = sparse.diags_array((diagonal > floor) / np.sqrt(np.where(diagonal > floor, diagonal, 1.0))).tolil()
         for term in {*own, *self.units}:
             at = self._blocks.columns([term])
-            unit = self.units.get(term)
-            root[np.ix_(at, at)] = unit.root if unit else _root(own[term], floor[at].max(), is_smooth[term])
+            root[np.ix_(at, at)] = (
+                self.units[term] if term in self.units else _root(own[term], floor[at].max(), is_smooth[term])
+            )
         return root.tocsr()
 
     def rough_probabilities(self, prior: Prior, design_effect: float = 1.0) -> FloatArray:
@@ -227,38 +239,43 @@ class Anchor:
             by_subject[:, np.unique(linearised.point.batch.subjects)] = scores[order]
             on_rows.append(rows[order])
         is_simple = data.sampling_weight is None and data.cluster is None
-        by_cluster = None if is_simple else np.array([np.bincount(data.clusters, row) for row in by_subject], float)
-        return _System(score, information, all_rows(on_rows), by_cluster)
+        return _System(score, information, all_rows(on_rows), None if is_simple else by_subject)
 
     def expanded(self, terms: IndexArray) -> Expanded:
         """The shortlist of some sorted terms, among which are those of the anchor."""
         free, columns, blocks = self.submodel.free, self._blocks.columns(terms), Blocks(self._blocks.size[terms])
-        system, count = self._system(columns), len(free)
-        mandatory = system.information[:count, :count] + np.diag(self.penalty[free])
-        inverse, free_score = safe_inverse(mandatory), system.score[:count] - (self.penalty * self.bound.theta)[free]
+        system, count, penalty = self._system(columns), len(free), np.diag(self.penalty[free])
+        system.information[:count, :count] += penalty
+        system.score[:count] -= penalty @ self.bound.theta[free]
         root = self._screening[1][columns][:, columns].toarray()
-        # In the directions ``slopes``, the mandatory parameters follow the terms to their optimum.
-        slopes = root.T @ np.hstack([-system.information[count:, :count] @ inverse, np.eye(len(columns))])
-        information = slopes @ (system.information + np.diag(np.pad(self.penalty[free], (0, len(columns))))) @ slopes.T
-        score = slopes @ np.append(free_score, system.score[count:])
-        score += self._within_markers(columns, system.score[count:], root, information)
+        units = [root[np.ix_(*[blocks.columns([j])] * 2)] for j in range(len(terms))]
         effects = np.zeros(len(columns))
-        for j in np.flatnonzero(np.isin(terms, list(self.units))).tolist():
+        for j in np.flatnonzero(self._has(terms)).tolist():
             at = blocks.columns([j])
-            effects[at] = np.linalg.lstsq(root[np.ix_(at, at)], self._coefficients[columns[at]], rcond=None)[0]
+            effects[at] = np.linalg.lstsq(units[j], self._coefficients[columns[at]], rcond=None)[0]
 
-        design_effects = self._design_effects(terms, blocks, slopes, system)
-        units = [Unit(root[np.ix_(*[blocks.columns([j])] * 2)], effect) for j, effect in enumerate(design_effects)]
-        design_effects = design_effects * self._wald_excess(terms, blocks, effects, information)
+        # Profile: in the directions ``slopes``, the mandatory parameters follow the terms to their optimum.
+        inverse = safe_inverse(system.information[:count, :count])
+        slopes = root.T @ np.hstack([-system.information[count:, :count] @ inverse, np.eye(len(columns))])
+        information, score = slopes @ system.information @ slopes.T, slopes @ system.score
+        score += self._within_markers(columns, system.score[count:], root, information)
+        at_zero = np.zeros(len(system.score))
+        at_zero[:count] = self.bound.theta[free] + inverse @ system.score[:count] - effects @ slopes[:, :count]
+
+        # Widen each term's unit by its design effect.
+        signal = blocks.squares(score + effects * np.sqrt(np.abs(information.diagonal())))
+        scores = None if system.by_subject is None else slopes @ system.by_subject
+        design_effects = self._design_effects(terms, blocks, signal, scores)
         scale = np.sqrt(np.repeat(design_effects, blocks.size))
-        slopes, effects = slopes * scale[:, None], effects / scale
-        rows, in_anchor = self._poisson_rows(system.on_rows, slopes, mandatory), np.isin(terms, list(self.units))
-        shortlist = Shortlist(blocks, in_anchor, effects, score / scale, information, rows, design_effects)
+        slopes *= scale[:, None]
+        rows = self._poisson_rows(system.on_rows, slopes, system.information[:count, :count])
+        shortlist = Shortlist(
+            blocks, self._has(terms), effects / scale, score / scale, information, rows, design_effects
+        )
 
-        at_zero = np.append(self.bound.theta[free] + inverse @ free_score - effects @ slopes[:, :count], 0 * effects)
-        if system.by_cluster is not None:
-            squares = system.by_cluster[:count] @ system.by_cluster[:count].T + np.diag(self.penalty[free])
-            inverse = inverse @ squares @ inverse
+        if system.by_subject is not None:
+            by_cluster = [np.bincount(self.submodel.problem.data.clusters, row) for row in system.by_subject[:count]]
+            inverse = inverse @ (np.inner(by_cluster, by_cluster) + penalty) @ inverse
         positions = np.append(self.submodel.index[free], self._positions[columns])
         return Expanded(shortlist, terms, units, positions, at_zero, slopes, inverse)
 
@@ -279,31 +296,27 @@ class Anchor:
             out[of_marker] = gap[of_marker] - information[np.ix_(of_marker, anchored)] @ shift
         return out
 
-    def _design_effects(self, terms: IndexArray, blocks: Blocks, slopes: FloatArray, system: _System) -> FloatArray:
-        """The sandwich's variance of each term's score, over its information of 1.
-
-        It is at least 1: the scores of a rare flag without events hardly vary, however uncertain its effect is.
-        """
-        if system.by_cluster is None:
-            return np.ones(len(terms))
-        out = np.maximum(blocks.squares(np.linalg.norm(slopes @ system.by_cluster, axis=1)), 1.0)
-        return np.array(
-            [self.units[term].design_effect if term in self.units else out[j] for j, term in enumerate(terms)]
-        )
-
-    def _wald_excess(
-        self, terms: IndexArray, blocks: Blocks, effects: FloatArray, information: FloatArray
+    def _design_effects(
+        self, terms: IndexArray, blocks: Blocks, signal: FloatArray, scores: FloatArray | None
     ) -> FloatArray:
-        """W / (n log(1 + W / n)) for the anchor's terms on a marker with a scale, and 1 for all others.
+        """By how much each term's information overstates what is known of it.
 
-        Such a term lowers the variances at which its Wald statistic W is taken. The divisor is its deviance.
+        With weights or clusters that is the sandwich's variance of its score, which the subjects' ``scores`` give.
+        A Wald statistic W, the ``signal`` over that, takes its variance from only so many degrees of freedom v. It is
+        then about W / (v log(1 + W / v)) times too large. So is that of a term which has lowered a marker's variances.
         """
         problem = self.submodel.problem
         has_scale = np.array([marker.family.has_scale for marker in problem.data.markers] + [False])
-        applies = has_scale[problem.marker[self.learners[terms]]] & self._is_coefficient[terms]
-        own = block_diag(*(np.ones((size, size)) for size in blocks.size)) * information
-        ratio = np.clip(np.add.reduceat(effects * (own @ effects), blocks.start), 1e-6, _DOUBTFUL) / problem.data.n
-        return np.where(applies, ratio / np.log1p(ratio), 1.0)
+        lowers_variances = has_scale[problem.marker[self.learners[terms]]] & self._is_coefficient[terms]
+        variance, degrees = np.ones(len(terms)), np.where(lowers_variances & self._has(terms), problem.data.n, np.inf)
+        if scores is not None:
+            variance, of_sandwich = _sandwich(problem.data, blocks, scores)
+            degrees = np.minimum(degrees, of_sandwich)
+        ratio = np.maximum(np.minimum(signal / variance, _DOUBTFUL) / degrees, 1e-12)
+        return variance * ratio / np.log1p(ratio)
+
+    def _has(self, terms: IndexArray) -> Mask:
+        return np.isin(terms, list(self.units))
 
     def _poisson_rows(self, on_rows: FloatArray, slopes: FloatArray, mandatory: FloatArray) -> PoissonRows:
         """A row with the curvature w and the skew s counts as a Poisson one with w / s^2 events, in units of 1 / s."""

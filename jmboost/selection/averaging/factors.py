@@ -24,7 +24,7 @@ from ...likelihood import stacks
 from ...likelihood.integral.point import Point
 
 _MOST_FACTORS = 30
-_EM_ROUNDS = 4
+_FIRST_ROUNDS, _EM_ROUNDS = 2, 3
 _LEAST_SHARE = 0.02  # of a variance that stays a marker's own
 
 
@@ -84,6 +84,11 @@ def _with_least_share(covariance: FloatArray) -> FloatArray:
     return (vectors * np.maximum(values, _LEAST_SHARE)[:, None]) @ vectors.swapaxes(1, 2)
 
 
+def _what_is_left(loading: FloatArray) -> FloatArray:
+    """Psi, if u has the covariance I."""
+    return _with_least_share(np.eye(loading.shape[1]) - loading @ loading.swapaxes(1, 2))
+
+
 def _expectations(evidence: MarkerEvidence, loading: FloatArray, own: FloatArray) -> _Expectations:
     own_root, (count, width, size), n = np.linalg.cholesky(own).astype(float), loading.shape, evidence.linear.shape[2]
     root = stacks.inverse_root(stacks.plus_identity(stacks.sandwich(own_root, evidence.precision)))
@@ -109,7 +114,9 @@ def _maximise(expected: _Expectations, own: FloatArray, share: FloatArray) -> tu
     residual = expected.linear - stacks.times(expected.precision, expected.common)
     unsure = stacks.product(stacks.product(expected.precision, expected.common_covariance), expected.precision)
     second = own @ ((residual * share) @ residual.swapaxes(1, 2) + unsure @ share) @ own
-    return loading.reshape(count, width, size), _with_least_share(second + expected.own_covariance @ share)
+    # Factors of covariance I need other loadings; without this step EM would find their scale only slowly.
+    loading = loading.reshape(count, width, size) @ np.linalg.cholesky(squares.sum(axis=0))
+    return loading, _with_least_share(second + expected.own_covariance @ share)
 
 
 def given_others(evidence: MarkerEvidence, weights: FloatArray) -> GivenOthers | None:
@@ -117,7 +124,10 @@ def given_others(evidence: MarkerEvidence, weights: FloatArray) -> GivenOthers |
     loading, share = _first_loadings(evidence), weights / weights.sum()
     if not loading.shape[2]:
         return None
-    own = _with_least_share(np.eye(loading.shape[1]) - loading @ loading.swapaxes(1, 2))
+    own = _what_is_left(loading)
+    for _ in range(_FIRST_ROUNDS):  # EM would move Psi only slowly from a poor start
+        loading = _maximise(_expectations(evidence, loading, own), own, share)[0]
+        own = _what_is_left(loading)
     for _ in range(_EM_ROUNDS):
         loading, own = _maximise(_expectations(evidence, loading, own), own, share)
 

@@ -58,7 +58,11 @@ def is_selected(probability: FloatArray, fdr: float) -> Mask:
 
 
 def sets_of(inclusion: Inclusion, correlation: FloatArray) -> list[TermSet]:
-    """Disjoint sets. Each grows from its likeliest term, by the correlated term that most raises its probability."""
+    """Disjoint sets. Each grows from its likeliest term, by the correlated term that most raises its probability.
+
+    A further term must stand in for the others: it must be likelier without them. Any likely term would raise the
+    probability a little.
+    """
     probability = inclusion.probability
     is_free, sets = np.ones(len(probability), dtype=bool), []
     for first in np.argsort(-probability, kind="stable").tolist():
@@ -68,6 +72,7 @@ def sets_of(inclusion: Inclusion, correlation: FloatArray) -> list[TermSet]:
         further = np.setdiff1d(np.flatnonzero(is_free & (correlation[first] > _CORRELATED)), terms)
         while total < _ENOUGH and len(further):
             rises = inclusion.rises(terms, total, further)
+            rises *= rises >= probability[further] * (1 - total) * (1 + total / 2)
             if rises.max() < _LEAST_RISE:
                 break
             terms.append(int(further[rises.argmax()]))

@@ -30,12 +30,14 @@ class Prior:
 
     group: IndexArray  # (terms,)
     candidate: IndexArray  # (terms,): terms with the same value of 0 or more are one covariate in several predictors
-    is_shared: Mask  # (terms,)
+    is_on_marker: Mask  # (terms,): longitudinal or shared
     sizes: FloatArray  # (groups,), p
     elsewhere: FloatArray  # (groups,), the expected number of real terms among the further ones
 
     def take(self, terms: IndexArray) -> Prior:
-        return replace(self, group=self.group[terms], candidate=self.candidate[terms], is_shared=self.is_shared[terms])
+        return replace(
+            self, group=self.group[terms], candidate=self.candidate[terms], is_on_marker=self.is_on_marker[terms]
+        )
 
     def counts(self, probability: FloatArray) -> FloatArray:
         """The expected number of real terms in each group."""
@@ -44,13 +46,12 @@ class Prior:
     def log_odds(self, model: Collection[int]) -> FloatArray:
         """Of adding each term to a model: 0.8 (k + 1) / (p - k); minus infinity where it cannot be added.
 
-        A shared effect is a longitudinal and a survival effect in a fixed ratio. So a candidate that is shared is in
-        no other predictor.
+        A candidate is in at most one of the marker's two predictors: both would only repeat one and the hazard's.
         """
         terms = np.fromiter(model, int, len(model))
         k = np.bincount(self.group[terms], minlength=len(self.sizes)) + self.elsewhere
         out = np.log(_DECAY * (k + 1) / np.maximum(self.sizes - k, 1.0))[self.group]
         out[terms] = -np.inf
-        for term in terms[self.candidate[terms] >= 0]:
-            out[(self.candidate == self.candidate[term]) & (self.is_shared | self.is_shared[term])] = -np.inf
+        for term in terms[(self.candidate[terms] >= 0) & self.is_on_marker[terms]]:
+            out[(self.candidate == self.candidate[term]) & self.is_on_marker] = -np.inf
         return out

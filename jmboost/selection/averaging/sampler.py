@@ -17,15 +17,17 @@ from scipy.special import logsumexp
 
 from ..._types import FloatArray, Mask
 from .prior import Prior
-from .shortlist import Model, Shortlist
+from .shortlist import DISTANCES, Model, Shortlist
 
 _SPARE_SLOTS = 5
 _WARM_UP = 4  # sweeps, of which the first half take every proposal
 FIRST_SWEEPS, MOST_SWEEPS = 40, 640  # of each chain
 _TRIAL = 100  # Metropolis steps, after which they are left out if they would hardly reject any proposal
 _RARELY = 0.04
+_MOST_STEPS = 4000  # Metropolis steps, each a fit, after which the chains are not made longer
 _MOST_DRAWN_MODELS = 400
 AGREED = 0.06  # the largest difference between two chains' probabilities at which sampling ends
+_LOPSIDED = 0.3
 _CORRELATED = 0.25  # terms for which the fit of a swap is not the sum of a drop and an addition
 _NEGLIGIBLE = -9.0  # log posterior odds against the anchor
 
@@ -99,7 +101,7 @@ class _Target:
         self.shortlist, self._prior, self._corrections = shortlist, prior, Corrections.of(shortlist, prior)
         self.log_odds = cache(self._log_odds)
         self._error = cache(self._error_of)
-        self._steps, self._rejections = 0, 0.0
+        self.steps, self._rejections = 0, 0.0
 
     def _log_odds(self, model: Model) -> FloatArray:
         """All but the quadratic model's Bayes factor, for adding each term with one of the variances."""
@@ -111,10 +113,10 @@ class _Target:
 
     def rejection(self, old: Model, new: Model) -> float:
         """The chance that the Metropolis step rejects a move."""
-        if self._steps >= _TRIAL and self._rejections < _RARELY * self._steps:
+        if self.steps >= _TRIAL and self._rejections < _RARELY * self.steps:
             return 0.0
         chance = -float(np.expm1(min(self._error(new) - self._error(old), 0.0)))
-        self._steps, self._rejections = self._steps + 1, self._rejections + chance
+        self.steps, self._rejections = self.steps + 1, self._rejections + chance
         return chance
 
     def proposal(self, others: dict[int, float], free_slots: int) -> FloatArray:
@@ -182,7 +184,7 @@ def sample(shortlist: Shortlist, prior: Prior, most_sweeps: int, seed: int) -> P
     while True:
         first, second = (chain.run(sweeps) for chain in chains)
         disagreement = float(np.abs(first - second).max())
-        if disagreement <= AGREED or sweeps >= most_sweeps:
+        if disagreement <= AGREED or sweeps >= most_sweeps or target.steps > _MOST_STEPS:
             variances = np.array(chains[0].variances + chains[1].variances)
             return Posterior(np.clip((first + second) / 2, 0.0, 1.0), variances, disagreement)
         sweeps *= 2
@@ -199,7 +201,18 @@ def draw_effects(shortlist: Shortlist, posterior: Posterior, count: int, rng: np
         covariance = np.linalg.inv(fit.precision + np.diag(prior - shortlist.prior_precision(terms)))
         noise = normal_draws(covariance, len(draws), rng)
         out[np.ix_(draws, shortlist.terms.columns(terms))] = covariance @ fit.precision @ fit.effects + noise
-    return out
+    return _with_skewness(shortlist, out)
+
+
+def _with_skewness(shortlist: Shortlist, draws: FloatArray) -> FloatArray:
+    """Bend the normal draws of the anchor's lopsided effects, so that their limits are those of the deviance."""
+    fit, columns = shortlist.fit(shortlist.anchor), shortlist.terms.columns(sorted(shortlist.anchor))
+    errors = np.sqrt(np.linalg.inv(fit.precision).diagonal())
+    for j in np.flatnonzero(shortlist.lopsidedness > _LOPSIDED):
+        z = (draws[:, columns[j]] - fit.effects[j]) / errors[j]
+        bent = fit.effects[j] + errors[j] * np.interp(z, shortlist.signed_roots[j], DISTANCES)
+        draws[:, columns[j]] = np.where(draws[:, columns[j]] != 0, bent, 0.0)
+    return draws
 
 
 def normal_draws(covariance: FloatArray, count: int, rng: np.random.Generator) -> FloatArray:

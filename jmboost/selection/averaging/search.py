@@ -30,7 +30,7 @@ from ...likelihood.maximum.identification import has_diverged
 from ...likelihood.maximum.start import Start, first_start, variational_optimum
 from ..held_out import is_wide
 from ..parallel import Workers
-from .anchor import Anchor, Expanded, Unit
+from .anchor import Anchor, Expanded
 from .factors import MarkerEvidence, given_others
 from .findings import Inclusion, TermSet, sets_of
 from .prior import Prior
@@ -52,6 +52,8 @@ _LEFT_OUT = 0.05  # the probability of a term outside the shortlist at which tha
 _MOST_MOVES = 30  # of the anchor before sampling
 _MOST_MENDS = 3
 _KEPT_MODELS = 2 * MOST_SWEEPS
+SURE = 0.95
+_ONE_SIDED = 0.8  # the lopsidedness of an effect that may have no finite estimate
 _TOLERANCE = 0.02  # of the anchor's log-likelihood
 
 
@@ -60,16 +62,20 @@ class Draws(NamedTuple):
 
     positions: IndexArray
     values: FloatArray  # (draws, positions), over all models
-    anchor_root: FloatArray  # (m, positions): root' root is their covariance in the anchor's model
+    root: FloatArray  # (m, positions): root' root is their covariance in the central model
 
 
 class Averaged(NamedTuple):
-    """What model averaging gives. Terms are the learners of the whole model."""
+    """What model averaging gives. Terms are the learners of the whole model.
+
+    The central model has the sure terms and the likeliest term of each set, unless their effects are lopsided. So
+    maximum likelihood can fit it.
+    """
 
     inclusion: Inclusion
     sets: list[TermSet]
-    anchor: IndexArray  # its learners
-    theta: FloatArray  # the anchor's estimate
+    central: IndexArray  # its learners
+    theta: FloatArray  # its estimate
     draws: list[Draws]
     disagreement: float  # the largest difference between the probabilities of two chains
     left_out: float  # the largest rough probability of a term outside a shortlist
@@ -90,9 +96,10 @@ class _Search:
     ) -> None:
         self.problem, self.part, self.learners, self.prior = problem, part, learners, prior.take(learners)
         self.estimate, self._trajectories = estimate, trajectories
-        self._units: dict[int, Unit] = {}
+        self._units: dict[int, FloatArray] = {}
         self._length, self._seen = _SHORTLIST, {frozenset[int]()}
         self.has_diverged, self.probability = False, np.zeros(len(learners))
+        self.posterior = Posterior(np.empty(0), np.empty((1, 0)), 0.0)  # stays so without terms
         self._expand()
 
     @property
@@ -115,6 +122,7 @@ class _Search:
         )
         moved = np.append(mean, submodel.layout.variances)
         theta[index[moved]], penalty[index[moved]] = optimum.theta[moved], optimum.penalty[moved]
+        self.variances = index[submodel.layout.variances]
         self.has_diverged = has_diverged(submodel.batches[0], optimum.theta)
         bound = Bound.at(submodel.batches, optimum.theta, tolerance=1e-5)
         if problem.data.correlated and problem.is_association[self.learners].any():
@@ -143,7 +151,7 @@ class _Search:
         if frozenset(units) in self._seen or self.has_diverged:
             return False
         self._seen.add(frozenset(units))
-        columns, effects = shortlist.terms.columns(sorted(model)), self._effects(model)
+        columns, effects = shortlist.terms.columns(sorted(model)), self.effects(model)
         self.estimate.theta[expanded.positions] = expanded.parameters(effects)
         # A ridge as weak as a wide prior keeps the anchor finite under separation.
         of_terms = slice(len(expanded.positions) - len(effects), None)
@@ -187,39 +195,33 @@ class _Search:
             self._expand()
         return is_too_short
 
-    def at_anchor(self) -> tuple[IndexArray, FloatArray]:
-        """Some positions, and their values in the shortlist's fit of the anchor."""
-        return self.expanded.positions, self.expanded.parameters(self._effects(self.expanded.shortlist.anchor))
-
-    def _effects(self, model: Model) -> FloatArray:
+    def effects(self, model: Model) -> FloatArray:
         shortlist = self.expanded.shortlist
         effects = np.zeros(len(shortlist.score))
         effects[shortlist.terms.columns(sorted(model))] = shortlist.fit(model).effects
         return effects
 
-    def draws(self, count: int, first: int, rng: np.random.Generator) -> Draws:
+    def sets(self) -> list[TermSet]:
+        """Of the shortlist's terms."""
+        inclusion = Inclusion(self.posterior.probability, self.posterior.models)
+        return sets_of(inclusion, correlations(self.expanded.shortlist)) if len(self.expanded.terms) else []
+
+    def central_model(self, sets: list[TermSet]) -> Model:
+        shortlist, anchored = self.expanded.shortlist, sorted(self.expanded.shortlist.anchor)
+        one_sided = np.repeat(anchored, shortlist.terms.size[anchored])[shortlist.lopsidedness > _ONE_SIDED]
+        wanted = {*np.flatnonzero(self.posterior.probability >= SURE).tolist(), *(int(each.terms[0]) for each in sets)}
+        return frozenset(wanted - set(one_sided.tolist()))
+
+    def draws(self, central: Model, count: int, first: int, rng: np.random.Generator) -> Draws:
         """Of the positions from ``first`` on."""
         expanded, shortlist = self.expanded, self.expanded.shortlist
-        mandatory = len(expanded.mandatory_covariance)
-        effects = draw_effects(shortlist, self.posterior, count, rng) if len(expanded.terms) else np.zeros((count, 0))
-        values = expanded.parameters(effects)
-        values[:, :mandatory] += normal_draws(expanded.mandatory_covariance, count, rng)
-        columns = shortlist.terms.columns(sorted(shortlist.anchor))
-        of_terms = (
-            covariance_root(np.linalg.inv(shortlist.fit(shortlist.anchor).precision).astype(float))
-            @ expanded.slopes[columns]
-        )
+        values = expanded.parameters(draw_effects(shortlist, self.posterior, count, rng))
+        values[:, : len(expanded.mandatory_covariance)] += normal_draws(expanded.mandatory_covariance, count, rng)
+        of_terms = covariance_root(np.linalg.inv(shortlist.fit(central).precision).astype(float))
+        of_terms = of_terms @ expanded.slopes[shortlist.terms.columns(sorted(central))]
         of_mandatory = np.pad(covariance_root(expanded.mandatory_covariance), ((0, 0), (0, len(shortlist.score))))
         kept = (expanded.positions >= first) & values.any(axis=0)
         return Draws(expanded.positions[kept], values[:, kept], np.vstack([of_terms, of_mandatory])[:, kept])
-
-    def sets(self) -> list[TermSet]:
-        if not len(self.expanded.terms):
-            return []
-        found = sets_of(
-            Inclusion(self.posterior.probability, self.posterior.models), correlations(self.expanded.shortlist)
-        )
-        return [TermSet(self.learners[self.expanded.terms[terms]], probability) for terms, probability in found]
 
 
 @dataclass
@@ -235,7 +237,7 @@ class _Averaging:
     def __post_init__(self) -> None:
         count, empty = len(self.prior.group), np.empty(0, dtype=int)
         inclusion = Inclusion(np.zeros(count), np.zeros((_KEPT_MODELS, count), dtype=bool))
-        self.found = Averaged(inclusion, [], empty, self.estimate.theta, [], 0.0, 0.0, False)
+        self.found = Averaged(inclusion, [], empty, self.estimate.theta.copy(), [], 0.0, 0.0, False)
 
     def run(
         self, problem: Problem, parts: Sequence[Part], first: int = 0, trajectories: Trajectories | None = None
@@ -274,19 +276,23 @@ class _Averaging:
             search.note(posterior)
 
     def _gather(self, search: _Search, first: int) -> None:
-        found = self.found
+        found, expanded, posterior = self.found, search.expanded, search.posterior
+        learners, sets = search.learners[expanded.terms], search.sets()
         found.inclusion.probability[search.learners] = search.probability
-        if len(search.expanded.terms):
-            sweeps = self.rng.permutation(_KEPT_MODELS) % len(search.posterior.models)
-            found.inclusion.models[:, search.learners[search.expanded.terms]] = search.posterior.models[sweeps]
-        positions, values = search.at_anchor()
-        found.theta[positions[positions >= first]] = values[positions >= first]
-        found.sets.extend(search.sets())
-        found.draws.append(search.draws(self.n_draws, first, self.rng))
-        disagreement = search.posterior.disagreement if len(search.expanded.terms) else 0.0
+        found.inclusion.models[:, learners] = posterior.models[
+            self.rng.permutation(_KEPT_MODELS) % len(posterior.models)
+        ]
+        found.sets.extend(TermSet(learners[terms], probability) for terms, probability in sets)
+        central, is_its_own = search.central_model(sets), expanded.positions >= first
+        found.theta[expanded.positions[is_its_own]] = expanded.parameters(search.effects(central))[is_its_own]
+        variances = (
+            np.intersect1d(search.variances, search.problem.data.layout.frailty_sd) if first else search.variances
+        )
+        found.theta[variances] = self.estimate.theta[variances]
+        found.draws.append(search.draws(central, self.n_draws, first, self.rng))
         self.found = found._replace(
-            anchor=np.union1d(found.anchor, search.anchored),
-            disagreement=max(found.disagreement, disagreement),
+            central=np.union1d(found.central, learners[sorted(central)]),
+            disagreement=max(found.disagreement, posterior.disagreement),
             left_out=max(found.left_out, search.left_out),
             has_diverged=found.has_diverged or search.has_diverged,
         )
@@ -336,12 +342,10 @@ def average_models(
         return averaging.found
 
     averaging.run(problem, of_markers)
-    of_markers_alone = estimate.theta[: layout.first_hazard].copy()
     data = _with_common_factors(problem, of_markers, estimate.theta) if is_wide(layout) else data
-    unshrunk = learners.unshrunk | np.isin(np.arange(len(learners)), averaging.found.anchor)
+    unshrunk = learners.unshrunk | learners.nonzero(estimate.theta) & (learners.start < layout.first_hazard)
     problem = Problem(data, replace(learners, unshrunk=unshrunk), step=1.0)
     trajectories = Trajectories(problem.batches)
     _bounds(problem, of_markers, estimate.theta, trajectories.update)
     averaging.run(problem, problem.parts()[:1], layout.first_hazard, trajectories)
-    estimate.theta[: layout.first_hazard] = of_markers_alone  # as in their draws
     return averaging.found

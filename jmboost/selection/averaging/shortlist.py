@@ -26,6 +26,7 @@ from .quadratic import Blocks, ScoreModel
 
 Model = frozenset[int]
 
+DISTANCES = np.array([-8, -5, -3, -2, -1.4, -0.9, -0.5, 0.5, 0.9, 1.4, 2, 3, 5, 8])
 _USUAL_VARIANCE = 32.0
 _MOST_STEPS = 50
 _TOLERANCE = 2e-3  # of a fit's log-likelihood
@@ -116,24 +117,48 @@ class Shortlist:
             self._fits[model] = self._with_remainder(model, start) if len(self.rows.expected) else start
         return self._fits[model]
 
-    def _with_remainder(self, model: Model, start: ModelFit) -> ModelFit:
-        """Maximise the quadratic of ``start`` less the remainder, over the model's effects and the intercepts."""
+    def _objective(self, model: Model, start: ModelFit) -> _Objective:
+        """The remainder less the quadratic of ``start``, in the model's effects and the intercepts."""
         rows, count = self.rows, len(start.effects)
         columns, dropped = self.terms.columns(sorted(model)), self.terms.columns(self.anchor - model)
         moving = rows.columns[np.append(columns, np.arange(len(self.score), len(rows.columns)))]
         offset = -self.anchor_effects[columns] @ moving[:count] - self.anchor_effects[dropped] @ rows.columns[dropped]
-        precision = np.zeros((len(moving),) * 2)
+        centre, precision = np.zeros(len(moving)), np.zeros((len(moving),) * 2)
+        centre[:count] = start.effects
         precision[:count, :count], precision[count:, count:] = start.precision, rows.intercept_information
-        expected = rows.expected / self.design_effect[list(model ^ self.anchor) or slice(None)].mean()
+        changed = list(model ^ self.anchor or model)
+        design_effect = self.design_effect[changed].mean() if changed else 1.0
+        return _Objective(centre, precision, moving, offset, rows.expected / design_effect)
 
-        objective = _Objective(np.pad(start.effects, (0, len(moving) - count)), precision, moving, offset, expected)
-        effects, loss, hessian = objective.minimum(np.pad(self.anchor_effects[columns], (0, len(moving) - count)))
+    def _with_remainder(self, model: Model, start: ModelFit) -> ModelFit:
+        objective, count = self._objective(model, start), len(start.effects)
+        at_anchor = np.zeros_like(objective.centre)
+        at_anchor[:count] = self.anchor_effects[self.terms.columns(sorted(model))]
+        effects, loss, hessian = objective.minimum(at_anchor)
         cross = hessian[count:, :count]
         profiled = hessian[:count, :count] - cross.T @ np.linalg.solve(hessian[count:, count:], cross)
         maximum = start.maximum - loss
         return ModelFit(
             effects[:count], profiled, maximum, maximum + _log_volume(profiled, self.prior_precision(model))
         )
+
+    @cached_property
+    def signed_roots(self) -> FloatArray:
+        """Of the deviance, as each effect of the anchor moves by ``DISTANCES`` standard errors, (columns, those)."""
+        start = self._quadratic_fit(self.anchor, self.score)
+        if not len(self.rows.expected):
+            return np.tile(DISTANCES, (len(start.effects), 1))
+        objective = self._objective(self.anchor, start)
+        effects, least, hessian = objective.minimum(objective.centre)
+        covariance = np.linalg.inv(hessian)
+        directions = (covariance / np.sqrt(covariance.diagonal())[:, None])[: len(start.effects)]
+        losses = [[objective.at(effects + step * along)[0] - least for step in DISTANCES] for along in directions]
+        return np.sign(DISTANCES) * np.sqrt(2 * np.maximum(losses, 0.0).reshape(-1, len(DISTANCES)))
+
+    @cached_property
+    def lopsidedness(self) -> FloatArray:
+        """By how many standard errors each of those effects has one limit further away than the other."""
+        return np.array([abs(np.interp([-2, 2], roots, DISTANCES).sum()) for roots in self.signed_roots])
 
     def best_model(self, prior: Prior) -> Model:
         """From the anchor, add and drop single terms for as long as that raises the posterior."""
