@@ -10,13 +10,16 @@ import numpy as np
 
 from .._types import TableLike
 from ..formulas.parser import Parser
+from ..formulas.term import variables_of
 from ..formulas.wording import quote, refuse_unknown
 from ..likelihood.hazard.time_rule import TimeRule
 from ..tables.cleaning import read_table
+from ..tables.ranges import ranges_of
 from ..tables.source import Source
 from ..tables.table import Schema, Table
 from .arguments import Arguments
 from .baselines import choose_baselines, strata_seen
+from .breakpoints import has_own_clock
 from .encoding import Design, Encoding
 from .learning import learn_model
 from .limits import check_counts, check_identified, check_memory
@@ -52,10 +55,21 @@ def build_design(
     check_times(encoding, table)
     encoding = replace(encoding, rule=choose_rule(encoding, table))
     check_memory(encoding, table)
+    encoding = _with_ranges(encoding, table)
 
     design = Design(encoding.with_probes_on(table), table, encoding.arrays(table))
     check_identified(design)
     return design
+
+
+def _with_ranges(encoding: Encoding, table: Table) -> Encoding:
+    """A column that only ``I(year > switch)`` or the like reads gets none: any late time may stand for "never"."""
+    schema = encoding.schema
+    numeric = set(variables_of(term for term in encoding.terms if not has_own_clock(term, schema.time)))
+    numeric -= {*schema.levels, *schema.booleans, schema.id}
+    blocks = table.by_subject, table.intervals.columns, table.by_visit, table.marker
+    ranges = {name: found for block in blocks for name, found in ranges_of(block) if name in numeric}
+    return replace(encoding, schema=replace(schema, ranges=ranges))
 
 
 def _check_events(table: Table, schema: Schema) -> None:

@@ -98,8 +98,23 @@ class Inference:
 
 
 @dataclass(frozen=True)
+class Recalibration:
+    """The new levels of the baselines of C causes and S strata, and what is still true of the original fit."""
+
+    method: str  # of the original fit, as are the next two
+    reported: IndexArray  # positions
+    in_model: IndexArray  # positions
+    subjects: int  # to whom the levels were last fitted
+    events: IndexArray  # (C, S), of those subjects
+    log_factors: FloatArray  # (C, S): the log of the present baseline over the original one
+
+
+@dataclass(frozen=True)
 class Fit:
-    """Exactly one of ``boosted`` and ``maximum`` is set. In ``theta``, L is any square root of the covariance."""
+    """Exactly one of ``boosted``, ``maximum`` and ``recalibration`` is set.
+
+    In ``theta``, L is any square root of the covariance.
+    """
 
     encoding: Encoding
     counts: Counts
@@ -109,6 +124,7 @@ class Fit:
     after_selection: bool = False
     notes: tuple[str, ...] = ()  # the findings of the model checks
     confirmed: tuple[str, ...] = ()  # the arguments by which the user confirmed a choice that a check would query
+    recalibration: Recalibration | None = None
 
     def __post_init__(self) -> None:
         for baseline, hazard in zip(self.encoding.baseline, self.layout.hazard, strict=True):
@@ -129,6 +145,8 @@ class Fit:
 
     @property
     def method(self) -> str:
+        if self.recalibration:
+            return self.recalibration.method
         return self.boosted.settings.method if self.boosted else "ml"
 
     @property
@@ -154,6 +172,8 @@ class Fit:
     @property
     def reported(self) -> IndexArray:
         """The positions that ``params`` lists, in its order."""
+        if self.recalibration:
+            return self.recalibration.reported
         order = self.encoding.catalogue.report_order
         return order[np.isin(order, self.maximum.free)] if self.maximum else order
 
@@ -169,6 +189,8 @@ class Fit:
     def in_model(self) -> Mask:
         """The learners that are selected, unshrunk or estimated."""
         catalogue = self.encoding.catalogue
+        if self.recalibration:
+            return catalogue.learners_at(self.recalibration.in_model)
         if self.maximum:
             return catalogue.learners_at(self.maximum.free)
         is_fixed_association = catalogue.is_association & catalogue.learners.unshrunk

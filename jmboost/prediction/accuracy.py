@@ -6,6 +6,11 @@ horizon. Controls are all with a known outcome who are no cases: event-free, or 
 
     AUC   = sum w_i w_j [risk_i > risk_j] / sum w_i w_j, over cases i and controls j; a tie counts half
     Brier = sum w_i (case_i - risk_i)^2 / sum v_i
+    observed = sum w_i case_i / sum v_i, which is the Aalen-Johansen estimate
+    expected = sum v_i risk_i / sum v_i
+    slope = b in logit P(case_i) = a + b logit(risk_i), fitted with the weights w_i
+
+The last three take G just before T_i. Otherwise events that tie with a censoring would make the observed risk too high.
 
 Standard errors come from influence functions: the derivative of a score in each subject's log v, which acts
 both directly and through G, summed within each cluster. They take the risks as fixed.
@@ -13,7 +18,7 @@ both directly and through G, summed within each cluster. They take the risks as 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -29,6 +34,7 @@ from .window import Outcomes, Window
 
 _ROUNDING = 1e-9  # the relative distance up to which two risks are tied
 _FEW, _FEW_FOR_LIMITS = 5, 10  # cases or controls; fewer than these warn
+_LEAST_RISK = 1e-12  # and 1 less it is the greatest, so that each logit is finite
 
 
 class Estimate(NamedTuple):
@@ -42,6 +48,15 @@ class Estimate(NamedTuple):
     def minus(self, other: Estimate) -> Estimate:
         """The paired difference, for the same subjects."""
         return Estimate(self.value - other.value, self.influence - other.influence)
+
+    def over(self, other: Estimate) -> Estimate:
+        """The ratio, for the same subjects."""
+        ratio = self.value / other.value
+        return Estimate(ratio, (self.influence - ratio * other.influence) / other.value)
+
+    def log_limits(self, alpha: float = 0.05) -> FloatArray:
+        """For a ratio, on the log scale."""
+        return self.value * np.exp(ndtri([alpha / 2, 1 - alpha / 2]) * self.error / (self.value or 1.0))
 
     def plain_limits(self, alpha: float = 0.05) -> FloatArray:
         return self.value + ndtri([alpha / 2, 1 - alpha / 2]) * self.error
@@ -81,6 +96,7 @@ class _Censoring:
     sampling_weight: FloatArray
     lost: FloatArray  # the sum of those weights at each end
     staying: FloatArray  # followed past each end, or event-free at the horizon
+    just_before: bool = False  # whether G is taken before a subject's end, without those who are lost at that time
 
     @classmethod
     def of(cls, outcomes: Outcomes) -> _Censoring:
@@ -90,17 +106,22 @@ class _Censoring:
         staying = weight[~leaves].sum() + np.append(np.cumsum(leaving[:0:-1])[::-1], 0.0)
         return cls(place, outcomes.is_censored, outcomes.has_event, weight, lost, staying)
 
+    @property
+    def _ends_counted(self) -> IndexArray:
+        return self.place if self.just_before else self.place + 1
+
     @cached_property
     def weights(self) -> FloatArray:
         """Someone is followed to the horizon, so no factor of G is 0."""
-        return ~self.is_censored * self.sampling_weight * np.cumprod(1 + self.lost / self.staying)[self.place]
+        inverse = np.append(1.0, np.cumprod(1 + self.lost / self.staying))
+        return ~self.is_censored * self.sampling_weight * inverse[self._ends_counted]
 
     def influence(self, by_log_weight: FloatArray) -> FloatArray:
         """How each subject moves a score through G, from the score's derivatives in log w, (n,).
 
         log(w_j / v_j) is the sum of log(staying + lost) - log(staying) over the ends up to its own.
         """
-        later = np.cumsum(np.bincount(self.place, by_log_weight)[::-1])[::-1]
+        later = np.cumsum(np.bincount(self._ends_counted, by_log_weight, len(self.lost) + 1)[:0:-1])[::-1]
         if_lost = later / (self.staying + self.lost)
         if_staying = np.append(0.0, np.cumsum(if_lost - later / self.staying))
         leaves = self.is_censored | self.has_event
@@ -135,6 +156,10 @@ class Scored:
     @cached_property
     def _censoring(self) -> _Censoring:
         return _Censoring.of(self.outcomes)
+
+    @cached_property
+    def _earlier_censoring(self) -> _Censoring:
+        return replace(self._censoring, just_before=True)
 
     @cached_property
     def _rank(self) -> IndexArray:
@@ -173,13 +198,72 @@ class Scored:
             ModelWarning,
         )
 
-    @cached_property
-    def brier(self) -> Estimate:
+    def _mean(self, values: FloatArray | Mask, censoring: _Censoring) -> Estimate:
+        """Of values (n,) that are known only with the outcome."""
         sample = self.outcomes.sample
         total = sample.weight.sum()
-        terms = self._censoring.weights * (self.outcomes.is_case - self.risk) ** 2 / total
+        terms = censoring.weights * values / total
         direct = terms - terms.sum() * sample.weight / total
-        return Estimate(float(terms.sum()), sample.by_cluster(direct + self._censoring.influence(terms)))
+        return Estimate(float(terms.sum()), sample.by_cluster(direct + censoring.influence(terms)))
+
+    @cached_property
+    def brier(self) -> Estimate:
+        return self._mean((self.outcomes.is_case - self.risk) ** 2, self._censoring)
+
+    def _expected(self) -> Estimate:
+        sample = self.outcomes.sample
+        shares, risk = sample.weight / sample.weight.sum(), np.maximum(self.risk, _LEAST_RISK)
+        mean = float(shares @ risk)
+        return Estimate(mean, sample.by_cluster(shares * (risk - mean)))
+
+    def _slope(self) -> Estimate:
+        """Subject i moves (a, b) by (sum w p (1 - p) x x')^-1 w_i x_i (case_i - p_i), where x = (1, logit risk)."""
+        from statsmodels.genmod.families import Binomial
+        from statsmodels.genmod.generalized_linear_model import GLM
+
+        weights, is_case = self._earlier_censoring.weights, self.outcomes.is_case
+        risk, is_known = self.risk.clip(_LEAST_RISK, 1 - _LEAST_RISK), weights > 0
+        rank = _ranks(risk)
+        cases, controls = rank[is_case], rank[is_known & ~is_case]
+        if cases.min() >= controls.max() or controls.min() >= cases.max():
+            warn(
+                "The calibration slope has no estimate: the risks are all the same, or those of the cases and of the "
+                "controls do not overlap.",
+                ModelWarning,
+            )
+            return Estimate(np.nan, np.full(1, np.nan))
+        x = np.column_stack([np.ones(len(risk)), logit(risk) - logit(risk).mean()])
+        model = GLM(is_case[is_known].astype(float), x[is_known], Binomial(), var_weights=weights[is_known])
+        coefficients = model.fit().params
+        fitted = expit(x @ coefficients)
+        information = (x.T * weights * fitted * (1 - fitted)) @ x
+        direct = np.linalg.solve(information, x.T)[1] * weights * (is_case - fitted)
+        influence = self.outcomes.sample.by_cluster(direct + self._earlier_censoring.influence(direct))
+        return Estimate(float(coefficients[1]), influence)
+
+    def _null_brier(self, observed: Estimate) -> Estimate:
+        """The Brier score of the observed risk for all."""
+        errors = self.outcomes.is_case.astype(float) - observed.value
+        brier, derivative = self._mean(errors**2, self._censoring), -2 * self._mean(errors, self._censoring).value
+        return Estimate(brier.value, brier.influence + derivative * observed.influence)
+
+    def validation(self, alpha: float) -> pd.DataFrame:
+        """The table of ``validate()``."""
+        observed = self._mean(self.outcomes.is_case, self._earlier_censoring)
+        expected, slope = self._expected(), self._slope()
+        relative_brier, ratio = self.brier.over(self._null_brier(observed)), observed.over(expected)
+        rows = {
+            "subjects": (len(self.risk), np.nan, np.nan),
+            "events": (self.outcomes.is_case.sum(), np.nan, np.nan),
+            "auc": (self.auc.value, *self.auc.limits(alpha)),
+            "brier": (self.brier.value, *self.brier.limits(alpha)),
+            "scaled_brier": (1 - relative_brier.value, *(1 - relative_brier.log_limits(alpha)[::-1])),
+            "observed": (observed.value, *observed.limits(alpha)),
+            "expected": (expected.value, *expected.limits(alpha)),
+            "ratio": (ratio.value, *ratio.log_limits(alpha)),
+            "slope": (slope.value, *slope.plain_limits(alpha)),
+        }
+        return pd.DataFrame(list(rows.values()), list(rows), ["estimate", "lower", "upper"], dtype=float)
 
     def scores(self, interval: bool = False, against: Scored | None = None, alpha: float = 0.05) -> pd.Series:
         """The AUC and the Brier score; their limits; and their differences from other risks of the same subjects."""

@@ -113,8 +113,9 @@ def read_history(
     """
     need_distribution(fit, what)
     landmark = None if landmark is None else one_time(landmark, "landmark")
+    model = ReducedModel.of_all_markers(fit) if markers is None else ReducedModel.of(fit, markers)
     # Any marker's visit can set the default landmark.
-    encoding = fit.encoding if markers is None or landmark is None else ReducedModel.of(fit, markers).encoding
+    encoding = model.with_other_responses(fit) if landmark is None else model.encoding
     frames = as_frames(data, survival_data)
     table = encoding.read(frames[0], frames[1] if len(frames) > 1 else None, outcome=False, landmark=landmark)
     table = _entered(table.take(table.by_id))

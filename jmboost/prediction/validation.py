@@ -1,4 +1,4 @@
-"""Score a fit's risks: on the user's tables, alone or against another fit's, and by cross-validation."""
+"""Score a fit's risks: on the user's tables, alone or against another model's, and by cross-validation."""
 
 from __future__ import annotations
 
@@ -84,7 +84,7 @@ def _score(fit: Fit, window: Window, table: Table) -> Scored:
 def scored_risks(
     fit: Fit, data: TableLike, survival_data: TableLike | None, landmark: float, horizon: float, cause: str | None
 ) -> Scored:
-    """The risks of the subjects at risk at the landmark, with their outcomes, for a figure with limits."""
+    """The risks of the subjects at risk at the landmark, with their outcomes, for a table or a figure with limits."""
     window, table = read_at_risk(fit, data, survival_data, landmark, horizon, cause)
     scored = _score(fit, window, table)
     check_clusters(fit, table)
@@ -105,9 +105,37 @@ def paired_risks(fits: Sequence[Fit], at_risk: Sequence[tuple[Window, Table]]) -
     return scored, rival
 
 
+def _given_risks(risks: pd.Series, table: Table) -> tuple[Table, FloatArray]:
+    """The subjects of a table who have one of the user's ``risks``, and those risks."""
+    if risks.index.nlevels > 1 or risks.index.has_duplicates:
+        raise ValueError(
+            "against needs one risk for each subject, indexed by the id alone, but its index repeats ids or has "
+            "several levels."
+        )
+    if not pd.api.types.is_numeric_dtype(risks):
+        raise ValueError(f"against must hold risks between 0 and 1, not values of type {risks.dtype}.")
+    values = risks.to_numpy(dtype=float, na_value=np.nan)
+    if len(wrong := values[(values < 0) | (values > 1)]):
+        raise ValueError(
+            f"against must hold risks between 0 and 1, but has {listing(wrong, 3)}. Turn a score or a percentage into "
+            "the probability of the event between the landmark and the horizon."
+        )
+    values = np.append(values, np.nan)[risks.index.get_indexer(table.ids)]
+    has_risk = ~np.isnan(values)
+    if not has_risk.any():
+        raise ValueError(
+            f"against has a risk for none of the subjects at risk. Index it by their ids, such as "
+            f"{listing(table.ids, 3)}; it has {listing(risks.index, 3)}."
+        )
+    if not has_risk.all():
+        subjects = describe(table.ids, np.flatnonzero(~has_risk), "subjects")
+        warn(f"against has no risk for {subjects} at risk. Both models are scored without them.")
+    return table.take(np.flatnonzero(has_risk)), values[has_risk]
+
+
 def window_scores(
     fit: Fit,
-    against: Fit | None,
+    against: Fit | pd.Series | None,
     data: TableLike,
     survival_data: TableLike | None,
     landmark: float,
@@ -120,6 +148,10 @@ def window_scores(
     window, table = read_at_risk(fit, data, survival_data, landmark, horizon, cause)
     if against is None:
         scored, rival = _score(fit, window, table), None
+    elif isinstance(against, pd.Series):
+        table, given = _given_risks(against, table)
+        scored = _score(fit, window, table)
+        rival = replace(scored, risk=given)
     else:
         other_window, other_table = read_at_risk(against, data, survival_data, landmark, horizon, cause)
         scored, rival = paired_risks([fit, against], [(window, table), (other_window, other_table)])

@@ -1,6 +1,6 @@
 """The result of a fit. Here are the members that give or take another result, the summary and the file.
 
-The other members come from four parts, by topic. A part reads the ``ResultState``, and knows no other part.
+The other members come from five parts, by topic. A part reads the ``ResultState``, and knows no other part.
 """
 
 from __future__ import annotations
@@ -24,6 +24,7 @@ from ..fitting.estimable import Selection
 from ..fitting.ml import fit_ml, with_cov_type
 from ..fitting.options import check_stops
 from ..fitting.record import CovType, Fit
+from ..prediction.recalibration import recalibrated
 from ..prediction.validation import window_scores
 from ..prediction.window import by_landmark, window_times
 from ..reporting.coefficients import with_selection_note
@@ -36,12 +37,13 @@ from .inference import IntervalsAndTests
 from .plotting import Figures
 from .predicting import Predictions
 from .state import ResultState
+from .validating import Validation
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
 
-class JointResults(Estimates, IntervalsAndTests, Predictions, Figures):
+class JointResults(Estimates, IntervalsAndTests, Predictions, Validation, Figures):
     """A fitted joint model, from :meth:`JointBoost.fit`, :meth:`JointBoost.fit_ml`, :meth:`refit` or :func:`load`.
 
     It never changes. A member that the kind of fit lacks, such as ``bse`` of a boosted one, raises an error
@@ -72,7 +74,8 @@ class JointResults(Estimates, IntervalsAndTests, Predictions, Figures):
 
     def __repr__(self) -> str:
         stop = f", mstop={self.mstop}" if self._fit.boosted else ""
-        return f"<JointResults: method={self.method!r}{stop}, {self.nobs} subjects>"
+        moved = f", recalibrated to {self._fit.recalibration.subjects}" if self._fit.recalibration else ""
+        return f"<JointResults: method={self.method!r}{stop}, {self.nobs} subjects{moved}>"
 
     def summary(self, *, alpha: float = 0.05) -> Summary:
         """Tables of the counts, the terms in the model and the variances, with notes on how to read them.
@@ -168,6 +171,29 @@ class JointResults(Estimates, IntervalsAndTests, Predictions, Figures):
         design = self._state.design("refit()")
         return JointResults(with_cov_type(design, former, workers, cov_type), design)
 
+    def recalibrate(self, data: TableLike, survival_data: TableLike | None = None) -> JointResults:
+        """The model with the level of each baseline hazard refitted to these subjects, and all else held.
+
+        Each cause and stratum gets one factor, by maximum likelihood over the whole follow-up. One without events
+        keeps its level, with a warning. The new result predicts, summarises and saves. It has no likelihood, standard
+        errors, tests, path or residuals, and its intervals carry only the uncertainty of the random effects.
+
+        Parameters
+        ----------
+        data, survival_data : data frame
+            With outcomes, as for :meth:`accuracy`. The fit's ``weights`` hold if these tables have that column.
+
+        Returns
+        -------
+        JointResults
+
+        Examples
+        --------
+        >>> result.recalibrate(pbc[pbc["id"] > 200])
+        <JointResults: method='ml', 312 subjects, recalibrated to 112>
+        """
+        return JointResults(recalibrated(self._fit, data, survival_data), None)
+
     def bootstrap(
         self,
         n_resamples: int = 200,
@@ -208,7 +234,7 @@ class JointResults(Estimates, IntervalsAndTests, Predictions, Figures):
         cause: str | None = None,
         survival_data: TableLike | None = None,
         interval: bool = False,
-        against: JointResults | None = None,
+        against: JointResults | pd.Series | None = None,
         alpha: float = 0.05,
     ) -> pd.Series | pd.DataFrame:
         """Time-dependent AUC and Brier score for an event in (landmark, horizon], weighted for censoring.
@@ -227,9 +253,10 @@ class JointResults(Estimates, IntervalsAndTests, Predictions, Figures):
         interval : bool
             Add confidence limits. They carry the sampling of these subjects and the estimation of the censoring
             weights, and take the fit as given. Fewer than 10 cases or controls warn; without limits, fewer than 5.
-        against : JointResults, optional
+        against : JointResults or pandas.Series, optional
             Another fit. Adds the difference between this fit's scores and its scores, on the same subjects, and
-            with the weights and clusters of whichever fit has them.
+            with the weights and clusters of whichever fit has them. Or any other model's risks of this event
+            in this one window, indexed by id. Subjects at risk who have none there are left out, with a warning.
         alpha : float
             0.05 gives 95% limits.
 
@@ -247,9 +274,14 @@ class JointResults(Estimates, IntervalsAndTests, Predictions, Figures):
         """
         alpha = check_fraction("alpha", alpha)
         windows = window_times(landmark, horizon)
-        if against is not None and not isinstance(against, JointResults):
-            raise ValueError(f"against must be the result of another fit, not {type(against).__name__}.")
-        rival = None if against is None else against._fit
+        if against is not None and not isinstance(against, (JointResults, pd.Series)):
+            raise ValueError(
+                "against must be the result of another fit, or a pandas Series of risks indexed by id, "
+                f"not {type(against).__name__}."
+            )
+        if isinstance(against, pd.Series) and len(windows) > 1:
+            raise ValueError("against: a Series holds the risks of one window. Give one landmark and one horizon.")
+        rival = against._fit if isinstance(against, JointResults) else against
         rows = [
             window_scores(self._fit, rival, data, survival_data, start, end, cause, interval, alpha)
             for start, end in windows

@@ -301,7 +301,7 @@ class Figures:
         groups: int = 5,
         ax: AxesLike | None = None,
     ) -> Figure:
-        """Plot observed against predicted risk, with 95% limits.
+        """Plot observed against predicted risk, with 95% limits. :meth:`calibration` gives the numbers.
 
         Parameters
         ----------

@@ -77,7 +77,7 @@ def _mean(
     level = _alpha_if_sound(fit, alpha)
     frames = as_frames(data, survival_data)
     id = fit.encoding.schema.id if len(frames) > 1 or fit.encoding.schema.id in frames[0].columns else None
-    encoding = fit.encoding if what == "marker" else ReducedModel.of(fit).encoding
+    encoding = (ReducedModel.of_all_markers(fit) if what == "marker" else ReducedModel.of(fit)).encoding
     table = read_subjects(encoding, frames, id, for_marker=what == "marker")
     groups = groups_of(table, frames, id, by)
     follow_up = follow_up_of(table, frames, id, encoding.schema)
@@ -104,7 +104,7 @@ class Predictions:
         Parameters
         ----------
         data, survival_data : data frame
-            Need only the columns of the longitudinal and the shared formulas.
+            Need only the columns of the longitudinal and the shared terms that are in the model.
 
         Returns
         -------
@@ -117,11 +117,12 @@ class Predictions:
         >>> result.predict(pbc.head(2)).round(1).tolist()
         [0.5, 0.6]
         """
-        encoding, frame = self._state.fit.encoding, as_pandas(data, "data")
+        model, frame = ReducedModel.of_all_markers(self._state.fit), as_pandas(data, "data")
+        encoding = model.encoding
         has_id = survival_data is not None or encoding.schema.id in frame.columns
         table = encoding.read_covariates(frame, survival_data, has_id)
         order = np.argsort(table.row)
-        values = typical_response(encoding, self._state.fit.theta, table.visits(encoding.schema))[:, order]
+        values = typical_response(encoding, model.theta, table.visits(encoding.schema))[:, order]
         if encoding.by_marker:
             return pd.DataFrame(values.T, table.labels[order], [marker.name for marker in encoding.markers])
         return pd.Series(values[0], table.labels[order], name="marker")
@@ -155,8 +156,8 @@ class Predictions:
         alpha : float
             0.05 gives 95% limits.
         draws : int
-            Parameter draws for the intervals of a maximum-likelihood fit. With 0, and for a boosted fit, the
-            intervals carry only the uncertainty of the random effects.
+            Parameter draws for the intervals of a maximum-likelihood fit. With 0, and for a boosted or
+            recalibrated one, the intervals carry only the uncertainty of the random effects.
         random_state : int or numpy.random.Generator
             Seeds those draws. The estimate itself does not depend on them.
 

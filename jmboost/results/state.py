@@ -29,7 +29,15 @@ class ResultState:
         self._stored_effects = effects
         self._stored_llf = llf
 
+    def _refuse_if_recalibrated(self, what: str) -> None:
+        if self.fit.recalibration:
+            raise NotAvailableError(
+                f"A recalibrated result only predicts: it has no training data, likelihood, standard errors or path, "
+                f"since its baseline was refitted to other subjects. Use the original result for this ({what})."
+            )
+
     def design(self, what: str) -> Design:
+        self._refuse_if_recalibrated(what)
         if self.stored_design is None:
             raise NotAvailableError(
                 f"{what} needs the training data, which the file did not hold. Save with include_data=True."
@@ -37,6 +45,7 @@ class ResultState:
         return self.stored_design
 
     def maximum(self, what: str) -> Inference:
+        self._refuse_if_recalibrated(what)
         if self.fit.maximum is None:
             raise NotAvailableError(
                 f"A boosted fit has no {what}, because its estimates are shrunk. Use refit() for maximum likelihood "
@@ -45,6 +54,7 @@ class ResultState:
         return self.fit.maximum
 
     def boosted(self, what: str) -> Boosted:
+        self._refuse_if_recalibrated(what)
         if self.fit.boosted is None:
             raise NotAvailableError(f"A maximum-likelihood fit has no {what}. Use the result of fit().")
         return self.fit.boosted
@@ -98,7 +108,7 @@ class ResultState:
         return self._stored_llf
 
     def known_llf(self) -> float | None:
-        """None for an earlier stop of a model that was loaded without its data."""
+        """None for a recalibrated result, and for an earlier stop of a model that was loaded without its data."""
         try:
             return self.llf
         except NotAvailableError:

@@ -10,7 +10,7 @@ import numpy as np
 from ..boosting.path import Path
 from ..design.catalogue import Catalogue
 from ..design.encoding import Encoding
-from ..fitting.record import Boosted, Counts, Fit, Inference, Settings
+from ..fitting.record import Boosted, Counts, Fit, Inference, Recalibration, Settings
 from ..likelihood.learners import Learners
 from .parameter_labels import NOT_LISTED, Listing
 
@@ -27,6 +27,7 @@ def describe_fit(fit: Fit, llf: float | None) -> dict[str, Any]:
             "loglike": fit.maximum.loglike if fit.maximum else llf,
             "inference": _describe_inference(fit.maximum, listing) if fit.maximum else None,
             "boosting": _describe_boosting(fit.boosted, listing, catalogue.learners) if fit.boosted else None,
+            "recalibration": _describe_recalibration(fit.recalibration, listing) if fit.recalibration else None,
             "after_selection": fit.after_selection,
         },
         "checks": {"notes": list(fit.notes), "confirmed": list(fit.confirmed)},
@@ -37,8 +38,8 @@ def read_fit(document: Mapping[str, Any], encoding: Encoding) -> Fit:
     estimates = document["estimates"]
     listing = Listing.of(encoding).in_order(estimates["labels"])
     theta = listing.as_theta(np.array(estimates["values"], dtype=float))
-    inference, boosting = estimates["inference"], estimates["boosting"]
-    if np.isnan(theta).any() or (inference is None) == (boosting is None):
+    inference, boosting, recalibration = (estimates[key] for key in ("inference", "boosting", "recalibration"))
+    if np.isnan(theta).any() or sum(section is not None for section in (inference, boosting, recalibration)) != 1:
         raise ValueError("its estimates are incomplete")
     return Fit(
         encoding=encoding,
@@ -46,6 +47,7 @@ def read_fit(document: Mapping[str, Any], encoding: Encoding) -> Fit:
         theta=theta,
         boosted=None if boosting is None else _read_boosting(boosting, listing, encoding.catalogue),
         maximum=None if inference is None else _read_inference(inference, listing, estimates["loglike"]),
+        recalibration=None if recalibration is None else _read_recalibration(recalibration, listing, encoding),
         after_selection=estimates["after_selection"],
         notes=tuple(document["checks"]["notes"]),
         confirmed=tuple(document["checks"]["confirmed"]),
@@ -102,6 +104,29 @@ def _read_inference(section: Mapping[str, Any], listing: Listing, loglike: float
         degrees=section["degrees_of_freedom"],
         checksums=tuple(section["checksums"]),
         cov_type=section["cov_type"],
+    )
+
+
+def _describe_recalibration(recalibration: Recalibration, listing: Listing) -> dict[str, Any]:
+    return {
+        "method": recalibration.method,
+        "reported": listing.numbers(recalibration.reported),
+        "in_model": listing.numbers(recalibration.in_model),
+        "subjects": recalibration.subjects,
+        "events": recalibration.events.tolist(),
+        "log_factors": recalibration.log_factors.tolist(),
+    }
+
+
+def _read_recalibration(section: Mapping[str, Any], listing: Listing, encoding: Encoding) -> Recalibration:
+    shape = len(encoding.schema.events), len(encoding.baselines.labels)
+    return Recalibration(
+        method=section["method"],
+        reported=listing.positions[section["reported"]],
+        in_model=listing.positions[section["in_model"]],
+        subjects=section["subjects"],
+        events=np.array(section["events"], dtype=np.intp).reshape(shape),
+        log_factors=np.array(section["log_factors"], dtype=float).reshape(shape),
     )
 
 

@@ -23,7 +23,7 @@ from ..likelihood.hazard.baseline import BASELINES, Baseline, BaselineByCause
 from ..likelihood.hazard.forms import FORMS, Form
 from ..likelihood.hazard.time_rule import TimeRule
 from ..likelihood.markers.families import FAMILIES
-from ..tables.table import Schema
+from ..tables.table import Range, Schema
 from .value_coding import can_store
 
 _LIBRARIES = ("numpy", "pandas", "scipy", "math")  # whoever has jmboost has these
@@ -101,6 +101,7 @@ def _describe_variables(schema: Schema) -> dict[str, Any]:
         "levels": dict(schema.levels),
         "booleans": list(schema.booleans),
         "constant_within_subjects": list(schema.invariant),
+        "ranges": {name: list(bounds) for name, bounds in schema.ranges.items()},
     }
 
 
@@ -119,6 +120,7 @@ def _read_variables(variables: Mapping[str, Any]) -> Schema:
         levels=variables["levels"],
         booleans=tuple(variables["booleans"]),
         invariant=tuple(variables["constant_within_subjects"]),
+        ranges={name: Range(*map(float, bounds)) for name, bounds in variables["ranges"].items()},
     )
 
 

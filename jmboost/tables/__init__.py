@@ -7,7 +7,8 @@
    ``risk_intervals``, the ``markers``, the ``covariates``, and the ``outcome`` with its ``event_expressions``.
    ``collapsing`` reduces a column to one value per subject or interval, and ``constancy`` refuses one that has several.
 3. ``missing_values`` drops what is incomplete, and reports it.
-4. ``cleaning`` builds the table in the order of ``ordering``, and codes its factors.
+4. ``cleaning`` builds the table in the order of ``ordering``, and codes its factors. New subjects' values are
+   set against the ``ranges`` of the fit.
 
 ``advice`` recognises data that are not what they seem, and words the remedy.
 """

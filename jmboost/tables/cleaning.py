@@ -10,12 +10,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._messages import listing, shown
+from .._messages import ModelWarning, listing, shown, warn
 from .._types import FloatArray, IndexArray, Level, Mask
 from .advice.misread_text import missing_spellings
 from .advice.two_spellings import composed, warn_of_levels_in_two_spellings
 from .missing_values import Losses, complete_subjects, usable_visits
 from .ordering import covariate_keys, sort_by, with_sorted_subjects, with_sorted_visits
+from .ranges import warn_of_implausible_values
 from .raw_table import RawTable, read_raw_table, refuse_infinite
 from .risk_intervals import RawIntervals
 from .sampling import check_cluster_count, warn_of_uneven_weights
@@ -51,6 +52,8 @@ def read_table(
     if training:
         schema = _with_types(replace(schema, levels=_levels_in_use(table, found, schema)), raw)
     _recode_factors(table, found, schema)
+    warn_of_implausible_values(_blocks(table), table.ids, schema.ranges)
+    _warn_of_only_later_visits(raw, kept, schema, landmark)
     _fill_unused(table.by_subject, schema.levels)
     losses.report()
     return table, schema
@@ -154,6 +157,20 @@ def _refuse_impossible_values(table: Table, booleans: Collection[str], may_be_in
             if is_odd.any():
                 where = describe(table.ids, subject[is_odd])
                 raise ValueError(f"Column {shown(name)} was boolean in the fit, but is neither 0 nor 1 in {where}.")
+
+
+def _warn_of_only_later_visits(raw: RawTable, kept: Mask, schema: Schema, landmark: float | None) -> None:
+    """Some subjects of a cohort may well be first measured after the landmark, but hardly all of them."""
+    if landmark is None:
+        return
+    times = raw.time[raw.markers.has_value & kept[raw.source.visit_subject] & ~np.isnan(raw.time)]
+    if len(times) and not not_after(times, landmark).any():
+        warn(
+            f"All visits lie after the landmark {landmark:g}: {shown(schema.time)} runs from {times.min():g} to "
+            f"{times.max():g}. So no marker value is used, and the prediction rests on the covariates alone. Check "
+            "that the times are on the model's clock, and are not calendar years, or give a later landmark.",
+            ModelWarning,
+        )
 
 
 def _levels_in_use(table: Table, found: Levels, schema: Schema) -> dict[str, list[Level]]:

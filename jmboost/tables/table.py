@@ -6,8 +6,9 @@ There are n subjects, N visits and R intervals.
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,15 @@ from .._types import FloatArray, IndexArray, Level, Mask
 from ..likelihood.ragged import Ragged
 
 SINGLE_PRECISION = 1.2e-7  # the relative distance between a time and its copy in a float32 column: such times are equal
+
+
+class Range(NamedTuple):
+    """Of a numeric column in training. Most values lie between the first two; one beyond the others is implausible."""
+
+    lower: float
+    upper: float
+    lowest: float
+    highest: float
 
 
 @dataclass(frozen=True)
@@ -32,6 +42,7 @@ class Schema:
     levels: Mapping[str, list[Level]]  # of each factor; a table holds positions in this list
     booleans: tuple[str, ...] = ()
     invariant: tuple[str, ...] = ()  # covariates that could have changed within a subject, and never did
+    ranges: Mapping[str, Range] = field(default_factory=dict)  # of the numeric markers and covariates, once learned
     entry: str | None = None
     strata: tuple[str, ...] = ()
     weights: str | None = None

@@ -9,7 +9,8 @@ from itertools import zip_longest
 import numpy as np
 
 from ..._checks import check_fraction
-from ...fitting.record import Boosted, Fit, Inference
+from ...fitting.record import Boosted, Fit, Inference, Recalibration
+from ...prediction.recalibration import level_names
 from ..coefficients import term_importance
 from ..variances import boundary_note, is_singular, variance_table, variance_values
 from .coefficient_sections import CoefficientTables, parts
@@ -107,7 +108,15 @@ def _overview(fit: Fit, llf: float | None) -> Section:
         of_fit.append(("Log-likelihood", f"{llf:.2f}"))
     if fit.maximum:
         of_fit += _maximum_facts(fit, fit.maximum)
-    return overview(fit, _TITLES[fit.method], of_fit)
+    if fit.recalibration:
+        of_fit.append(("Recalibrated to", f"{fit.recalibration.subjects} subjects"))
+    return overview(fit, _TITLES[fit.method] + (", recalibrated" if fit.recalibration else ""), of_fit)
+
+
+def _recalibration_section(fit: Fit, recalibration: Recalibration) -> Section:
+    levels = zip(level_names(fit.encoding), recalibration.events.flat, recalibration.log_factors.flat, strict=True)
+    rows = [[name, str(events), number(np.exp(log_factor))] for name, events, log_factor in levels]
+    return Section(rows, ["recalibration", "new events", "factor"])
 
 
 def _marker_section(fit: Fit, shown: list[int]) -> Section:
@@ -175,6 +184,8 @@ def summarise(fit: Fit, alpha: float, llf: float | None) -> JointSummary:
     alpha, count = check_fraction("alpha", alpha), len(fit.encoding.markers)
     shown = list(range(count)) if fit.maximum or count <= _FEW_MARKERS else fit.markers_in_hazard
     sections, notes = [_overview(fit, llf)], list(model_notes(fit, shown))
+    if fit.recalibration:
+        sections.append(_recalibration_section(fit, fit.recalibration))
     if fit.encoding.by_marker:
         sections.append(_marker_section(fit, shown))
 

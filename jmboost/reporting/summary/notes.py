@@ -107,6 +107,13 @@ def cautions(fit: Fit) -> Iterator[str]:
         yield from _gradient_notes(fit, fit.boosted)
     if fit.boosted:
         yield "Boosted estimates are shrunk. Use refit() or bootstrap() for intervals."
+    if fit.recalibration:
+        shrunk = "" if fit.method == "ml" else " Its boosted estimates are shrunk."
+        yield (
+            "Recalibrated: each baseline hazard is the original one times its factor. All other estimates and the "
+            f"counts at the top are those of the original fit; see it for inference and for the model checks.{shrunk} "
+            "The intervals of predictions leave out the uncertainty of the parameters."
+        )
     if fit.after_selection:
         yield SELECTION_NOTE
     yield from fit.notes
