@@ -9,7 +9,7 @@ def converted(document: dict[str, Any]) -> dict[str, Any]:
     """The same document, changed in place. Its models have no weights, no clusters and no robust errors."""
     document["model"]["variables"] |= {"weights": None, "cluster": None}
     document["counts"]["clusters"] = None
-    document["model"]["variables"]["ranges"] = {}
+    document["model"]["variables"]["ranges"] = []
     document["estimates"]["recalibration"] = None
     if document["estimates"]["inference"] is not None:
         document["estimates"]["inference"]["cov_type"] = "nonrobust"

@@ -101,7 +101,7 @@ def _describe_variables(schema: Schema) -> dict[str, Any]:
         "levels": dict(schema.levels),
         "booleans": list(schema.booleans),
         "constant_within_subjects": list(schema.invariant),
-        "ranges": {name: list(bounds) for name, bounds in schema.ranges.items()},
+        "ranges": [[name, *bounds] for name, bounds in schema.ranges.items()],
     }
 
 
@@ -120,7 +120,7 @@ def _read_variables(variables: Mapping[str, Any]) -> Schema:
         levels=variables["levels"],
         booleans=tuple(variables["booleans"]),
         invariant=tuple(variables["constant_within_subjects"]),
-        ranges={name: Range(*map(float, bounds)) for name, bounds in variables["ranges"].items()},
+        ranges={name: Range(*map(float, bounds)) for name, *bounds in variables["ranges"]},
     )
 
 

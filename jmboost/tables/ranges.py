@@ -14,7 +14,7 @@ from .table import Block, Range, describe
 
 _USUAL, _RARE = 2.0, 4.5  # semideviations from the mean
 _MOST_LEFT_SKEW = 2.0  # the length of the lower tail over that of the upper one
-_CELLS_AT_ONCE = 500_000
+_CELLS_AT_ONCE = 50_000  # so that the temporary arrays stay in the cache
 
 
 def ranges_of(block: Block) -> Iterator[tuple[str, Range]]:
