@@ -11,6 +11,7 @@ from .model import JointBoost
 from .results.averaged import SelectionResults
 from .results.bootstrap import BootstrapResults
 from .results.joint import JointResults, compare, load
+from .results.pooled import PooledResults, pool
 from .results.selection import StabilityResults, TuningResults
 from .simulation import Simulation, simulate
 
@@ -19,6 +20,7 @@ __all__ = [
     "JointBoost",
     "JointResults",
     "ModelWarning",
+    "PooledResults",
     "SelectionResults",
     "Simulation",
     "StabilityResults",
@@ -27,5 +29,6 @@ __all__ = [
     "compare",
     "datasets",
     "load",
+    "pool",
     "simulate",
 ]

@@ -179,8 +179,9 @@ class JointBoost:
         time_effect : bool
             Add a linear effect of time to ``shared`` if none of the three formulas names the time column.
             False also confirms that a trend in ``longitudinal`` is meant to stay out of the hazard.
-        missing : {"drop", "raise"}
-            What to do with incomplete visits and subjects. Dropping warns.
+        missing : {"drop", "raise", "impute"}
+            What to do with incomplete visits and subjects. Dropping warns. ``"impute"`` gives a missing subject-level
+            covariate its expectation given the subject's other covariates, also in new data, and drops the rest.
         context : dict, optional
             The functions and constants that formulas may use; by default those of the caller.
 

@@ -4,6 +4,7 @@
 
 1. ``arguments`` checks what needs no data, and ``parsing`` turns the formulas into ``markers`` and terms.
 2. Once the table is read, ``usable_markers`` learns the left sides, and ``learning`` the right sides.
+   To fill gaps, ``sparse_columns`` leaves out empty terms, and ``imputation`` fits one of the ``normal_models``.
 3. ``baselines`` places the knots, and ``time_quadrature`` chooses the rule over time from the terms' ``breakpoints``.
 4. ``arrays`` evaluates the terms on the visits and on the nodes of each subject's ``timeline``.
 

@@ -31,7 +31,7 @@ ByEvent: TypeAlias = _T | Mapping[str, _T]  # one value for all events, or a dic
 Knots: TypeAlias = int | Sequence[float] | None
 FamilyLike: TypeAlias = FamilyName | StatsmodelsFamily
 AssociationLike: TypeAlias = str | Sequence[str] | None
-Missing: TypeAlias = Literal["drop", "raise"]
+Missing: TypeAlias = Literal["drop", "raise", "impute"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,7 +61,7 @@ class Arguments:
     missing: Missing
 
     def __post_init__(self) -> None:
-        check_choice("missing", self.missing, ("drop", "raise"))
+        check_choice("missing", self.missing, ("drop", "raise", "impute"))
         for kind in self.baseline.values() if isinstance(self.baseline, Mapping) else [self.baseline]:
             check_choice("baseline", kind, BASELINES)
         if self.re_structure is not None:

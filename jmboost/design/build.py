@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -13,14 +13,16 @@ from ..formulas.parser import Parser
 from ..formulas.wording import quote, refuse_unknown
 from ..likelihood.hazard.time_rule import TimeRule
 from ..tables.cleaning import read_table
-from ..tables.source import Source
+from ..tables.source import Needs, Source
 from ..tables.table import Schema, Table
 from .arguments import Arguments
 from .baselines import choose_baselines, strata_seen
 from .encoding import Design, Encoding
+from .imputation import Imputation, fillable_columns, subject_level_factors
 from .learning import learn_model
 from .limits import check_counts, check_identified, check_memory
 from .parsing import ParsedModel, parse_model
+from .sparse_columns import without_empty_terms
 from .specification import Context
 from .term_checks import check_factor_order, check_times
 from .time_quadrature import choose_rule
@@ -40,13 +42,19 @@ def build_design(
     model = parse_model(arguments, schema, parser)
     context = Context(parser.context)
 
-    table, schema = read_table(source, schema, model.needs(schema.time), training=True)
+    needs, imputes = model.needs(schema.time), schema.missing == "impute"
+    if imputes:
+        needs = replace(needs, fillable=fillable_columns(model.right_terms, model.markers))
+    table, schema = read_table(source, schema, needs, training=True)
     _check_events(table, schema)
     model, table = usable_markers(model, table, schema, context)
-    model = learn_model(model, table, schema, context)
+    model = learn_model(without_empty_terms(model, table) if imputes else model, table, schema, context)
 
     encoding = _encoding(arguments, model, table, schema, context)
     check_counts(encoding)
+    if imputes:
+        encoding = replace(encoding, imputation=_imputation(model, needs, table, schema, context))
+        table = encoding.filled(table)
     check_factor_order(encoding, table, source)
     question_conditions(encoding, table)
     check_times(encoding, table)
@@ -63,6 +71,19 @@ def _check_events(table: Table, schema: Schema) -> None:
         if not (table.cause == cause + 1).any():
             what = f"The cause {quote(schema.causes[cause])} has" if schema.causes else "The data have"
             raise ValueError(f"{what} no events: {quote(event)} holds for none of the {len(table.ids)} subjects.")
+
+
+def _imputation(model: ParsedModel, needs: Needs, table: Table, schema: Schema, context: Context) -> Imputation | None:
+    """The rule for the gaps of a learned model; None if it has no subject-level covariate."""
+    constant = set(table.by_subject.names)
+    # The table holds a stand-in for these where a subject lacks them, and was never measured for their markers.
+    unreliable = set(needs.either) - needs.may_have_gaps(constant)
+
+    def can_serve(variables: Collection[str]) -> bool:
+        return constant.issuperset(variables) and not unreliable.issuperset(variables)
+
+    factors = subject_level_factors(model.right_terms, can_serve, table, schema, context)
+    return Imputation.learn(factors, table, schema, context) if factors else None
 
 
 def _encoding(arguments: Arguments, model: ParsedModel, table: Table, schema: Schema, context: Context) -> Encoding:

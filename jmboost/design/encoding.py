@@ -9,14 +9,17 @@ from functools import cached_property
 import numpy as np
 
 from .._types import FloatArray, IndexArray, Mask, TableLike
+from ..formulas.gaps import never_needed
 from ..formulas.term import Term, variables_of
 from ..likelihood.data import JointData
 from ..likelihood.scaling import Scaling
 from ..tables.cleaning import read_table
 from ..tables.source import MarkerNeeds, Needs, Source
+from ..tables.subject_values import subject_values
 from ..tables.table import Table
 from .arrays import joint_data
 from .catalogue import Catalogue
+from .imputation import Imputation, fillable_columns
 from .markers import MarkerModel, read_only_by_code
 from .probes import changeable_names, probe_of, training_inputs
 from .specification import Specification, distinct
@@ -32,7 +35,10 @@ def column_needs(time: str, markers: Sequence[MarkerModel], others: Sequence[Ter
         MarkerNeeds([name for name in marker.response.variables if name != time], variables_of(marker.visit_terms))
         for marker in markers
     ]
-    return Needs(of_markers, list(by_subject), either, may_be_infinite=read_only_by_code([*visit_terms, *others]))
+    terms = [*visit_terms, *others]
+    return Needs(
+        of_markers, list(by_subject), either, may_be_infinite=read_only_by_code(terms), self_filled=never_needed(terms)
+    )
 
 
 @dataclass(frozen=True)
@@ -49,7 +55,7 @@ class Encoding(Specification):
         """A table of new subjects."""
         needs = column_needs(self.schema.time, self.markers, self.running_terms)
         needs = replace(needs, outcome=outcome, is_part=self.by_marker)
-        return read_table(Source(data, survival_data, self.schema.id), self.schema, needs, landmark=landmark)[0]
+        return self.table_of(Source(data, survival_data, self.schema.id), needs, landmark)
 
     def read_covariates(self, data: TableLike, survival_data: TableLike | None, has_id: bool) -> Table:
         """A table with just what the markers' means need. Without ids, each row is a subject."""
@@ -57,14 +63,30 @@ class Encoding(Specification):
         on_visits = distinct(term for marker in self.markers for term in marker.visit_terms)
         timed = self.schema.time in variables_of([*on_visits, *shared])
         needs = replace(column_needs(self.schema.time, self.markers, shared), markers=[], outcome=False, time=timed)
-        return read_table(Source(data, survival_data, self.schema.id if has_id else None), self.schema, needs)[0]
+        return self.table_of(Source(data, survival_data, self.schema.id if has_id else None), needs)
+
+    def table_of(self, source: Source, needs: Needs, landmark: float | None = None) -> Table:
+        """A table of new subjects with these columns. Its gaps are filled from all covariates that the source has."""
+        if self.imputation:
+            known, fillable = set(self.imputation.variables), fillable_columns(self.terms, self.markers)
+            needs = replace(needs, fillable={name: others for name, others in fillable.items() if others <= known})
+        return self.filled(read_table(source, self.schema, needs, landmark=landmark)[0], source)
+
+    def filled(self, table: Table, source: Source | None = None) -> Table:
+        """The table with its gaps filled by this model's rule. Without a source, it is of training subjects."""
+        if self.imputation is None or table.by_subject.is_complete().all():
+            return table
+        self.check_unchanged(self.imputation.factors)
+        names = self.imputation.variables
+        covariates = table.by_subject if source is None else subject_values(source, self.schema, names, table)
+        return self.imputation.fill(table, covariates, self.schema, self.context)
 
     def with_probes_on(self, table: Table) -> Encoding:
         """With what the terms that use the caller's objects now give on the training data."""
         running = set(map(id, self.running_terms))
         probes = (
             probe_of(term, training_inputs(term, self.schema, table, id(term) in running), self.schema, self.context)
-            for term in self.terms
+            for term in self.evaluated_terms
             if changeable_names(term, self.context)
         )
         return replace(self, probes=(*self.probes, *(probe._replace(is_of_data=True) for probe in probes if probe)))
@@ -139,7 +161,20 @@ class Design:
         return Design(encoding, self.table, encoding.arrays(self.table))
 
     def take(self, subjects: IndexArray) -> Design:
-        return Design(self.encoding, self.table.take(subjects), self.data.take(subjects))
+        """Some subjects, which may repeat. Their gaps are filled by a rule that is learned from them alone."""
+        encoding, table = self.encoding, self.table.take(subjects)
+        if encoding.imputation is None or not table.expected:
+            return Design(encoding, table, self.data.take(subjects))
+        rule = Imputation.learn(encoding.imputation.factors, table, encoding.schema, encoding.context)
+        encoding = replace(encoding, imputation=rule)
+        table = encoding.filled(table)
+        return Design(encoding, table, encoding.arrays(table))
+
+    def standardised_sample(self, subjects: IndexArray) -> JointData:
+        """The arrays of ``take``, in the units of ``standardised``."""
+        if self.table.expected:
+            return self.scaling.apply(self.take(subjects).data)
+        return self.standardised.take(subjects)
 
     def restrict(self, keep: Mask) -> tuple[Design, Mask]:
         """The model of the learners ``keep``, as in ``Encoding.restrict``, and which of its learners those are."""

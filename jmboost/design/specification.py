@@ -20,6 +20,7 @@ from ..likelihood.hazard.strata import Baselines
 from ..likelihood.hazard.time_rule import TimeRule
 from ..likelihood.layout import Layout, MarkerSizes
 from ..tables.table import Rows, Schema
+from .imputation import Imputation
 from .markers import MarkerModel, n_columns
 from .probes import Probe, changeable_names, refuse_changed
 
@@ -65,6 +66,7 @@ class Specification:
     re_structure: ReStructure | None = None  # as it was asked for
     entry_correction: bool = False
     probes: tuple[Probe, ...] = ()  # of the terms that use the caller's objects; from a file, of all computed terms
+    imputation: Imputation | None = None  # with missing="impute", if the model has subject-level covariates
 
     @cached_property
     def survival(self) -> list[Term]:
@@ -124,6 +126,11 @@ class Specification:
         """All terms, left sides among them."""
         of_markers = (term for marker in self.markers for term in (marker.response, *marker.visit_terms))
         return distinct([*of_markers, *self.running_terms])
+
+    @cached_property
+    def evaluated_terms(self) -> list[Term]:
+        """The terms, and the factors from which gaps are filled. Those may be of terms that a selection left out."""
+        return distinct([*self.terms, *self.imputation.factors]) if self.imputation else self.terms
 
     @cached_property
     def layout(self) -> Layout:

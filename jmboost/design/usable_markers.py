@@ -114,7 +114,8 @@ def question_conditions(encoding: Encoding, table: Table) -> None:
             continue
         rows = table.rows(schema, table.intervals.subject, table.intervals.stop)
         if name in table.by_visit.position:
-            rows = table.visits(schema).take(np.flatnonzero(table.by_visit.is_complete([name])))
+            rows = table.visits(schema)
+        rows = rows.take(np.flatnonzero(~np.isnan(rows.values([name])[0])))
         (values,), (codes,) = encoding.evaluate([term], rows), rows.values([name])
         if np.isin(values, (0, 1)).all():
             levels, named = schema.levels.get(name), _constants(term)

@@ -162,7 +162,7 @@ class GradientBoosting(Boosting):
 
     def estimate(self, stops: tuple[int, ...], subjects: IndexArray) -> FloatArray:
         step, start = self.settings.step, self.settings.gradient_start
-        return run_gradient(self.design.data.take(subjects), self.learners, step, start, stops).path.theta(max(stops))
+        return run_gradient(self.design.take(subjects).data, self.learners, step, start, stops).path.theta(max(stops))
 
 
 class MarginalBoosting(Boosting):
@@ -214,7 +214,7 @@ class MarginalBoosting(Boosting):
 
     def estimate(self, stops: tuple[int, ...], subjects: IndexArray) -> FloatArray:
         design = self.design.uncorrected
-        problem = self._problem(design.standardised.take(subjects))
+        problem = self._problem(design.standardised_sample(subjects))
         state = MarginalBooster(problem, State.at(null_model(problem))).run(stops[0])
         return design.scaling.to_user(state.theta[None])[0]
 

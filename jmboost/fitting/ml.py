@@ -113,7 +113,7 @@ def _restricted(design: Design, selection: Selection) -> tuple[Design, Selection
 
 def refit_sample(design: Design, positions: IndexArray, subjects: IndexArray) -> FloatArray | None:
     """The estimate of these positions from a resample of the subjects, in the user's units; None if it has none."""
-    data, learners = design.standardised.take(subjects), design.encoding.catalogue.learners
+    data, learners = design.standardised_sample(subjects), design.encoding.catalogue.learners
     positions = positions[positions < data.layout.n_mean]
     if len(aliased(data, unpenalised(data, learners, positions), learners.is_used_position)):
         return None

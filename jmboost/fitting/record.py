@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -11,6 +12,7 @@ from .._types import FloatArray, IndexArray, Mask
 from ..boosting.gradient.start import Start
 from ..boosting.path import Path
 from ..design.encoding import Design, Encoding
+from ..design.imputation import count_filled
 from ..likelihood.data import Marker
 from ..likelihood.integral.subjects import markers_in_hazard
 from ..likelihood.layout import Layout
@@ -30,6 +32,7 @@ class Counts:
     dropped_visits: int
     intervals: int  # start-stop rows, after those that agree were merged
     clusters: int | None = None
+    filled: Mapping[str, int] = field(default_factory=dict)  # the values of each column, the most first
 
     @classmethod
     def of(cls, design: Design) -> Counts:
@@ -46,6 +49,7 @@ class Counts:
             dropped_visits=table.dropped[1],
             intervals=len(table.intervals),
             clusters=None if table.cluster is None else len(np.unique(table.cluster)),
+            filled=count_filled(design.encoding.terms, table),
         )
 
 

@@ -24,7 +24,7 @@ from formulaic.materializers import types as formulaic_types
 
 from .._messages import listing
 from .expression import Expression
-from .term import RowsLike, Term
+from .term import Factor, RowsLike, Term
 from .transforms import FactorColumn, UnknownLevelsError, for_formulas
 from .wording import quote, shorten
 
@@ -78,6 +78,23 @@ def replay_factors(term: Term, rows: RowsLike, context: Context) -> FactorValues
     if any(_outline(used.get(key, {})) != _outline(state) for key, state in term.state.items()):
         raise UnknownStateError(term.name)
     return values
+
+
+def single_factor(term: Term, factor: Factor) -> Term:
+    """One factor of a term as a term of its own, with its share of the state and the levels, and without a coding."""
+    text, variables = factor[0], term.variables_in(factor)
+    calls = _calls(text, variables) if factor[1] == "python" and term.state else ()
+    state = {key: term.state[key] for key in calls if key in term.state}
+    return Term((factor,), variables, state=state, levels={text: term.levels[text]} if text in term.levels else {})
+
+
+@lru_cache(maxsize=1024)
+def _calls(text: str, variables: tuple[str, ...]) -> tuple[str, ...]:
+    """The keys that the code of a factor may have in a state."""
+    expression, identifiers = Expression.parse(text), _identifiers(variables)
+    for node in expression.values():
+        node.id = identifiers.get(expression.name(node), expression.name(node))
+    return (*map(ast.unparse, expression.calls()), _BOOLEANS)
 
 
 def _outline(state: object) -> object:

@@ -3,12 +3,15 @@
 The encoding is plain data, term by term, so a saved model needs no pickle. A call of formulaic takes milliseconds
 however few the rows, so the terms that wide models and predictions are made of do without it: numeric columns, plain
 factors, code that gives one numeric column, and their products.
+
+If rows have gaps, each factor is learned from the rows that have it. In the others it takes their expected values.
 """
 
 from __future__ import annotations
 
+import json
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from math import prod
 from typing import Any, NoReturn
@@ -32,8 +35,10 @@ from .factors import (
     evaluation_error,
     learn_factors,
     replay_factors,
+    single_factor,
     unknown_levels_error,
 )
+from .gaps import has_value
 from .term import INTERCEPT, RowsLike, Term, names_used
 from .transforms import values_outside
 from .wording import quote, shorten
@@ -69,9 +74,10 @@ def learn(
         coded = [term for term in every if not is_plain(term) or not term.factors or uses[term.factors[0]] > 1]
         for term in _learn_together(coded, rows, context, nodes):
             if not is_plain(term) and term.columns:
-                if _infinite_variables(term, rows):
-                    _replay(term, rows, context)  # refuses the term if it is infinite too
-                _check_rows_are_independent(term, rows, context)
+                complete = _complete_rows(term, rows)
+                if _infinite_variables(term, complete):
+                    _replay(term, complete, context)  # refuses the term if it is infinite too
+                _check_rows_are_independent(term, complete, context)
                 learned[term.factors] = term
     return tuple(learned[term.factors] for term in terms if term.factors in learned)
 
@@ -83,7 +89,8 @@ def _learn_together(terms: Sequence[Term], rows: RowsLike, context: Context, nod
     for term in terms:
         for text in term.code:
             check_numbers_as_text(term, text, rows)
-        values, state = learn_factors(term, rows, context)
+        learn_term = learn_factors if has_value(term, rows).all() else _learn_around_gaps
+        values, state = learn_term(term, rows, context)
         factors.update(values)
         with_state.append(replace(term, state=state))
     if len(terms) == 1 and len(terms[0].factors) == 1 and _is_one_column(factors.get(terms[0].name), rows):
@@ -92,6 +99,27 @@ def _learn_together(terms: Sequence[Term], rows: RowsLike, context: Context, nod
     _check_width(terms, factors, rows, nodes)
     spec = _materialise([_formulaic(term) for term in terms], with_state, factors, rows).model_spec
     return [_with_coding(term, structure, spec) for term, structure in zip(with_state, spec.structure, strict=True)]
+
+
+def _complete_rows(term: Term, rows: RowsLike) -> RowsLike:
+    is_complete = has_value(term, rows)
+    if is_complete.all():
+        return rows
+    if not is_complete.any():
+        raise ValueError(f"The term {quote(term.name)} is missing on every row that needs it. Remove it.")
+    return rows.take(np.flatnonzero(is_complete))
+
+
+def _learn_around_gaps(term: Term, rows: RowsLike, context: Context) -> tuple[FactorValues, dict[str, Any]]:
+    """As ``learn_factors``. The values only decide the coding, so a factor's complete rows are repeated for them."""
+    values: FactorValues = {}
+    state: dict[str, Any] = {}
+    for factor in (single_factor(term, factor) for factor in term.factors):
+        complete = _complete_rows(factor, rows)
+        learned = replace(factor, state=learn_factors(factor, complete, context)[1])
+        values.update(replay_factors(learned, complete.take(np.arange(len(rows)) % len(complete)), context))
+        state.update(learned.state)
+    return values, state
 
 
 def _check_width(terms: Sequence[Term], factors: FactorValues, rows: RowsLike, nodes: int) -> None:
@@ -128,7 +156,10 @@ def _check_rows_are_independent(term: Term, rows: RowsLike, context: Context) ->
 
 def _replay(term: Term, rows: RowsLike, context: Context) -> FloatArray:
     """The columns of one learned term, (columns, rows)."""
-    values = _apply_coding(term, replay_factors(term, rows, context) if term.code else {}, rows)
+    has_gaps = rows.expected and not has_value(term, rows).all()
+    values = (_products_of_filled if has_gaps else _products)(term, rows, context)
+    if len(values) != len(term.columns):
+        raise UnknownStateError(term.name)
     if not np.isfinite(values).all():
         _refuse_undefined(term, rows, np.flatnonzero(~np.isfinite(values).all(axis=0)))
     return values
@@ -139,6 +170,9 @@ def evaluate(terms: Sequence[Term], rows: RowsLike, context: Context) -> FloatAr
     edges = np.cumsum([0] + [len(term.columns) for term in terms])
     numeric = [j for j, term in enumerate(terms) if term.coding is None and term.factors]
     values = rows.values([terms[j].columns[0] for j in numeric])
+    for row in np.flatnonzero(np.isnan(values).any(axis=1)) if rows.expected else ():
+        is_gap = np.isnan(values[row])
+        values[row, is_gap] = _expected(terms[numeric[row]], rows)[0, rows.subject[is_gap]]
     if len(numeric) == len(terms):
         return values
     out = np.ones((edges[-1], len(rows)))
@@ -149,21 +183,76 @@ def evaluate(terms: Sequence[Term], rows: RowsLike, context: Context) -> FloatAr
     return out
 
 
-def _apply_coding(term: Term, factors: FactorValues, rows: RowsLike) -> FloatArray:
-    """A learned term's contrasts and products, (columns, rows). The first factor's columns run fastest.
+def coded_factors(term: Term) -> dict[tuple[str, bool], Term]:
+    """The factors that a learned term multiplies, by their text and whether they are coded by contrasts.
 
-    ``factors`` needs the values of the term's code; plain columns are read from the rows.
+    Each is a term of its own. Unless it is the term itself, it has no ``columns`` yet.
     """
+    if term.coding is None:
+        return {(term.name, False): term} if term.factors else {}
+    if len(term.factors) == len(term.coding) == len(term.coding[0][1]) == term.coding[0][0] == 1:
+        return {term.coding[0][1][0]: term}
+    methods = dict(term.factors)
+    return {
+        member: replace(single_factor(term, (member[0], methods[member[0]])), coding=((1, (member,)),))
+        for _, members in term.coding
+        for member in members
+    }
+
+
+def with_columns(factor: Term, rows: RowsLike, context: Context) -> Term:
+    """One of the ``coded_factors``, with numbers for the labels of its columns."""
+    count = len(_products(factor, _complete_rows(factor, rows), context))
+    return replace(factor, columns=tuple(f"{factor.name}[{j}]" for j in range(count)))
+
+
+def factor_key(factor: Term) -> str:
+    """The same for those of the ``coded_factors`` of any terms that have the same columns."""
+    is_contrast = factor.coding is not None and factor.coding[0][1][0][1]
+    if not (is_contrast or factor.state or factor.levels):
+        return factor.name
+    learned = [is_contrast, sorted(factor.state.items()), list(factor.levels.values())]
+    return factor.name + json.dumps(learned, default=lambda value: getattr(value, "tolist", value.__repr__)())
+
+
+def _expected(factor: Term, rows: RowsLike) -> FloatArray:
+    """A factor's columns for all subjects, (columns, n)."""
+    if (expected := rows.expected.get(factor_key(factor))) is None:
+        raise UndefinedTermError(f"{quote(factor.name)} has gaps that the model cannot fill. Give its values.")
+    return expected
+
+
+def _products(term: Term, rows: RowsLike, context: Context) -> FloatArray:
+    factors = replay_factors(term, rows, context) if term.code else {}
+    return _apply_coding(term, lambda text, is_contrast: _factor_columns(term, text, is_contrast, factors, rows), rows)
+
+
+def _products_of_filled(term: Term, rows: RowsLike, context: Context) -> FloatArray:
+    factors = coded_factors(term)
+
+    def filled(text: str, is_contrast: bool) -> FloatArray:
+        factor = factors[text, is_contrast]
+        is_known = has_value(factor, rows)
+        if is_known.all():
+            return _products(factor, rows, context)
+        columns = _expected(factor, rows)[:, rows.subject]
+        if is_known.any():
+            columns[:, is_known] = _products(factor, rows.take(np.flatnonzero(is_known)), context)
+        return columns
+
+    return _apply_coding(term, filled, rows)
+
+
+def _apply_coding(term: Term, columns_of: Callable[[str, bool], FloatArray], rows: RowsLike) -> FloatArray:
+    """A learned term's contrasts and products, (columns, rows). The first factor's columns run fastest."""
     blocks = []
     for scale, members in term.coding or ():
         block = np.full((1, len(rows)), float(scale))
         for text, is_contrast in members:
-            columns = _factor_columns(term, text, is_contrast, factors, rows)
+            columns = columns_of(text, is_contrast)
             with np.errstate(invalid="ignore", over="ignore"):
                 block = (columns[:, None] * block).reshape(-1, len(rows))
         blocks.append(block)
-    if sum(map(len, blocks)) != len(term.columns):
-        raise UnknownStateError(term.name)
     return blocks[0] if len(blocks) == 1 else np.vstack(blocks)
 
 

@@ -92,6 +92,14 @@ class RowsLike(Protocol):
     @property
     def schema(self) -> ColumnTypes: ...
 
+    @property
+    def expected(self) -> Mapping[str, FloatArray]:
+        """By the key of each factor with gaps that are filled, its columns for all subjects, (columns, n)."""
+
+    @property
+    def subject(self) -> IndexArray:
+        """That of each row."""
+
     def __len__(self) -> int: ...
 
     def take(self, rows: IndexArray) -> RowsLike: ...

@@ -72,6 +72,13 @@ class FactorColumn(pd.Series):  # type: ignore[misc]
     def apply(self, *args: Any, **kwargs: Any) -> Any:
         return _as_numbers(super().apply(*args, **kwargs))
 
+    def fillna(self, value: Any = None, *args: Any, **kwargs: Any) -> Any:
+        """The value may be a new level, as in ``stage.fillna('unknown')``."""
+        is_factor = isinstance(self.dtype, pd.CategoricalDtype)
+        if is_factor and np.isscalar(value) and value not in self.cat.categories:
+            return FactorColumn(self.cat.add_categories([value])).fillna(value, *args, **kwargs)
+        return super().fillna(value, *args, **kwargs)
+
     def replace(self, *args: Any, **kwargs: Any) -> Any:
         if not isinstance(self.dtype, pd.CategoricalDtype):
             return super().replace(*args, **kwargs)

@@ -58,7 +58,9 @@ class _Switch:
         """Times up to each landmark, (T, n). A switch at the landmark is known, and a brief one is not missed."""
         floor = self.encoding.rule.floor
         first, last = np.maximum(self.table.entry, floor), np.maximum(self.table.end, floor)
-        times = np.vstack([np.linspace(np.minimum(first, last), last, _PROBES), self._values.clip(floor, last)])
+        times = np.vstack(
+            [np.linspace(np.minimum(first, last), last, _PROBES), np.fmin(self._values, last).clip(floor)]
+        )
         return times * (1 + SINGLE_PRECISION)
 
     def _course(self, values: FloatArray, times: FloatArray) -> FloatArray:
@@ -146,7 +148,8 @@ def _later_changes(encoding: Encoding, table: Table, until: float) -> dict[str, 
     is_later = ~not_after(rows.start, table.end[rows.subject]) & ~not_after(np.asarray(until), rows.start)
     is_later[rows.first] = False
     for name, values in zip(rows.columns.names, rows.columns.values, strict=True):
-        found[encoding.schema.source_of(name)] = rows.subject[is_later & (values != np.roll(values, 1))]
+        is_same = np.isclose(values, np.roll(values, 1), rtol=0, atol=0, equal_nan=True)
+        found[encoding.schema.source_of(name)] = rows.subject[is_later & ~is_same]
     future = np.linspace(table.end, np.maximum(table.end, until), _PROBES)[1:].clip(encoding.rule.floor)
     for name in _switch_columns(encoding, table):
         switch = _Switch(encoding, table, name)

@@ -19,7 +19,6 @@ from ..formulas.term import variables_of
 from ..likelihood.data import JointData
 from ..likelihood.forecast.population import expected_response, expected_risks
 from ..likelihood.ragged import in_blocks
-from ..tables.cleaning import read_table
 from ..tables.source import MarkerNeeds, Source
 from ..tables.table import SINGLE_PRECISION, Block, Table, not_after
 from .aalen_johansen import risk_limits
@@ -61,7 +60,7 @@ def read_subjects(encoding: Encoding, frames: list[pd.DataFrame], id: str | None
     if entry and lacks_entry and not for_marker:
         data = data.assign(**{entry: 0.0})  # everyone counts from the earliest entry of the fit
     source = Source(data, frames[1] if len(frames) > 1 else None, id)
-    return read_table(source, encoding.schema, replace(needs, outcome=False, weights=True))[0]
+    return encoding.table_of(source, replace(needs, outcome=False, weights=True))
 
 
 def _averaged(weight: FloatArray, size: int, curve_of: CurveOf, theta: FloatArray) -> FloatArray:

@@ -191,7 +191,7 @@ def _held_out_risks(
         except ValueError as error:
             raise ValueError(f"In fold {number} of the cross-validation: {error}") from error
         for risk, rank, (window, subjects) in zip(risks, ranks, at_risk, strict=True):
-            table = design.table.take(subjects)
+            table = fit.encoding.filled(design.table.take(subjects))
             risk[subjects] = window.risk(fit, table)
             rank[subjects] = percentiles(risk[subjects], WeightedSample.of(table).weight)
     distinct = dict.fromkeys((str(warning.message), warning.category) for warning in caught)

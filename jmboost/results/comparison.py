@@ -18,6 +18,7 @@ from .._types import FloatArray
 from ..design.catalogue import OF_THE_HAZARD
 from ..design.encoding import Design
 from ..fitting.record import Fit, checksums
+from ..formulas.materializer import factor_key
 from ..formulas.term import INTERCEPT, Term, variables_of
 from ..formulas.wording import shorten
 from ..likelihood.hazard.forms import VALUE, Form
@@ -83,11 +84,23 @@ def _added_degrees(restricted: ResultState, full: ResultState) -> float:
     return max(df, 1.0)
 
 
+def _are_filled_differently(restricted: Fit, full: Fit) -> bool:
+    small, large = restricted.encoding.imputation, full.encoding.imputation
+    if not restricted.counts.filled or small is None or large is None:
+        return False
+    return set(map(factor_key, small.factors)) != set(map(factor_key, large.factors))
+
+
 def _warn_unless_nested(restricted: ResultState, full: ResultState) -> None:
     small, large = restricted.maximum(""), full.maximum("")
     slack = _PENALTY_SLACK if _smooth_terms(full.fit) else _LOGLIKE_SLACK
     slack += 3 * np.hypot(large.integration_error, small.integration_error)
-    if foreign := _Nesting(restricted.fit, full.fit, full.stored_design).foreign():
+    if _are_filled_differently(restricted.fit, full.fit):
+        warn(
+            "The two models fill their gaps from different covariates, so they are not nested, and the p-value may be "
+            "too small. Test the terms in the larger model, with wald_test() or wald_test_terms()."
+        )
+    elif foreign := _Nesting(restricted.fit, full.fit, full.stored_design).foreign():
         warn(
             f"The models do not look nested: only the smaller one has {shorten(', '.join(foreign), 300)}. Unless "
             "that recodes terms of the larger one, the p-value means nothing; use jmboost.compare()."

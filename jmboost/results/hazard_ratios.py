@@ -17,9 +17,11 @@ from ..design.catalogue import Label
 from ..design.encoding import Design
 from ..fitting.record import Fit
 from ..fitting.select import ModelAverage
+from ..formulas.gaps import needed_by
 from ..likelihood.data import NO_MODIFIER, JointData
 from ..likelihood.hazard.forms import UNITS
 from ..reporting.coefficients import extreme_ratio_note, is_log_hazard_ratio, ratio_columns, ratio_table
+from ..tables.table import Table
 from .names import Names
 from .state import ResultState
 
@@ -39,17 +41,22 @@ def _deviation_at_risk(data: JointData, values: FloatArray) -> float:
     return _deviation(values, data.node_weights * per_time[data.nodes.subject], data.n)
 
 
-def _of_survival_column(fit: Fit, data: JointData, position: int) -> float:
+def _of_survival_column(fit: Fit, data: JointData, table: Table, position: int) -> float:
+    """Filled values do not count."""
     catalogue = fit.encoding.catalogue
     (term,) = catalogue.terms_at(np.array([position]))
     if term.levels or len(term.factors) > 1 or len(term.columns) > 1:
         return np.nan
     column = data.hazard.select(np.nonzero(fit.layout.hazard == position)[1])
     values = column.invariant[0] if column.is_invariant[0] else column.nodes[0, 0]
+    weights = data.weighted(np.ones(data.n))
+    if column.is_invariant[0]:
+        is_known = table.by_subject.is_complete(needed_by(term))
+        values, weights = values[is_known], weights[is_known]
     if np.isin(values, [values.min(), values.min() + 1]).all():  # an indicator, however it is coded
         return np.nan
     if column.is_invariant[0]:
-        return _deviation(values, data.weighted(np.ones(data.n)), data.n)
+        return _deviation(values, weights, len(values))
     return _deviation_at_risk(data, values)
 
 
@@ -92,17 +99,17 @@ def _standard_deviations(state: ResultState, rows: Sequence[int]) -> FloatArray:
             "per='sd' needs the training data, which the file did not hold. Save with include_data=True, or "
             "give the units as numbers, as in per={'age': 10}."
         )
-    fit, data = state.fit, state.stored_design.uncorrected.data
+    fit, data, table = state.fit, state.stored_design.uncorrected.data, state.stored_design.table
     positions = fit.reported[is_log_hazard_ratio(fit)][list(rows)]
     return np.array(
         [
-            _of_association(state, data, j) if j in fit.layout.alpha else _of_survival_column(fit, data, j)
+            _of_association(state, data, j) if j in fit.layout.alpha else _of_survival_column(fit, data, table, j)
             for j in positions
         ]
     )
 
 
-def _ratio_units(state: ResultState, per: Units) -> FloatArray:
+def ratio_units(state: ResultState, per: Units) -> FloatArray:
     """The unit of each hazard ratio. A name that stands for fewer of them overrides one that stands for more."""
     names = Names(state.index[is_log_hazard_ratio(state.fit)].tolist())
     if _is_sd(per):
@@ -125,7 +132,7 @@ def _ratio_units(state: ResultState, per: Units) -> FloatArray:
 def _in_units(
     state: ResultState, per: Units | None, table_for: Callable[[FloatArray | float], pd.DataFrame]
 ) -> pd.DataFrame:
-    units = 1.0 if per is None else _ratio_units(state, per)
+    units = 1.0 if per is None else ratio_units(state, per)
     table = table_for(units)
     if note := extreme_ratio_note(state.fit, units):
         warn(note)

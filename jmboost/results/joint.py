@@ -337,6 +337,7 @@ def load(path: str | os.PathLike[str], *, context: Mapping[str, Any] | None = No
     <JointResults: method='ml', 312 subjects>
     """
     fit, llf, table = saving.read_file(path, context or {})
+    table = None if table is None else fit.encoding.filled(table)
     design = None if table is None else Design(fit.encoding, table, fit.encoding.arrays(table))
     if design and fit.boosted and fit.encoding.entry_correction:
         llf = None  # release 0.2.0 stored it with the correction, which a booster does not apply

@@ -40,7 +40,7 @@ def write_file(
     path: str | os.PathLike[str], fit: Fit, llf: float | None, table: Table | None, include_data: bool
 ) -> None:
     """``table`` has the training rows, if they are at hand. They are stored only with ``include_data``."""
-    encoding, terms = fit.encoding, fit.encoding.terms
+    encoding, terms = fit.encoding, fit.encoding.evaluated_terms
     used = names_used(terms)
     document = {
         "format": FORMAT,

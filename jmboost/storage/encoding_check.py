@@ -28,8 +28,8 @@ _SPREAD = np.linspace(-2.4, 2.4, 17) + np.pi / 100
 
 
 def describe_probes(encoding: Encoding, table: Table | None) -> list[dict[str, Any]]:
-    encoding.check_unchanged(encoding.terms)
-    numbers = {id(term): number for number, term in enumerate(encoding.terms)}
+    encoding.check_unchanged(encoding.evaluated_terms)
+    numbers = {id(term): number for number, term in enumerate(encoding.evaluated_terms)}
     return [
         {"term": numbers[id(probe.term)], "inputs": probe.inputs.values.tolist(), "columns": probe.columns.tolist()}
         for probe in _made_up_probes(encoding, table)
@@ -45,7 +45,7 @@ def _made_up_probes(encoding: Encoding, table: Table | None) -> tuple[Probe, ...
     loaded = {id(probe.term): probe for probe in encoding.probes if not probe.is_of_data}
     probes = (
         loaded.get(id(term)) or probe_of(term, _made_up_inputs(term, schema, table), schema, context)
-        for term in encoding.terms
+        for term in encoding.evaluated_terms
         if term.code
     )
     return tuple(filter(None, probes))

@@ -62,6 +62,7 @@ def _describe_counts(counts: Counts) -> dict[str, Any]:
         "clusters": counts.clusters,
         "dropped_subjects": counts.dropped_subjects,
         "dropped_visits": counts.dropped_visits,
+        "filled": [[name, count] for name, count in counts.filled.items()],
     }
 
 
@@ -75,6 +76,7 @@ def _read_counts(counts: Mapping[str, Any]) -> Counts:
         clusters=counts["clusters"],
         dropped_subjects=counts["dropped_subjects"],
         dropped_visits=counts["dropped_visits"],
+        filled=dict(counts["filled"]),
     )
 
 

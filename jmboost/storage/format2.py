@@ -6,9 +6,10 @@ from typing import Any
 
 
 def converted(document: dict[str, Any]) -> dict[str, Any]:
-    """The same document, changed in place. Its models have no weights, no clusters and no robust errors."""
+    """The same document, changed in place. Its models have no weights, clusters, robust errors or imputation."""
     document["model"]["variables"] |= {"weights": None, "cluster": None}
-    document["counts"]["clusters"] = None
+    document["model"]["imputation"] = None
+    document["counts"] |= {"clusters": None, "filled": []}
     if document["estimates"]["inference"] is not None:
         document["estimates"]["inference"]["cov_type"] = "nonrobust"
     if document["rows"] is not None:

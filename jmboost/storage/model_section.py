@@ -24,6 +24,7 @@ from ..likelihood.hazard.forms import FORMS, Form
 from ..likelihood.hazard.time_rule import TimeRule
 from ..likelihood.markers.families import FAMILIES
 from ..tables.table import Schema
+from .imputation_section import describe_imputation, read_imputation
 from .value_coding import can_store
 
 _LIBRARIES = ("numpy", "pandas", "scipy", "math")  # whoever has jmboost has these
@@ -45,7 +46,7 @@ class _Numbering:
 
 
 def describe_model(encoding: Encoding) -> dict[str, Any]:
-    terms = encoding.terms  # a term's number in the document is its place in this list
+    terms = encoding.evaluated_terms  # a term's number in the document is its place in this list
     numbering = _Numbering(terms)
     markers = [_describe_marker(marker, numbering) for marker in encoding.markers]
     hazard = _describe_hazard(encoding, numbering)
@@ -59,6 +60,7 @@ def describe_model(encoding: Encoding) -> dict[str, Any]:
         "correlated": encoding.correlated,
         "candidates": list(encoding.candidates),
         "hazard": hazard,
+        "imputation": encoding.imputation and describe_imputation(encoding.imputation, numbering.term),
     }
 
 
@@ -80,6 +82,7 @@ def read_model(section: Mapping[str, Any], context: Mapping[str, Any]) -> tuple[
         context=Context(context),
         re_structure=section["re_structure"],
         entry_correction=hazard["entry_correction"],
+        imputation=section["imputation"] and read_imputation(section["imputation"], terms),
     )
     if encoding.correlated != section["correlated"]:  # the default was another when the file was written
         encoding = replace(encoding, re_structure="full" if section["correlated"] else "independent")

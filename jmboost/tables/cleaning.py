@@ -51,7 +51,7 @@ def read_table(
     if training:
         schema = _with_types(replace(schema, levels=_levels_in_use(table, found, schema)), raw)
     _recode_factors(table, found, schema)
-    _fill_unused(table.by_subject, schema.levels)
+    _fill_unused(table.by_subject, schema.levels, raw.may_have_gaps)
     losses.report()
     return table, schema
 
@@ -115,7 +115,7 @@ def _latest(raw: RawTable, kept: Mask, end: FloatArray) -> Block:
         columns = np.array([by_visit.position[name] for name in covariates if name in by_visit.position], dtype=int)
         rows = known[by_visit.is_complete(covariates)[known]]
         values[np.ix_(columns, subject[rows])] = by_visit.values[np.ix_(columns, rows)]
-    return raw.covariates.optional.join(Block(by_visit.names, values))
+    return raw.covariates.optional.without(raw.may_have_gaps).join(Block(by_visit.names, values))
 
 
 def _merged_intervals(given: RawIntervals, by_interval: Block, has_outcome: bool) -> Intervals:
@@ -127,7 +127,7 @@ def _merged_intervals(given: RawIntervals, by_interval: Block, has_outcome: bool
 
     values = intervals.columns.values
     continues = (np.diff(intervals.subject) == 0) & (intervals.start[1:] == intervals.stop[:-1])
-    continues &= (values[:, 1:] == values[:, :-1]).all(axis=0)
+    continues &= np.isclose(values[:, 1:], values[:, :-1], rtol=0, atol=0, equal_nan=True).all(axis=0)
     merged = intervals.keep(np.flatnonzero(np.append(True, ~continues)))
     return replace(merged, stop=intervals.stop[np.append(~continues, True)])
 
@@ -191,9 +191,9 @@ def _recode_factors(table: Table, found: Levels, schema: Schema) -> None:
             codes[is_given] = new_code[old]
 
 
-def _fill_unused(by_subject: Block, factors: Collection[str]) -> None:
+def _fill_unused(by_subject: Block, factors: Collection[str], may_have_gaps: Collection[str]) -> None:
     """Fill in, with some valid value, the covariates of markers that a subject was never measured for."""
     is_missing = np.isnan(by_subject.values)
-    for j in np.flatnonzero(is_missing.any(axis=1)):
+    for j in (j for j in np.flatnonzero(is_missing.any(axis=1)) if by_subject.names[j] not in may_have_gaps):
         given = by_subject.values[j, ~is_missing[j]]
         by_subject.values[j, is_missing[j]] = given[0] if len(given) else float(by_subject.names[j] not in factors)

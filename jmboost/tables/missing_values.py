@@ -5,14 +5,14 @@ There are n subjects and N rows of ``data``.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .._messages import listing, shown, warn
+from .._messages import counted, listing, shown, warn
 from .._types import IndexArray, Mask
 from .outcome import Outcome
 from .raw_table import RawTable
@@ -21,6 +21,9 @@ from .source import Needs, Source
 from .table import Block, Schema, describe, not_after
 
 _LATE_VISITS = "The model ends at the event time, so later visits, as are usual after a diagnosis, are not used."
+_TO_IMPUTE = "missing='impute' in from_formula() fills the gaps of subject-level covariates."
+_NOT_IMPUTED = "Gaps are not filled in an offset, a column that changes, or a function of such a column or of time."
+_MOST_COUNTS = 8
 
 
 class _Loss(NamedTuple):
@@ -35,8 +38,10 @@ class Losses:
     """What has been dropped, and why. The methods take the ``subject`` of each row, and return the dropped rows."""
 
     ids: pd.Index
-    missing: str  # "drop" or "raise"
+    missing: str  # "drop", "raise" or "impute"
     losses: list[_Loss] = field(default_factory=list)
+    columns: set[str] = field(default_factory=set)  # those whose gaps have cost rows
+    remedy: str = ""
 
     def add(self, lost: Mask, subject: IndexArray, unit: str, reason: str, explanation: str = "") -> Mask:
         """An ``explanation`` says why the rows are not used although nothing is wrong with them."""
@@ -48,12 +53,13 @@ class Losses:
         self, blocks: list[Block], among: Mask, subject: IndexArray, unit: str, reason: str = "with missing values in"
     ) -> Mask:
         """Drop those of the rows ``among`` that have a missing value."""
-        lost, names = np.zeros_like(among), []
+        lost, counts = np.zeros_like(among), dict[str, int]()
         for block in blocks:
             is_missing = np.isnan(block.values) & among
             lost |= is_missing.any(axis=0)
-            names += [block.names[j] for j in np.flatnonzero(is_missing.any(axis=1))]
-        reason = f"{reason} {listing(dict.fromkeys(names))}"
+            counts |= {block.names[j]: int(is_missing[j].sum()) for j in np.flatnonzero(is_missing.any(axis=1))}
+        self.columns.update(counts)
+        reason = f"{reason} {_with_counts(counts) if unit == 'subjects' and len(counts) > 1 else listing(counts)}"
         if lost.any() and self.missing == "raise":
             where = describe(self.ids, subject[lost], unit)
             raise ValueError(f"The data have {where} {reason}. Fill them in, or use missing='drop'.")
@@ -71,29 +77,49 @@ class Losses:
         advice = [loss.explanation for loss in self.losses if loss.explanation]
         if len(advice) < len(self.losses):
             advice.append(f"Correct or remove {'the other rows' if advice else 'those rows to avoid this warning'}.")
-        warn(f"Dropped {self}. {' '.join(advice)}")
+        warn(f"Dropped {self}. {' '.join([*advice, self.remedy])}".rstrip())
+
+
+def _with_counts(counts: Mapping[str, int]) -> str:
+    """The columns with the most gaps first."""
+    names = sorted(counts, key=lambda name: -counts[name])
+    listed = counted(names[:_MOST_COUNTS], (counts[name] for name in names[:_MOST_COUNTS]))
+    return listed if len(names) <= _MOST_COUNTS else f"{listed.removesuffix(', ...')}, ... of {len(names)} columns"
+
+
+def _remedy(raw: RawTable, schema: Schema, columns: set[str]) -> str:
+    """For subjects who were dropped for gaps in these columns."""
+    covariates = raw.covariates
+    gappy = columns - {*raw.may_have_gaps, *raw.intervals.times.names, *schema.strata_columns}
+    if schema.missing == "impute":
+        return "" if gappy.isdisjoint([*raw.needs.by_subject, *raw.needs.either]) else _NOT_IMPUTED
+    return "" if gappy.isdisjoint(covariates.required.names + covariates.optional.names) else _TO_IMPUTE
 
 
 def complete_subjects(raw: RawTable, schema: Schema, losses: Losses) -> Mask:
     """Which subjects (n,) are kept."""
-    source, blocks = raw.source, _needed_of_subjects(raw)
+    source, blocks = raw.source, _needed_of_subjects(raw, raw.may_have_gaps)
     everyone = np.arange(len(source.ids))
     kept = np.ones(len(everyone), dtype=bool)
     if len(source.tables) > 1:
         in_data, in_second = (source.count_rows(table) > 0 for table in source.tables)
         if raw.outcome is None and not _predicts_without_visits(source, schema, raw.needs):
             kept &= in_data
-        for has_rows, reason in ((in_data, "with no rows in data"), (in_second, "with no row in survival_data")):
-            kept &= ~losses.add_incomplete(blocks, kept & ~has_rows, everyone, "subjects", f"{reason} and no")
+        kept &= ~losses.add_incomplete(blocks, kept & ~in_data, everyone, "subjects", "with no rows in data and no")
+        # Ids that do not match are no gaps to fill.
+        unfilled = _needed_of_subjects(raw, raw.needs.self_filled) if raw.needs.fillable else blocks
+        reason = "with no row in survival_data and no"
+        kept &= ~losses.add_incomplete(unfilled, kept & ~in_second, everyone, "subjects", reason)
     if raw.intervals.table is not None:  # missing times first: they make a row's other values seem missing too
         kept &= ~losses.add_incomplete([raw.intervals.times], kept, everyone, "subjects")
     kept &= ~losses.add_incomplete(blocks, kept, everyone, "subjects")
+    losses.remedy = _remedy(raw, schema, losses.columns) if losses.columns else ""
     if raw.outcome is not None:
         kept &= ~_drop_empty_intervals(raw.intervals, raw.outcome, kept, schema, losses)
     return kept
 
 
-def _needed_of_subjects(raw: RawTable) -> list[Block]:
+def _needed_of_subjects(raw: RawTable, may_have_gaps: Collection[str]) -> list[Block]:
     """Blocks (n,) with NaN where a subject lacks a value that it needs."""
     covariates, intervals = raw.covariates, raw.intervals
     on_all_intervals = np.zeros((len(covariates.by_interval.names), len(raw.source.ids)))
@@ -103,9 +129,9 @@ def _needed_of_subjects(raw: RawTable) -> list[Block]:
     return [
         intervals.times,
         *([] if raw.outcome is None else [raw.outcome.status]),
-        covariates.required,
-        Block(covariates.by_interval.names, on_all_intervals),
-        _needed_gaps(covariates.optional, measured),
+        covariates.required.without(may_have_gaps),
+        Block(covariates.by_interval.names, on_all_intervals).without(may_have_gaps),
+        _needed_gaps(covariates.optional.without(may_have_gaps), measured),
     ]
 
 

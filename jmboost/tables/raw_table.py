@@ -46,6 +46,12 @@ class RawTable:
             return self.markers.has_value
         return np.ones(self.source.n_visits, dtype=bool)
 
+    @cached_property
+    def may_have_gaps(self) -> set[str]:
+        """The covariates that a subject may lack. A column that the source lacks altogether is not among them."""
+        names = self.needs.may_have_gaps(self.covariates.required.names + self.covariates.optional.names)
+        return set(filter(self.source.holders, names))
+
     def subjects_with(self, rows: Mask) -> Mask:
         """Which subjects (n,) have one of some rows (N,) in view."""
         return self.source.subjects.has(rows & self.in_view)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -44,6 +44,13 @@ class Needs:
     factors: Collection[str] = ()  # text is meant as levels: wrapped in C(), or compared with text on a left side
     is_part: bool = False  # the table may also hold other markers than these
     may_be_infinite: Collection[str] = ()  # covariates that only code reads, as switch in I(year > switch)
+    self_filled: Collection[str] = ()  # covariates whose gaps the formulas deal with, as in x.fillna(0)
+    fillable: Mapping[str, set[str]] = field(default_factory=dict)  # each if all of these columns are subject-level
+
+    def may_have_gaps(self, subject_level: Iterable[str]) -> set[str]:
+        """The covariates that a subject may lack."""
+        constant = set(subject_level) if self.fillable else set()
+        return {*self.self_filled, *(name for name, read_with in self.fillable.items() if read_with <= constant)}
 
     @property
     def has_several_markers(self) -> bool:

@@ -5,8 +5,8 @@ There are n subjects, N visits and R intervals.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -28,7 +28,7 @@ class Schema:
     event_time: str
     events: tuple[str, ...]  # a column or an expression per cause
     causes: tuple[str, ...]  # their names; empty unless the events were given as a dict
-    missing: str  # "drop" or "raise"
+    missing: str  # "drop", "raise" or "impute"
     levels: Mapping[str, list[Level]]  # of each factor; a table holds positions in this list
     booleans: tuple[str, ...] = ()
     invariant: tuple[str, ...] = ()  # covariates that could have changed within a subject, and never did
@@ -92,6 +92,9 @@ class Block:
         """Those of ``names`` that the block holds, at a cost that does not grow with its other columns."""
         held = tuple(name for name in names if name in self.position)
         return Block(held, self.values[[self.position[name] for name in held]])
+
+    def without(self, names: Collection[str]) -> Block:
+        return self.select(np.array([name not in names for name in self.names], dtype=bool)) if names else self
 
     def is_complete(self, names: Iterable[str] | None = None) -> Mask:
         """Which rows have a value in all columns, or in all those of ``names`` that the block holds."""
@@ -157,7 +160,8 @@ class Intervals:
 class Table:
     """A model's data. Visits are sorted by subject and time.
 
-    With several markers, ``marker`` and ``by_visit`` may hold NaN: see :meth:`measured`.
+    With several markers, ``marker`` and ``by_visit`` may hold NaN: see :meth:`measured`. Other covariates do where
+    the formulas fill their gaps themselves, and where ``expected`` does.
     """
 
     ids: pd.Index  # (n,)
@@ -175,6 +179,7 @@ class Table:
     dropped: tuple[int, int] = (0, 0)  # subjects, visits
     sampling_weight: FloatArray | None = None  # (n,), above 0; None if there are none
     cluster: IndexArray | None = None  # (n,), a number for each cluster; None if each subject is one
+    expected: Mapping[str, FloatArray] = field(default_factory=dict)  # the filled columns (k, n) of factors with gaps
 
     @property
     def entry(self) -> FloatArray:
@@ -215,6 +220,7 @@ class Table:
             intervals=self.intervals.take(subjects),
             sampling_weight=None if self.sampling_weight is None else self.sampling_weight[subjects],
             cluster=None if self.cluster is None else self.cluster[subjects],
+            expected={key: columns[:, subjects] for key, columns in self.expected.items()},
         )
 
     def keep_visits(self, rows: IndexArray) -> Table:
@@ -258,7 +264,7 @@ class Table:
         if at is not None and self.intervals.columns.names:
             by_interval = self.intervals.columns.take(self.intervals.row_at(subject, at))
             by_visit = by_interval if by_visit is None else by_visit.join(by_interval)
-        return Rows(schema, self.ids, self.by_subject, subject, time, by_visit)
+        return Rows(schema, self.ids, self.by_subject, subject, time, by_visit, self.expected)
 
     def visits(self, schema: Schema, by_visit: Block | None = None) -> Rows:
         """The visits, with their covariates or with another block of theirs, such as ``marker``."""
@@ -283,6 +289,7 @@ class Rows:
     subject: IndexArray
     time: FloatArray | None = None
     by_visit: Block | None = None  # a value per row, from visits or from intervals
+    expected: Mapping[str, FloatArray] = field(default_factory=dict)  # as in ``Table``
 
     def __len__(self) -> int:
         return len(self.subject)
@@ -305,11 +312,13 @@ class Rows:
         return out
 
     def series(self, name: str) -> pd.Series:
-        """A column, which must be complete on these rows, with the type that it had in training."""
+        """A column, with the type that it had in training."""
         (values,) = self.values([name])
         if name in self.schema.levels:
-            factor = pd.Categorical.from_codes(values.astype(int), self.schema.levels[name], ordered=True)
-            return pd.Series(factor, name=name)
+            codes = np.where(np.isnan(values), -1, values).astype(int)
+            return pd.Series(pd.Categorical.from_codes(codes, self.schema.levels[name], ordered=True), name=name)
+        if name in self.schema.booleans and np.isnan(values).any():
+            return pd.Series(pd.arrays.BooleanArray(values == 1, np.isnan(values)), name=name)
         return pd.Series(values.astype(bool) if name in self.schema.booleans else values, name=name, copy=False)
 
     def describe(self, rows: IndexArray | Mask) -> str:

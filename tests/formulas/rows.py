@@ -9,6 +9,7 @@ class FrameRows:
     def __init__(self, frame):
         self.data = frame.reset_index(drop=True)
         levels = {name: list(frame[name].cat.categories) for name in frame.select_dtypes("category")}
+        self.expected = {}
         self.schema = SimpleNamespace(time="time", levels=levels)
 
     def __len__(self):

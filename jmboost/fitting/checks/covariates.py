@@ -58,13 +58,18 @@ def _extremes(facts: Facts, columns: TermColumns) -> Iterator[_Extremes]:
         return
     for j in np.flatnonzero(_has_long_tail(values)):
         term = columns.terms[j]
-        if term is None or term.variables == (time,) or not len(far := _far_values(values[j])):
+        if term is None or term.variables == (time,):
             continue
+        # Filled values lie close together, and would make the measured ones seem far.
+        known = np.flatnonzero(facts.table.by_subject.is_complete(term.variables)[columns.subject])
+        if len(known) < _LEAST_VALUES or not len(far := _far_values(values[j, known])):
+            continue
+        subject = columns.subject[known]
         in_table = _in_table(facts, term, term.variables)
-        if confirmed := next((each for each in in_table if columns.subject[far[0]] in each.subject[each.far]), None):
+        if confirmed := next((each for each in in_table if subject[far[0]] in each.subject[each.far]), None):
             yield confirmed
         elif len(term.columns) == 1 and time not in term.variables:
-            yield _Extremes(term.name, values[j], far, columns.subject, term)
+            yield _Extremes(term.name, values[j, known], far, subject, term)
     for term in distinct(each for each in columns.terms if each and each.coding and not each.is_column):
         yield from _in_table(facts, term, _untransformed(term))
 

@@ -51,11 +51,18 @@ def _copies_of_the_event(facts: Facts) -> Iterator[tuple[str, str]]:
         # With at most m mismatches, one of any m + 1 pairs of subjects with the outcome agrees. Few columns pass that.
         most = int(_MOST_MISMATCHES * min(count, n - count))
         first, second = np.flatnonzero(has_outcome)[: 2 * (most + 1)].reshape(2, -1)
-        tied = covariates.select((covariates.values.take(first, 1) == covariates.values.take(second, 1)).any(axis=1))
-        usual = np.partition(tied.values[:, has_outcome], count // 2, axis=1)[:, count // 2, None]
-        mismatches = ((tied.values == usual) != has_outcome).sum(axis=1)
-        for j in np.flatnonzero(mismatches <= most):
-            yield tied.names[j], f"for {n - mismatches[j]} of {n} subjects it tells whether they {outcome}"
+        left, right = covariates.values.take(first, 1), covariates.values.take(second, 1)
+        tied = covariates.select(((left == right) | np.isnan(left) | np.isnan(right)).any(axis=1))
+        is_known = ~np.isnan(tied.values)
+        known, with_outcome = is_known.sum(axis=1), is_known[:, has_outcome].sum(axis=1)
+        usual = np.take_along_axis(np.sort(tied.values[:, has_outcome]), with_outcome[:, None] // 2, axis=1)
+        mismatches = (((tied.values == usual) != has_outcome) & is_known).sum(axis=1)
+        fewer = np.minimum(with_outcome, known - with_outcome)
+        for j in np.flatnonzero((mismatches <= _MOST_MISMATCHES * fewer) & (fewer >= _LEAST_SUBJECTS)):
+            yield (
+                tied.names[j],
+                f"for {known[j] - mismatches[j]} of {known[j]} subjects it tells whether they {outcome}",
+            )
 
 
 def _copies_of_the_time(facts: Facts) -> Iterator[tuple[str, str]]:
@@ -84,7 +91,8 @@ def _copies_of_the_time(facts: Facts) -> Iterator[tuple[str, str]]:
 def _sums_to_the_time(facts: Facts) -> Iterator[tuple[str, str]]:
     """Columns of which the event time is a linear function, as it is of the ages at entry and at death."""
     table, schema = facts.table, facts.encoding.schema
-    covariates, end = table.by_subject.values[:, table.cause > 0], table.end[table.cause > 0]
+    is_used = (table.cause > 0) & table.by_subject.is_complete()
+    covariates, end = table.by_subject.values[:, is_used], table.end[is_used]
     if not 2 <= len(covariates) <= min(len(end) // 5, _MOST_COLUMNS) or not np.isfinite(covariates).all():
         return
     covariates, end = covariates - covariates.mean(axis=1, keepdims=True), end - end.mean()
@@ -105,12 +113,17 @@ def _is_a_switch(facts: Facts, name: str) -> bool:
 
 
 def _rank_correlations(covariates: Block, time: FloatArray) -> dict[str, float]:
-    """Spearman's, of the columns that correlate clearly."""
+    """Spearman's, of the columns that correlate clearly; of one with gaps, among the subjects who have it."""
     is_close: Mask = np.abs(_correlations(covariates.values, time)) > _LEAST_LINEAR_CORRELATION
-    if not is_close.any():
-        return {}
-    close = covariates.select(is_close)
-    return dict(zip(close.names, _correlations(_ranks(close.values), _ranks(time[None])[0]).tolist(), strict=True))
+    found: dict[str, float] = {}
+    if is_close.any():
+        close = covariates.select(is_close)
+        found.update(zip(close.names, _correlations(_ranks(close.values), _ranks(time[None])[0]).tolist(), strict=True))
+    is_known = ~np.isnan(covariates.values)
+    for j in np.flatnonzero(~is_known.all(axis=1) & (is_known.sum(axis=1) >= _LEAST_SUBJECTS)):
+        known = Block((covariates.names[j],), covariates.values[j, is_known[j]][None])
+        found |= _rank_correlations(known, time[is_known[j]])
+    return found
 
 
 def _ranks(rows: FloatArray) -> FloatArray:

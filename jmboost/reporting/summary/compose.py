@@ -47,6 +47,8 @@ def _counts(fit: Fit) -> list[Fact]:
     facts += zip([f"Events, {cause}" for cause in schema.causes] or ["Events"], counts.events, strict=True)
     if counts.dropped_subjects or counts.dropped_visits:
         facts += [("Dropped subjects", counts.dropped_subjects), ("Dropped visits", counts.dropped_visits)]
+    if counts.filled:
+        facts.append(("Filled values", sum(counts.filled.values())))
     return facts
 
 

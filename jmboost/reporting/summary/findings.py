@@ -16,6 +16,7 @@ from ..findings import findings, set_numbers
 from .coefficient_sections import MOST_TERMS, exponential
 from .compose import overview
 from .layout import JointSummary, Section, limit_headings, number
+from .notes import filled_notes
 
 _RATE_NOTE = (
     "The false discovery rate is a Bayesian one: it holds on average if the model is right and few terms are real. "
@@ -138,4 +139,5 @@ def summarise_findings(average: ModelAverage, alpha: float) -> JointSummary:
         notes.append(f"Not shown: {hidden} further term{'s' * (hidden > 1)}; see table, sets and params.")
     if extreme := extreme_ratio_note(fit):
         notes.append(extreme)
+    notes += filled_notes(fit)
     return JointSummary([_overview(average, fit), *tables, *_set_section(average)], [*notes, _RATE_NOTE, *fit.notes])

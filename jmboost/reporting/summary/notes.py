@@ -12,6 +12,7 @@ from ...fitting.record import Boosted, Fit
 from ..coefficients import SELECTION_NOTE, extreme_ratio_note
 
 _MOST_NAMES = 5  # in one list of a sentence
+_MOST_FILLED_COLUMNS = 100
 
 
 def _names(names: Iterable[str]) -> str:
@@ -94,11 +95,19 @@ def _gradient_notes(fit: Fit, boosted: Boosted) -> Iterator[str]:
         )
 
 
+def filled_notes(fit: Fit) -> Iterator[str]:
+    if counts := [f"{name} ({count})" for name, count in fit.counts.filled.items()]:
+        rest = len(counts) - _MOST_FILLED_COLUMNS
+        more = f", and no more than that in each of {rest} other columns" if rest > 0 else ""
+        yield f"Values filled from the other covariates: {', '.join(counts[:_MOST_FILLED_COLUMNS])}{more}."
+
+
 def model_notes(fit: Fit, shown: Sequence[int]) -> Iterator[str]:
     """How to read the tables of the markers ``shown`` and of the hazard."""
     yield from ways_to_the_hazard(fit)
     yield from _family_notes(fit, shown)
     yield from _hazard_notes(fit)
+    yield from filled_notes(fit)
 
 
 def cautions(fit: Fit) -> Iterator[str]:
