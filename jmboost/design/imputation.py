@@ -33,7 +33,7 @@ def fillable_columns(terms: Iterable[Term], markers: Sequence[MarkerModel]) -> d
 
     These are the columns of the factors that need it. An offset is an exposure, and is never filled.
     """
-    read_with = defaultdict(set)
+    read_with: dict[str, set[str]] = defaultdict(set)
     for term in terms:
         for factor in term.factors:
             for name in needed_in(term, factor):
@@ -143,7 +143,6 @@ def _is_rare_departure(values: FloatArray) -> Mask:
     for extreme in (np.fmin, np.fmax):
         has_it = values == extreme.reduce(values, axis=1, keepdims=True)
         differs = ~has_it & ~np.isnan(values)
-        is_rare |= (
-            differs & ((differs.sum(axis=1) < FEWEST_SUBJECTS) & (has_it.sum(axis=1) >= FEWEST_SUBJECTS))[:, None]
-        )
+        are_few = (differs.sum(axis=1) < FEWEST_SUBJECTS) & (has_it.sum(axis=1) >= FEWEST_SUBJECTS)
+        is_rare |= differs & are_few[:, None]
     return is_rare

@@ -148,7 +148,8 @@ def _scores(
 ) -> tuple[FloatArray, FloatArray]:
     """The mean (n, k) and the covariance (n, k, k) of each subject's factors, given its known columns."""
     weighted = loadings / uniqueness[:, None]
-    covariance = np.linalg.inv(np.eye(loadings.shape[1]) + _sums_over_known(is_known, weighted, loadings))
+    precision = np.eye(loadings.shape[1]) + _sums_over_known(is_known, weighted, loadings)
+    covariance = np.asarray(np.linalg.inv(precision), dtype=float)
     return np.einsum("ikl,il->ik", covariance, x @ weighted), covariance
 
 

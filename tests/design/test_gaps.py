@@ -162,10 +162,11 @@ def test_resampling_learns_the_rule_anew(monkeypatch):
 
 
 def test_selection_and_tuning():
-    model = imputing(with_covariates(n=500), "x + np.log(dose) + flag")
+    table = with_covariates(n=500)
+    model = imputing(table.assign(idle=np.sin(table["id"]).mask(table["z"].isna())), "x + idle")
     found = model.select()
-    assert "x" in found.selected["survival"] and "Values filled" in str(found.summary())
-    assert model.tune(grid=[20], validation=TABLE).fit().params["survival", "x"] > 0
+    assert found.selected["survival"] == ["x"] and "Values filled" in str(found.summary())
+    assert model.tune(grid=[20], validation=TABLE.assign(idle=np.nan)).fit().params["survival", "x"] > 0
 
 
 @pytest.mark.parametrize("options", [{"survival": "z + I(t > x)"}, {"survival": "z", "longitudinal": "y ~ offset(x)"}])

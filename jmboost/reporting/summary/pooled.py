@@ -10,7 +10,7 @@ from ...fitting.record import Fit
 from ..coefficients import SELECTION_NOTE, is_log_hazard_ratio
 from ..pooling import pooled_table
 from .coefficient_sections import exponential
-from .compose import overview
+from .compose import Fact, overview
 from .layout import JointSummary, Section, limit_headings, number
 
 _NOTE = "fmi is the fraction of missing information. Tests and limits use t distributions with df degrees of freedom."
@@ -33,7 +33,7 @@ def summarise_pooled(fits: Sequence[Fit], alpha: float) -> JointSummary:
     is_smooth = learners.smooth[learners.owner(first.reported)]
     table = pooled_table(fits, alpha).assign(is_ratio=is_log_hazard_ratio(first))[~is_smooth]
     converged = all(fit.maximum and fit.maximum.converged for fit in fits)
-    facts = [("Imputations", len(fits)), ("Converged", "yes" if converged else "NO")]
+    facts: list[Fact] = [("Imputations", len(fits)), ("Converged", "yes" if converged else "NO")]
     sections = [overview(first, "Joint model, pooled by Rubin's rules", facts)]
     sections += [_section(part, rows, alpha) for part, rows in table.groupby(level=0, sort=False)]
     notes = [_NOTE]
