@@ -21,16 +21,29 @@ from .source import Needs, Source
 from .table import Block, Schema, describe, not_after
 
 _LATE_VISITS = "The model ends at the event time, so later visits, as are usual after a diagnosis, are not used."
-_TO_IMPUTE = "missing='impute' in from_formula() fills the gaps of subject-level covariates."
+_TO_IMPUTE = "A fit with missing='impute' fills gaps in covariates."
 _NOT_IMPUTED = "Gaps are not filled in an offset, a column that changes, or a function of such a column or of time."
-_MOST_COUNTS = 8
+_ROOM = 580  # characters
 
 
 class _Loss(NamedTuple):
     subjects: IndexArray  # the subject of each lost row
     unit: str  # "subjects", "visits" or "start-stop rows"
     reason: str
-    explanation: str
+    explanation: str = ""
+    counts: Mapping[str, int] | None = None  # of the gaps of each column, whose names follow the reason
+
+    def describe(self, ids: pd.Index, most_ids: int = 5, most_columns: int = 8) -> str:
+        """Subjects who lack several columns are counted by column, the most first."""
+        text, counts = f"{describe(ids, self.subjects, self.unit, most_ids)} {self.reason}", self.counts
+        if counts is None:
+            return text
+        if self.unit != "subjects" or len(counts) == 1:
+            return f"{text} {listing(counts, min(most_columns, 5))}"
+        names = sorted(counts, key=lambda name: -counts[name])[:most_columns]
+        listed = counted(names, (counts[name] for name in names)).removesuffix(", ...")
+        is_whole = all(shown(name) in listed for name in counts)
+        return f"{text} {listed}" + ("" if is_whole else f", ... of {len(counts)} columns")
 
 
 @dataclass
@@ -59,32 +72,31 @@ class Losses:
             lost |= is_missing.any(axis=0)
             counts |= {block.names[j]: int(is_missing[j].sum()) for j in np.flatnonzero(is_missing.any(axis=1))}
         self.columns.update(counts)
-        reason = f"{reason} {_with_counts(counts) if unit == 'subjects' and len(counts) > 1 else listing(counts)}"
-        if lost.any() and self.missing == "raise":
-            where = describe(self.ids, subject[lost], unit)
-            raise ValueError(f"The data have {where} {reason}. Fill them in, or use missing='drop'.")
-        return self.add(lost, subject, unit, reason)
+        if lost.any():
+            self.losses.append(loss := _Loss(subject[lost], unit, reason, counts=counts))
+            if self.missing == "raise":
+                raise ValueError(f"The data have {loss.describe(self.ids)}. Fill them in, or use missing='drop'.")
+        return lost
 
     def __str__(self) -> str:
-        most_ids = 5 if len(self.losses) <= 2 else 2
-        return "; ".join(
-            f"{describe(self.ids, loss.subjects, loss.unit, most_ids)} {loss.reason}" for loss in self.losses
+        """As much of the ids and the columns as leaves room for advice."""
+        texts = (
+            "; ".join(loss.describe(self.ids, most_ids, most_columns) for loss in self.losses)
+            for most_ids, most_columns in [(5 if len(self.losses) <= 2 else 2, 8), (2, 3)]
         )
+        shortest = "; ".join(loss.describe(self.ids, 1, 1) for loss in self.losses)
+        return next((text for text in texts if len(text) + len(self._advice) <= _ROOM), shortest)
 
-    def report(self) -> None:
-        if not self.losses:
-            return
+    @property
+    def _advice(self) -> str:
         advice = [loss.explanation for loss in self.losses if loss.explanation]
         if len(advice) < len(self.losses):
             advice.append(f"Correct or remove {'the other rows' if advice else 'those rows to avoid this warning'}.")
-        warn(f"Dropped {self}. {' '.join([*advice, self.remedy])}".rstrip())
+        return " ".join([*advice, self.remedy]).rstrip()
 
-
-def _with_counts(counts: Mapping[str, int]) -> str:
-    """The columns with the most gaps first."""
-    names = sorted(counts, key=lambda name: -counts[name])
-    listed = counted(names[:_MOST_COUNTS], (counts[name] for name in names[:_MOST_COUNTS]))
-    return listed if len(names) <= _MOST_COUNTS else f"{listed.removesuffix(', ...')}, ... of {len(names)} columns"
+    def report(self) -> None:
+        if self.losses:
+            warn(f"Dropped {self}. {self._advice}")
 
 
 def _remedy(raw: RawTable, schema: Schema, columns: set[str]) -> str:
