@@ -21,7 +21,7 @@ from .source import Needs, Source
 from .table import Block, Schema, describe, not_after
 
 _LATE_VISITS = "The model ends at the event time, so later visits, as are usual after a diagnosis, are not used."
-_TO_IMPUTE = "A fit with missing='impute' fills gaps in covariates."
+_TO_IMPUTE = "Or fit with missing='impute'."
 _NOT_IMPUTED = "Gaps are not filled in an offset, a column that changes, or a function of such a column or of time."
 _ROOM = 580  # characters
 
