@@ -5,14 +5,14 @@ There are n subjects and N rows of ``data``.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .._messages import listing, shown, warn
+from .._messages import counted, listing, shown, warn
 from .._types import IndexArray, Mask
 from .outcome import Outcome
 from .raw_table import RawTable
@@ -21,13 +21,29 @@ from .source import Needs, Source
 from .table import Block, Schema, describe, not_after
 
 _LATE_VISITS = "The model ends at the event time, so later visits, as are usual after a diagnosis, are not used."
+_TO_IMPUTE = "Or fit with missing='impute'."
+_NOT_IMPUTED = "Gaps are not filled in an offset, a column that changes, or a function of such a column or of time."
+_ROOM = 580  # characters
 
 
 class _Loss(NamedTuple):
     subjects: IndexArray  # the subject of each lost row
     unit: str  # "subjects", "visits" or "start-stop rows"
     reason: str
-    explanation: str
+    explanation: str = ""
+    counts: Mapping[str, int] | None = None  # of the gaps of each column, whose names follow the reason
+
+    def describe(self, ids: pd.Index, most_ids: int = 5, most_columns: int = 8) -> str:
+        """Subjects who lack several columns are counted by column, the most first."""
+        text, counts = f"{describe(ids, self.subjects, self.unit, most_ids)} {self.reason}", self.counts
+        if counts is None:
+            return text
+        if self.unit != "subjects" or len(counts) == 1:
+            return f"{text} {listing(counts, min(most_columns, 5))}"
+        names = sorted(counts, key=lambda name: -counts[name])[:most_columns]
+        listed = counted(names, (counts[name] for name in names)).removesuffix(", ...")
+        is_whole = all(shown(name) in listed for name in counts)
+        return f"{text} {listed}" + ("" if is_whole else f", ... of {len(counts)} columns")
 
 
 @dataclass
@@ -35,8 +51,10 @@ class Losses:
     """What has been dropped, and why. The methods take the ``subject`` of each row, and return the dropped rows."""
 
     ids: pd.Index
-    missing: str  # "drop" or "raise"
+    missing: str  # "drop", "raise" or "impute"
     losses: list[_Loss] = field(default_factory=list)
+    columns: set[str] = field(default_factory=set)  # those whose gaps have cost rows
+    remedy: str = ""
 
     def add(self, lost: Mask, subject: IndexArray, unit: str, reason: str, explanation: str = "") -> Mask:
         """An ``explanation`` says why the rows are not used although nothing is wrong with them."""
@@ -48,52 +66,72 @@ class Losses:
         self, blocks: list[Block], among: Mask, subject: IndexArray, unit: str, reason: str = "with missing values in"
     ) -> Mask:
         """Drop those of the rows ``among`` that have a missing value."""
-        lost, names = np.zeros_like(among), []
+        lost, counts = np.zeros_like(among), dict[str, int]()
         for block in blocks:
             is_missing = np.isnan(block.values) & among
             lost |= is_missing.any(axis=0)
-            names += [block.names[j] for j in np.flatnonzero(is_missing.any(axis=1))]
-        reason = f"{reason} {listing(dict.fromkeys(names))}"
-        if lost.any() and self.missing == "raise":
-            where = describe(self.ids, subject[lost], unit)
-            raise ValueError(f"The data have {where} {reason}. Fill them in, or use missing='drop'.")
-        return self.add(lost, subject, unit, reason)
+            counts |= {block.names[j]: int(is_missing[j].sum()) for j in np.flatnonzero(is_missing.any(axis=1))}
+        self.columns.update(counts)
+        if lost.any():
+            self.losses.append(loss := _Loss(subject[lost], unit, reason, counts=counts))
+            if self.missing == "raise":
+                raise ValueError(f"The data have {loss.describe(self.ids)}. Fill them in, or use missing='drop'.")
+        return lost
 
     def __str__(self) -> str:
-        most_ids = 5 if len(self.losses) <= 2 else 2
-        return "; ".join(
-            f"{describe(self.ids, loss.subjects, loss.unit, most_ids)} {loss.reason}" for loss in self.losses
+        """As much of the ids and the columns as leaves room for advice."""
+        texts = (
+            "; ".join(loss.describe(self.ids, most_ids, most_columns) for loss in self.losses)
+            for most_ids, most_columns in [(5 if len(self.losses) <= 2 else 2, 8), (2, 3)]
         )
+        shortest = "; ".join(loss.describe(self.ids, 1, 1) for loss in self.losses)
+        return next((text for text in texts if len(text) + len(self._advice) <= _ROOM), shortest)
 
-    def report(self) -> None:
-        if not self.losses:
-            return
+    @property
+    def _advice(self) -> str:
         advice = [loss.explanation for loss in self.losses if loss.explanation]
         if len(advice) < len(self.losses):
             advice.append(f"Correct or remove {'the other rows' if advice else 'those rows to avoid this warning'}.")
-        warn(f"Dropped {self}. {' '.join(advice)}")
+        return " ".join([*advice, self.remedy]).rstrip()
+
+    def report(self) -> None:
+        if self.losses:
+            warn(f"Dropped {self}. {self._advice}")
+
+
+def _remedy(raw: RawTable, schema: Schema, columns: set[str]) -> str:
+    """For subjects who were dropped for gaps in these columns."""
+    covariates = raw.covariates
+    gappy = columns - {*raw.may_have_gaps, *raw.intervals.times.names, *schema.strata_columns}
+    if schema.missing == "impute":
+        return "" if gappy.isdisjoint([*raw.needs.by_subject, *raw.needs.either]) else _NOT_IMPUTED
+    return "" if gappy.isdisjoint(covariates.required.names + covariates.optional.names) else _TO_IMPUTE
 
 
 def complete_subjects(raw: RawTable, schema: Schema, losses: Losses) -> Mask:
     """Which subjects (n,) are kept."""
-    source, blocks = raw.source, _needed_of_subjects(raw)
+    source, blocks = raw.source, _needed_of_subjects(raw, raw.may_have_gaps)
     everyone = np.arange(len(source.ids))
     kept = np.ones(len(everyone), dtype=bool)
     if len(source.tables) > 1:
         in_data, in_second = (source.count_rows(table) > 0 for table in source.tables)
         if raw.outcome is None and not _predicts_without_visits(source, schema, raw.needs):
             kept &= in_data
-        for has_rows, reason in ((in_data, "with no rows in data"), (in_second, "with no row in survival_data")):
-            kept &= ~losses.add_incomplete(blocks, kept & ~has_rows, everyone, "subjects", f"{reason} and no")
+        kept &= ~losses.add_incomplete(blocks, kept & ~in_data, everyone, "subjects", "with no rows in data and no")
+        # Ids that do not match are no gaps to fill.
+        unfilled = _needed_of_subjects(raw, raw.needs.self_filled) if raw.needs.fillable else blocks
+        reason = "with no row in survival_data and no"
+        kept &= ~losses.add_incomplete(unfilled, kept & ~in_second, everyone, "subjects", reason)
     if raw.intervals.table is not None:  # missing times first: they make a row's other values seem missing too
         kept &= ~losses.add_incomplete([raw.intervals.times], kept, everyone, "subjects")
     kept &= ~losses.add_incomplete(blocks, kept, everyone, "subjects")
+    losses.remedy = _remedy(raw, schema, losses.columns) if losses.columns else ""
     if raw.outcome is not None:
         kept &= ~_drop_empty_intervals(raw.intervals, raw.outcome, kept, schema, losses)
     return kept
 
 
-def _needed_of_subjects(raw: RawTable) -> list[Block]:
+def _needed_of_subjects(raw: RawTable, may_have_gaps: Collection[str]) -> list[Block]:
     """Blocks (n,) with NaN where a subject lacks a value that it needs."""
     covariates, intervals = raw.covariates, raw.intervals
     on_all_intervals = np.zeros((len(covariates.by_interval.names), len(raw.source.ids)))
@@ -103,9 +141,9 @@ def _needed_of_subjects(raw: RawTable) -> list[Block]:
     return [
         intervals.times,
         *([] if raw.outcome is None else [raw.outcome.status]),
-        covariates.required,
-        Block(covariates.by_interval.names, on_all_intervals),
-        _needed_gaps(covariates.optional, measured),
+        covariates.required.without(may_have_gaps),
+        Block(covariates.by_interval.names, on_all_intervals).without(may_have_gaps),
+        _needed_gaps(covariates.optional.without(may_have_gaps), measured),
     ]
 
 
