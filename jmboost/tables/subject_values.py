@@ -7,8 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from .advice.two_spellings import composed
+from .ranges import warn_of_implausible_values
 from .source import Reader, Source
-from .table import Block, Schema, Table
+from .table import Block, Range, Schema, Table
 
 
 def subject_values(source: Source, schema: Schema, names: Sequence[str], table: Table) -> Block:
@@ -31,4 +32,13 @@ def subject_values(source: Source, schema: Schema, names: Sequence[str], table: 
         out.column(name)[:] = new_code[np.nan_to_num(out.column(name), nan=-1).astype(int)]
     at_entry = table.intervals.columns.only(names).take(table.intervals.first)
     out.values[[out.position[name] for name in at_entry.names]] = at_entry.values
+    _warn_of_implausible_predictors(out, schema, table)
     return out
+
+
+def _warn_of_implausible_predictors(covariates: Block, schema: Schema, table: Table) -> None:
+    """Among the subjects with gaps, and in the columns that were not checked as the table was read."""
+    checked = {*table.by_subject.names, *table.by_visit.names, *table.intervals.columns.names}
+    subjects = np.flatnonzero(~table.by_subject.is_complete())
+    ranges = {**dict.fromkeys(schema.booleans, Range(0, 1, 0, 1)), **schema.ranges}
+    warn_of_implausible_values([(covariates.without(checked).take(subjects), subjects)], table.ids, ranges)

@@ -239,3 +239,18 @@ def test_the_checks_look_past_gaps():
 def test_fits_that_fill_differently_are_not_nested():
     with pytest.warns(UserWarning, match="fill their gaps from different covariates"):
         imputing().fit_ml().compare_lr_test(imputing(survival="x").fit_ml())
+
+
+@pytest.fixture(scope="module", params=["boosted", "refitted"])
+def selected(request):
+    """Only x is in the model; the other columns help to fill it."""
+    boosted = imputing(survival="x + z + flag").fit(mstop=0, always=["x"])
+    return boosted if request.param == "boosted" else boosted.refit()
+
+
+@pytest.mark.parametrize(("column", "value"), [("z", -99), ("flag", 9)])
+def test_an_implausible_value_warns_where_it_helps_to_fill(selected, column, value):
+    new = pd.DataFrame({"id": [1, 2], "t": 0, "y": 0.0, "x": [np.nan, 0.5], "z": 0.0, "flag": 0})
+    with pytest.warns(ModelWarning, match=rf"'{column}' is {value}\S* for 1 subject \(ids 1\)"):
+        risks(selected, new.assign(**{column: value}))
+    assert risks(selected, new.assign(**{column: [0, value]})).equals(risks(selected, new))
