@@ -254,3 +254,8 @@ def test_an_implausible_value_warns_where_it_helps_to_fill(selected, column, val
     with pytest.warns(ModelWarning, match=rf"'{column}' is {value}\S* for 1 subject \(ids 1\)"):
         risks(selected, new.assign(**{column: value}))
     assert risks(selected, new.assign(**{column: [0, value]})).equals(risks(selected, new))
+
+
+def test_later_values_do_not_change_what_is_filled(selected):
+    visits = pd.DataFrame({"id": 1, "t": [2, 0], "y": 0.0, "x": np.nan, "z": [-1, 1.5]})
+    assert risks(selected, visits).equals(risks(selected, visits.tail(1)))
