@@ -69,7 +69,9 @@ class Encoding(Specification):
         """A table of new subjects with these columns. Its gaps are filled from all covariates that the source has."""
         if self.imputation:
             known, fillable = set(self.imputation.variables), fillable_columns(self.terms, self.markers)
-            needs = replace(needs, fillable={name: others for name, others in fillable.items() if others <= known})
+            read = {*needs.by_subject, *needs.either}  # a factor that needs any other column is not evaluated
+            fillable = {name: others & read for name, others in fillable.items() if others <= known}
+            needs = replace(needs, fillable=fillable)
         return self.filled(read_table(source, self.schema, needs, landmark=landmark)[0], source)
 
     def filled(self, table: Table, source: Source | None = None) -> Table:

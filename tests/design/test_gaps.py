@@ -259,3 +259,9 @@ def test_an_implausible_value_warns_where_it_helps_to_fill(selected, column, val
 def test_later_values_do_not_change_what_is_filled(selected):
     visits = pd.DataFrame({"id": 1, "t": [2, 0], "y": 0.0, "x": np.nan, "z": [-1, 1.5]})
     assert risks(selected, visits).equals(risks(selected, visits.tail(1)))
+
+
+def test_the_mean_marker_fills_a_column_that_the_hazard_reads_with_another():
+    fit = imputing(survival="I(x / dose)", shared="t + x").fit_ml()
+    assert fit.predict(TABLE).index.equals(TABLE.index)
+    assert np.isfinite(fit.mean_marker(TABLE[["id", "x"]], [1])["marker"]).all()
