@@ -221,7 +221,8 @@ def test_a_real_marker_is_told_from_its_correlated_neighbours():
         1200, alpha=alpha, marker_correlation=correlation, random_sd=1, sigma2=2, lambda0=1, random_state=0, **options
     )
     found = model_of(sim).select()
-    assert found.selected_markers == ["y_1", "y_2"]
+    # Without common factors there are two further sets, of neighbours alone.
+    assert [terms[0][1] for terms in found.sets["terms"]] == ["value[y_1]", "value[y_2]"]
     limits = found.conf_int().loc["association"]
     assert (limits[0] <= alpha).all() and (alpha <= limits[1]).all()
 

@@ -37,7 +37,7 @@ def model():
 
 @cache
 def fitted():
-    return model().fit(mstop=8, step=1, always=["height", "albumin"])
+    return model().fit(mstop=8, step=1, always=["height", "albumin", "sex"])
 
 
 def _numbers(frame):
