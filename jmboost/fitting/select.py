@@ -26,7 +26,7 @@ from .record import Counts, Fit
 _BLOCK_VALUES = 2_000_000  # of the parameter vectors that are spelled out at one time
 _MOST_EFFECTS = 12  # of the markers in the hazard, beyond which their exact fit would take far longer than all else
 _FEWEST_SUBJECTS, _FEWEST_EVENTS = 30, 10
-_MOST_STRETCH = 3.0
+_MOST_STRETCH, _MOST_RATIO = 3.0, 1.5
 _DISAGREEMENT = 0.15  # between the probabilities of two chains, from which it is reported
 _LEFT_OUT = 0.1  # the same for the probability of a term outside the shortlist
 
@@ -99,6 +99,7 @@ def select_terms(
     doubts, notes = _doubts(plain, averaged), list[str]()
     central = Selection(np.isin(np.arange(len(learners)), averaged.central), unshrunk)
     if exact := _exact_fit(design, central, workers):
+        _rescale_sets(fit, averaged, exact, active, draws)
         if len(loose := _match_exact_fit(plain, fit, averaged, exact, active, draws)):
             doubts.append(
                 f"The data say little of {catalogue.describe(loose)}: by maximum likelihood its standard error is over "
@@ -222,6 +223,22 @@ def _match_exact_fit(
     moved = exact.params[in_exact] + stretch * (draws[:, columns] - fit.params[rows])
     draws[:, columns] = np.where(draws[:, columns] != 0, moved, 0.0)
     return positions[columns][(stretch > _MOST_STRETCH) & (positions[columns] >= fit.layout.first_alpha)]
+
+
+def _rescale_sets(fit: Fit, averaged: Averaged, exact: Fit, active: IndexArray, draws: FloatArray) -> None:
+    """Scale the unsure associations of each set, in place, by the exact estimate of its likeliest over the rough one.
+
+    Trajectories that ignore the outcome make the association of a noisy marker too small.
+    """
+    catalogue, positions = fit.encoding.catalogue, fit.reported[active]
+    owner = catalogue.learners.owner(positions)
+    is_unsure = catalogue.is_association[owner] & (averaged.inclusion.probability[owner] < SURE)
+    estimates = dict(zip((exact.encoding.catalogue.columns[j] for j in exact.reported), exact.params, strict=True))
+    for terms, _ in averaged.sets:
+        first = catalogue.learners.start[terms[0]]
+        if catalogue.is_association[terms[0]] and catalogue.columns[first] in estimates and fit.theta[first]:
+            ratio = np.clip(estimates[catalogue.columns[first]] / fit.theta[first], 1 / _MOST_RATIO, _MOST_RATIO)
+            draws[:, is_unsure & np.isin(owner, terms)] *= ratio
 
 
 def _variances(fit: Fit, root: FloatArray) -> FloatArray:
