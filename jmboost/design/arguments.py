@@ -12,7 +12,7 @@ from .._checks import check_choice
 from .._messages import listing, shown, warn
 from ..formulas.longitudinal import MarkerFormula
 from ..formulas.wording import near_match, quote
-from ..likelihood.hazard.baseline import BASELINES, BaselineKind
+from ..likelihood.hazard.baseline import BASELINES, BaselineKind, Clock
 from ..likelihood.markers.families import FAMILIES, Family, FamilyName
 from ..tables.table import Schema
 from .specification import ReStructure
@@ -55,6 +55,8 @@ class Arguments:
     cluster: str | None
     baseline: ByEvent[BaselineKind]
     knots: ByEvent[Knots]
+    clock: ByEvent[Clock] = "total"
+    frailty: bool | None = None
     re_structure: ReStructure | None
     entry_correction: bool
     time_effect: bool
@@ -70,6 +72,11 @@ class Arguments:
             raise ValueError(f"entry_correction must be True or False, not {shown(self.entry_correction)}.")
         if self.entry_correction and self.entry is None:
             raise ValueError("entry_correction=True needs entry=, the column of the times at which subjects enter.")
+
+    def frailty_reference(self, schema: Schema) -> int | None:
+        """The event in which the frailty has the coefficient 1; None without a frailty."""
+        has_frailty = bool(schema.recurrent) if self.frailty is None else self.frailty
+        return min(schema.recurrent, default=0) if has_frailty else None
 
     def schema(self) -> Schema:
         """The roles of the columns. Their types are learned when the table is read."""

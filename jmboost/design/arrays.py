@@ -26,13 +26,11 @@ _BLOCK_NODES = 250_000  # evaluated at once; the temporary arrays of a larger st
 
 
 def joint_data(timeline: Timeline, nodes: Nodes, with_outcomes: bool = True) -> JointData:
-    """Without outcomes, the subjects have no visits and no events."""
+    """Without outcomes, the subjects have no visits."""
     encoding, table = timeline.encoding, timeline.table
     visits = table.visits(encoding.schema)
     if not with_outcomes:
         visits = visits.take(np.arange(0))
-    is_event = np.zeros((len(encoding.schema.events), len(nodes.times)), dtype=bool)
-    is_event[:, nodes.rows.edges[1:] - 1] = np.equal.outer(1 + np.arange(len(is_event)), table.cause * with_outcomes)
     places = _Places(timeline, nodes, visits)
     return JointData(
         markers=tuple(map(places.marker, encoding.markers, encoding.covariance_blocks)),
@@ -40,10 +38,12 @@ def joint_data(timeline: Timeline, nodes: Nodes, with_outcomes: bool = True) -> 
         visits=places.visit_rows,
         times=nodes.times,
         node_weights=nodes.weights,
-        is_event=is_event,
+        is_event=np.equal.outer(1 + np.arange(len(encoding.schema.events)), nodes.cause),
         hazard=places.hazard(),
         modifiers=places.columns(encoding.modifiers, (VALUE,), on_visits=False),
         nodes=nodes.rows,
+        at_risk=timeline.at_risk(nodes),
+        frailty=encoding.frailty,
         sampling_weight=table.sampling_weight,
         cluster=table.cluster,
     )
@@ -168,18 +168,19 @@ class _Places:
         """(columns, forms, nodes)"""
         curves, pieces = self.timeline.curves(terms), self.timeline.pieces
         return self._on_nodes(
-            (n_columns(terms), len(forms)), lambda subject, times: apply_forms(forms, curves, subject, times, pieces)
+            (n_columns(terms), len(forms)),
+            lambda subject, at: apply_forms(forms, curves, subject, self.nodes.times[at], pieces),
         )
 
-    def _on_nodes(self, shape: tuple[int, ...], function: Callable[[IndexArray, FloatArray], FloatArray]) -> FloatArray:
-        """A function of the nodes' subjects and times, (*shape, nodes), computed for blocks of whole subjects."""
+    def _on_nodes(self, shape: tuple[int, ...], function: Callable[[IndexArray, slice], FloatArray]) -> FloatArray:
+        """A function of some nodes' subjects and places, (*shape, nodes), computed for blocks of whole subjects."""
         rows = self.nodes.rows
         out = np.empty((*shape, len(rows)))
         firsts = np.searchsorted(rows.edges, np.arange(0, len(rows) if out.size else 0, _BLOCK_NODES))
         for first, last in pairwise(np.union1d(firsts, [self.n])):
             block = slice(rows.edges[first], rows.edges[last])
             subject = np.repeat(np.arange(first, last), rows.counts[first:last])
-            out[..., block] = function(subject, self.nodes.times[block])
+            out[..., block] = function(subject, block)
         return out
 
     def hazard(self) -> Columns:
@@ -190,9 +191,10 @@ class _Places:
         strata_change = bool(encoding.strata) and not self._changing.isdisjoint(encoding.schema.strata_columns)
         n_invariant = 1 if strata_change else len(baselines.labels)
 
-        def baseline_columns(subject: IndexArray, times: FloatArray) -> FloatArray:
+        def baseline_columns(subject: IndexArray, at: slice) -> FloatArray:
+            times, gaps = self.nodes.times[at], None if self.nodes.gaps is None else self.nodes.gaps[at]
             stratum = encoding.stratum_of(self.timeline.rows(subject, times, times))
-            columns = baselines.columns(times, stratum)
+            columns = baselines.columns(times, stratum, gaps)
             return (np.vstack([baselines.contrasts(stratum), columns]) if strata_change else columns)[:, None]
 
         contrasts = [] if strata_change else [baselines.contrasts(encoding.stratum_of(self._subjects))]

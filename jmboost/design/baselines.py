@@ -12,7 +12,7 @@ from .._checks import check_count
 from .._messages import shown
 from .._types import FloatArray, Level
 from ..formulas.wording import quote
-from ..likelihood.hazard.baseline import WITH_KNOTS, Baseline, BaselineByCause, BaselineKind, default_knots
+from ..likelihood.hazard.baseline import WITH_KNOTS, Baseline, BaselineByCause, BaselineKind, Clock, default_knots
 from ..tables.table import Schema, Table
 from .arguments import Arguments, ByEvent, Knots, for_each_event
 
@@ -22,16 +22,32 @@ _SHORTEST_PIECE = 1e-4  # of a spline with default knots, as a share of the foll
 
 
 def choose_baselines(arguments: Arguments, schema: Schema, table: Table) -> BaselineByCause:
-    """Causes with the same kind and the same number of knots share their knots, which are placed by their events."""
+    """Causes with the same kind, clock and number of knots share their knots, which are placed by their events."""
     kinds: list[BaselineKind] = for_each_event(arguments.baseline, schema, "baseline", "constant")
     knots = _knots_by_cause(arguments.knots, kinds, schema)
-    requests = [(kind, count if isinstance(count, int) else None) for kind, count in zip(kinds, knots, strict=True)]
-    baselines = []
+    clocks: list[Clock] = for_each_event(arguments.clock, schema, "clock", "total")
+    requests = list(zip(kinds, clocks, (count if isinstance(count, int) else None for count in knots), strict=True))
+    study, baselines = (float(table.entry.min()), float(table.end.max())), []
     for cause, request in enumerate(requests):
+        plain = Baseline(kinds[cause], np.empty(0), study[1], study[0])
+        if clocks[cause] == "gap":
+            plain = Baseline(kinds[cause], np.empty(0), _longest_gap(table), 0.0, study)
         alike = [other for other, of_other in enumerate(requests) if of_other == request]
-        event_times = [table.end[table.cause == other + 1] for other in alike]
-        baselines.append(_baseline(kinds[cause], knots[cause], event_times, table))
+        baselines.append(
+            _with_knots(plain, knots[cause], [event_times(table, other, clocks[cause]) for other in alike])
+        )
     return BaselineByCause(baselines)
+
+
+def event_times(table: Table, cause: int, clock: Clock) -> FloatArray:
+    """Those of one cause, numbered from 0, on a clock."""
+    events = table.events.keep(table.events.cause == cause + 1)
+    return events.time if clock == "total" else table.since_restart(events.subject, events.time)
+
+
+def _longest_gap(table: Table) -> float:
+    subject = np.append(table.passed.subject, np.arange(len(table.ids)))
+    return float(table.since_restart(subject, np.append(table.passed.time, table.end)).max())
 
 
 def _knots_by_cause(given: ByEvent[Knots], kinds: list[BaselineKind], schema: Schema) -> list[int | Sequence[float]]:
@@ -50,17 +66,14 @@ def _knots_by_cause(given: ByEvent[Knots], kinds: list[BaselineKind], schema: Sc
     return out
 
 
-def _baseline(
-    kind: BaselineKind, knots: int | Sequence[float], event_times: list[FloatArray], table: Table
-) -> Baseline:
-    """It spans the study, from the earliest entry to the longest follow-up."""
-    origin, horizon = float(table.entry.min()), float(table.end.max())
-    if kind not in WITH_KNOTS:
-        return Baseline(kind, np.empty(0), horizon, origin)
+def _with_knots(baseline: Baseline, knots: int | Sequence[float], times_by_cause: list[FloatArray]) -> Baseline:
+    horizon = baseline.horizon
+    if baseline.kind not in WITH_KNOTS:
+        return baseline
     if not isinstance(knots, int):
-        return Baseline(kind, _given_knots(knots, origin, horizon), horizon, origin)
-    of_all = Baseline(kind, default_knots(event_times, knots, horizon), horizon, origin)
-    of_causes = [replace(of_all, knots=default_knots([times], knots, horizon)) for times in event_times]
+        return replace(baseline, knots=_given_knots(knots, baseline.origin, horizon))
+    of_all = replace(baseline, knots=default_knots(times_by_cause, knots, horizon))
+    of_causes = [replace(of_all, knots=default_knots([times], knots, horizon)) for times in times_by_cause]
     return _without_bunches(of_all, [spline for spline in (of_all, *of_causes) if spline.is_bunched])
 
 

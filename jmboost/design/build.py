@@ -82,7 +82,7 @@ def _with_ranges(encoding: Encoding, table: Table) -> Encoding:
 
 def _check_events(table: Table, schema: Schema) -> None:
     for cause, event in enumerate(schema.events):
-        if not (table.cause == cause + 1).any():
+        if not (table.events.cause == cause + 1).any():
             what = f"The cause {quote(schema.causes[cause])} has" if schema.causes else "The data have"
             raise ValueError(f"{what} no events: {quote(event)} holds for none of the {len(table.ids)} subjects.")
 
@@ -114,5 +114,6 @@ def _encoding(arguments: Arguments, model: ParsedModel, table: Table, schema: Sc
         rule=TimeRule(breaks=np.empty(0), size=1, graded=False, horizon=baseline.horizon),
         context=context,
         re_structure=arguments.re_structure,
+        frailty=arguments.frailty_reference(schema),
         entry_correction=bool(arguments.entry_correction),
     )

@@ -108,6 +108,8 @@ def _association_entries(model: Specification, cause: int) -> Iterator[_Entry]:
             unshrunk = len(model.markers) == 1 and term.modifier is None
             entry = of_cause(term.name(suffix), term.columns(suffix), k, None, unshrunk, is_smooth, linear)
             yield entry.at(places.get(term.key))
+    if model.frailty is not None:
+        yield of_cause("frailty", ["frailty"]).at(None if cause == model.frailty else 0)
 
 
 def _entries(model: Specification) -> Iterator[_Entry]:
@@ -190,7 +192,9 @@ class Catalogue:
         """The learners that ``selected`` can list: the formulas' terms, and the associations if they are a part."""
         parts, used = set(self.parts), self.learners.used
         is_listed = np.array([part in parts for part, _ in self.labels])
-        return np.array([term is not None for term in self.terms]) | (self.is_association & is_listed & used)
+        return np.array([term is not None for term in self.terms]) | (
+            self.is_association & is_listed & used & (self.marker >= 0)
+        )
 
     @cached_property
     def report_order(self) -> IndexArray:
@@ -209,7 +213,7 @@ class Catalogue:
 
     def markers_selected(self, chosen: Mask) -> IndexArray:
         """The numbers of the markers that have an association in a mask of learners."""
-        return np.unique(self.marker[chosen & self.is_association])
+        return np.unique(self.marker[chosen & self.is_association & (self.marker >= 0)])
 
     def with_linear_parts(self, chosen: Mask) -> Mask:
         """A mask of learners, with the linear part of each ps() term in it."""

@@ -65,6 +65,7 @@ class Specification:
     context: Context
     re_structure: ReStructure | None = None  # as it was asked for
     entry_correction: bool = False
+    frailty: int | None = None  # the event in which a frailty has the coefficient 1
     probes: tuple[Probe, ...] = ()  # of the terms that use the caller's objects; from a file, of all computed terms
     imputation: Imputation | None = None  # with missing="impute", if the model has subject-level covariates
 
@@ -80,7 +81,7 @@ class Specification:
     @property
     def correlated(self) -> bool:
         """Whether all random effects correlate, or only those of one marker."""
-        if self.re_structure is None or len(self.markers) == 1:
+        if self.re_structure is None or (len(self.markers) == 1 and self.frailty is None):
             return len(self.markers) == 1 or self.n_effects <= MOST_CORRELATED_BY_DEFAULT
         return self.re_structure == "full"
 
@@ -146,7 +147,11 @@ class Specification:
             for marker, blocks in zip(self.markers, self.covariance_blocks, strict=True)
         )
         return Layout.of(
-            sizes, len(self.baselines) + n_columns(self.survival), len(self.schema.events), self.correlated, None
+            sizes,
+            len(self.baselines) + n_columns(self.survival),
+            len(self.schema.events),
+            self.correlated,
+            self.frailty,
         )
 
     def evaluate(self, terms: Sequence[Term], rows: Rows) -> FloatArray:

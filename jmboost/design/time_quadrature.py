@@ -39,9 +39,9 @@ def choose_rule(encoding: Encoding, table: Table) -> TimeRule:
         _shape(encoding, term, table, first) for term in encoding.running_terms if _transforms_time(encoding, term)
     ]
     is_curved = any(shape.is_curved for shape in shapes)
-    graded = is_curved or any(of_cause.kind == "weibull" for of_cause in baseline)
+    graded = is_curved or any(of_cause.kind == "weibull" for of_cause in baseline.on_clock("total"))
 
-    knots = [of_cause.graded_knots for of_cause in baseline.distinct]
+    knots = [np.empty(0), *(of_cause.graded_knots for of_cause in baseline.on_clock("total"))]
     breaks = np.sort(np.concatenate([*knots, *(shape.breakpoints for shape in shapes)]))
     if not len(breaks) and not is_curved:
         has_area = any(form.kind == "area" for marker in encoding.markers for form in marker.forms)

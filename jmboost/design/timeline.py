@@ -8,11 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from .._types import FloatArray, IndexArray
+from .._types import FloatArray, IndexArray, Mask
 from ..formulas.term import Term, variables_of
 from ..likelihood.hazard.forms import Curves
 from ..likelihood.hazard.pieces import Edges, Pieces, Spans
-from ..likelihood.hazard.time_rule import Nodes
+from ..likelihood.hazard.time_rule import GapClock, Nodes
 from ..tables.table import Rows, Table
 from .breakpoints import find_breakpoints, has_own_clock
 from .specification import Specification
@@ -87,9 +87,32 @@ class Timeline:
         entries = (
             [Edges.by_subject(late, self.table.entry[late])] if len(late) and self.encoding.entry_correction else []
         )
-        return self.encoding.rule.nodes(spans, self.table.end, [*self._cuts(), *entries])
+        table, passed = self.table, self.table.passed
+        moves = [] if self.encoding.schema.graph.has_one_origin else [Edges(passed.time, passed.subject)]
+        nodes = self.encoding.rule.nodes(spans, table.end, [*self._cuts(), *entries, *moves], self._gap_clock())
+        nodes.cause[nodes.rows.edges[1:] - 1] = table.cause
+        return self._with_gaps(nodes.with_events(*passed))
 
     def nodes_between(self, start: FloatArray, end: FloatArray) -> Nodes:
-        """Over (start, end] for each subject, whether it is at risk or not."""
+        """Over (start, end] for each subject, whether it is at risk or not, and without events."""
         spans = Spans(np.arange(len(end)), start, end).take(start < end)
-        return self.encoding.rule.nodes(spans, end, self._cuts())
+        return self._with_gaps(self.encoding.rule.nodes(spans, end, self._cuts(), self._gap_clock()))
+
+    def _gap_clock(self) -> GapClock | None:
+        if not (baselines := self.encoding.baseline.on_clock("gap")):
+            return None
+        knots = np.unique(np.concatenate([baseline.graded_knots for baseline in baselines]))
+        return GapClock(self.table.restarts, knots, any(baseline.kind == "weibull" for baseline in baselines))
+
+    def _with_gaps(self, nodes: Nodes) -> Nodes:
+        if nodes.gaps is None:
+            return nodes
+        gaps = np.where(np.isnan(nodes.gaps), self.table.since_restart(nodes.rows.subject, nodes.times), nodes.gaps)
+        return nodes._replace(gaps=np.maximum(gaps, self.encoding.rule.floor))
+
+    def at_risk(self, nodes: Nodes) -> Mask | None:
+        """For which events each node counts, (C, nodes); None if for all."""
+        graph = self.encoding.schema.graph
+        if graph.has_one_origin:
+            return None
+        return np.equal.outer(graph.origin, self.table.state_before(graph, nodes.rows.subject, nodes.times))

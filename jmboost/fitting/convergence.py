@@ -9,6 +9,7 @@ import numpy as np
 
 from .._messages import listing, warn
 from .._types import FloatArray, IndexArray, Mask
+from ..design.baselines import event_times
 from ..design.encoding import Design, Encoding
 from ..formulas.wording import quote
 from ..likelihood.data import Marker
@@ -28,11 +29,11 @@ class EmptyPiece(NamedTuple):
 
 def empty_pieces(design: Design) -> list[EmptyPiece]:
     encoding, table = design.encoding, design.table
-    stratum = encoding.stratum_of(table.rows(encoding.schema, np.arange(len(table.ids)), table.end))
-    empty: list[EmptyPiece] = []
-    for cause in range(len(encoding.schema.events)):
-        has_event = table.cause == cause + 1
-        empty += _empty_pieces_of(encoding, cause, table.end[has_event], stratum[has_event])
+    events, empty = table.events, list[EmptyPiece]()
+    stratum = encoding.stratum_of(table.rows(encoding.schema, events.subject, events.time))
+    for cause, baseline in enumerate(encoding.baseline):
+        times = event_times(table, cause, baseline.clock)
+        empty += _empty_pieces_of(encoding, cause, times, stratum[events.cause == cause + 1])
     return empty
 
 

@@ -138,7 +138,8 @@ def _aliased_associations(data: JointData, positions: IndexArray) -> IndexArray:
     columns *= np.sqrt(data.node_weights)
     columns /= np.maximum(np.linalg.norm(columns, axis=1, keepdims=True), 1e-300)
 
-    cause, column = np.divmod(positions - data.layout.first_alpha, len(data.associations))
+    positions = positions[data.layout.marker_of(positions) >= 0]  # a frailty has no modifier
+    cause, column = np.divmod(positions - data.layout.first_alpha, data.layout.alpha.shape[1])
     marker, form, modifier = np.array([(k, *association) for k, association in data.associations])[column].T
     is_alike = np.all([np.equal.outer(key, key) for key in (cause, marker, form)], axis=0)
     values, vectors = np.linalg.eigh((columns @ columns.T)[np.ix_(modifier, modifier)] * is_alike)

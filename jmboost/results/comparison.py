@@ -258,7 +258,9 @@ class _Nesting:
                     yield f"{term.name!r} in {predictor.kind.replace('random', 're_formula')}{marker}{cause}"
 
     def _foreign_marker_models(self) -> Iterator[str]:
-        if self.small.correlated and not self.large.correlated:
+        if self.small.frailty is not None and self.large.frailty is None:
+            yield "a frailty"
+        if self.small.correlated and not self.large.correlated and len(self.small.markers) > 1:
             yield "correlations between the markers"
         if self.large.re_structure == "diagonal" and any(len(set(b)) < len(b) for b in self.small.covariance_blocks):
             yield "correlations between the random effects of a marker"

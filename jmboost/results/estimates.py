@@ -35,11 +35,11 @@ def _marker_names(encoding: Encoding) -> pd.Index:
 
 
 def _random_labels(encoding: Encoding) -> pd.Index:
-    markers = encoding.markers
+    markers, frailty = encoding.markers, ["frailty"] * encoding.layout.n_frailties
     if not encoding.by_marker:
-        return pd.Index(markers[0].effect_names)
+        return pd.Index(markers[0].effect_names + frailty)
     pairs = [(marker.name, effect) for marker in markers for effect in marker.effect_names]
-    return labelled(pairs).set_names(["marker", "term"])
+    return labelled(pairs + [(name, name) for name in frailty]).set_names(["marker", "term"])
 
 
 class Estimates:

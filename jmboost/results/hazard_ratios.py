@@ -71,6 +71,8 @@ def _fitted_form(data: JointData, theta: FloatArray, effects: FloatArray, k: int
 
 
 def _of_association(state: ResultState, data: JointData, position: int) -> float:
+    if state.fit.layout.marker_of(np.array([position]))[0] < 0:  # the frailty
+        return np.nan
     k, association = data.associations[np.nonzero(state.fit.layout.alpha == position)[1][0]]
     marker = data.markers[k]
     if association.modifier != NO_MODIFIER:

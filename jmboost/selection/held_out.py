@@ -73,5 +73,6 @@ def held_out_criterion(data: JointData, thetas: FloatArray, confirm: bool) -> Fl
 
 
 def values_in_criterion(data: JointData) -> IndexArray:
-    """The number of each subject's marker values whose likelihood counts, (n,)."""
-    return sum((marker.counts for marker in data.markers if not is_wide(data.layout)), np.zeros(data.n, dtype=int))
+    """The number of each subject's marker values whose likelihood counts, (n,). An event counts as ten."""
+    events = 10 * data.event.sum(axis=0).astype(int)
+    return sum((marker.counts for marker in data.markers if not is_wide(data.layout)), events * (events > 10))

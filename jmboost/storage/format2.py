@@ -16,6 +16,7 @@ def converted(document: dict[str, Any]) -> dict[str, Any]:
         document["estimates"]["inference"]["cov_type"] = "nonrobust"
     if document["rows"] is not None:
         document["rows"]["subjects"] |= {"weight": None, "cluster": None}
+    document["model"]["hazard"]["frailty"] = None
     _repeat_for_each_event(document["model"])
     return document
 
@@ -23,6 +24,6 @@ def converted(document: dict[str, Any]) -> dict[str, Any]:
 def _repeat_for_each_event(model: dict[str, Any]) -> None:
     """All events had the same survival formula, baseline and associations."""
     count, hazard = len(model["variables"]["events"]), model["hazard"]
-    hazard |= {"survival": [hazard["survival"]] * count, "baseline": [hazard["baseline"]] * count}
+    hazard |= {"survival": [hazard["survival"]] * count, "baseline": [hazard["baseline"] | {"study": None}] * count}
     for marker in model["markers"]:
         marker["associations"] = [marker["associations"]] * count

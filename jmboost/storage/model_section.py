@@ -81,6 +81,7 @@ def read_model(section: Mapping[str, Any], context: Mapping[str, Any]) -> tuple[
         rule=TimeRule(breaks, quadrature["nodes"], quadrature["graded"], quadrature["horizon"]),
         context=Context(context),
         re_structure=section["re_structure"],
+        frailty=hazard["frailty"],
         entry_correction=hazard["entry_correction"],
         imputation=section["imputation"] and read_imputation(section["imputation"], terms),
     )
@@ -171,6 +172,7 @@ def _describe_hazard(encoding: Encoding, numbering: _Numbering) -> dict[str, Any
         "survival": [numbering.formula(terms) for terms in encoding.survival_by_cause],
         "baseline": [_describe_baseline(baseline) for baseline in encoding.baseline],
         "strata": [list(levels) for levels in encoding.strata],
+        "frailty": encoding.frailty,
         "entry_correction": encoding.entry_correction,
         "quadrature": {
             "breaks": rule.breaks.tolist(),
@@ -183,12 +185,14 @@ def _describe_hazard(encoding: Encoding, numbering: _Numbering) -> dict[str, Any
 
 def _describe_baseline(baseline: Baseline) -> dict[str, Any]:
     knots = baseline.knots.tolist()
-    return {"kind": baseline.kind, "knots": knots, "origin": baseline.origin, "horizon": baseline.horizon}
+    span = {"origin": baseline.origin, "horizon": baseline.horizon, "study": baseline.study and list(baseline.study)}
+    return {"kind": baseline.kind, "knots": knots, **span}
 
 
 def _read_baseline(baseline: Mapping[str, Any]) -> Baseline:
     knots = np.array(baseline["knots"], dtype=float)
-    return Baseline(_known(baseline["kind"], BASELINES), knots, baseline["horizon"], baseline["origin"])
+    study = baseline["study"] and tuple(baseline["study"])
+    return Baseline(_known(baseline["kind"], BASELINES), knots, baseline["horizon"], baseline["origin"], study)
 
 
 def _known(name: _Name, names: Sequence[_Name]) -> _Name:

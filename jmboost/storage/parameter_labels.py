@@ -72,6 +72,7 @@ def _factor(encoding: Encoding) -> Iterator[tuple[int, Label]]:
         width = encoding.n_effects if encoding.correlated else len(effects)
         for effect, row in zip(effects, layout.factor[places.block, places.in_block, :width].tolist(), strict=True):
             yield from ((position, (f"cov_re_root{suffix}", f"{effect}, {j}")) for j, position in enumerate(row, 1))
+    yield from ((position, ("frailty", "root_variance")) for position in layout.frailty_sd.tolist())
 
 
 def _dispersions(encoding: Encoding) -> Iterator[tuple[int, Label]]:

@@ -15,6 +15,8 @@ import pandas as pd
 
 from .._messages import listing
 from .._types import FloatArray, IndexArray, Level, Mask
+from ..likelihood.hazard.pieces import Edges
+from ..likelihood.hazard.states import StateGraph
 from ..likelihood.ragged import Ragged
 
 SINGLE_PRECISION = 1.2e-7  # the relative distance between a time and its copy in a float32 column: such times are equal
@@ -47,6 +49,14 @@ class Schema:
     strata: tuple[str, ...] = ()
     weights: str | None = None
     cluster: str | None = None
+    recurrent: tuple[int, ...] = ()  # the numbers of the events that do not end follow-up
+    transitions: tuple[tuple[str, str], ...] = ()  # the two states of each event; empty without transitions=
+
+    @cached_property
+    def graph(self) -> StateGraph:
+        if self.transitions:
+            return StateGraph.of_transitions(self.transitions)
+        return StateGraph.of_causes(self.causes or ("event",), self.recurrent)
 
     @property
     def strata_columns(self) -> tuple[str, ...]:
@@ -167,6 +177,22 @@ class Intervals:
         return replace(kept, start=np.minimum(kept.start, limit), stop=np.minimum(kept.stop, limit))
 
 
+class EventRows(NamedTuple):
+    """E events, sorted by subject and time."""
+
+    subject: IndexArray = np.empty(0, dtype=np.intp)
+    time: FloatArray = np.empty(0)
+    cause: IndexArray = np.empty(0, dtype=np.intp)  # from 1 to C
+
+    def keep(self, rows: IndexArray | Mask) -> EventRows:
+        return EventRows(self.subject[rows], self.time[rows], self.cause[rows])
+
+    def take(self, subjects: IndexArray, n: int) -> EventRows:
+        """Those of some of the n subjects, which may repeat and are numbered anew."""
+        taken, rows = Ragged.of(self.subject, n).take(subjects)
+        return self.keep(rows)._replace(subject=taken.subject)
+
+
 @dataclass(frozen=True)
 class Table:
     """A model's data. Visits are sorted by subject and time.
@@ -177,7 +203,7 @@ class Table:
 
     ids: pd.Index  # (n,)
     end: FloatArray  # (n,): the event time, or the landmark of a prediction
-    cause: IndexArray  # (n,): 0 for censored, else 1 to C
+    cause: IndexArray  # (n,): the event that ended follow-up, from 1 to C; 0 for censored
     by_subject: Block  # (n,)
     subject: IndexArray  # (N,)
     time: FloatArray  # (N,)
@@ -191,6 +217,38 @@ class Table:
     sampling_weight: FloatArray | None = None  # (n,), above 0; None if there are none
     cluster: IndexArray | None = None  # (n,), a number for each cluster; None if each subject is one
     expected: Mapping[str, FloatArray] = field(default_factory=dict)  # the filled columns (k, n) of factors with gaps
+    passed: EventRows = field(default_factory=EventRows)  # recurrences, and moves to a state that can be left
+    first_state: IndexArray | None = None  # (n,), at entry; None if it is state 0 for all
+
+    @cached_property
+    def events(self) -> EventRows:
+        """All of them: those that were passed, and those that ended follow-up."""
+        ended = np.flatnonzero(self.cause)
+        final = EventRows(ended, self.end[ended], self.cause[ended])
+        subject, time, cause = self.passed
+        both = EventRows(np.append(subject, ended), np.append(time, final.time), np.append(cause, final.cause))
+        return both.keep(np.argsort(both.subject, kind="stable")) if len(self.passed.time) else final
+
+    @cached_property
+    def restarts(self) -> Edges:
+        """The times at which a gap clock starts: each subject's entry, and every event that it passed."""
+        return Edges.by_subject(
+            np.append(np.arange(len(self.ids)), self.passed.subject), np.append(self.entry, self.passed.time)
+        )
+
+    def since_restart(self, subject: IndexArray, time: FloatArray) -> FloatArray:
+        """The gap clock just before each time; 0 up to the entry."""
+        before = self.restarts.around(subject, time)[0]
+        return np.where(np.isfinite(before), time - before, 0.0)
+
+    def state_before(self, graph: StateGraph, subject: IndexArray, time: FloatArray) -> IndexArray:
+        """The state just before each time. With an infinite time, that is the last one that can be left."""
+        state = np.zeros_like(subject) if self.first_state is None else self.first_state[subject]
+        if not len(self.passed.time):
+            return state
+        last = Edges(self.passed.time, self.passed.subject).rank(subject, np.minimum(time, np.finfo(float).max)) - 1
+        has_passed = (last >= 0) & (self.passed.subject[last] == subject)
+        return np.where(has_passed, graph.target[self.passed.cause[last] - 1], state)
 
     @property
     def entry(self) -> FloatArray:
@@ -232,6 +290,8 @@ class Table:
             sampling_weight=None if self.sampling_weight is None else self.sampling_weight[subjects],
             cluster=None if self.cluster is None else self.cluster[subjects],
             expected={key: columns[:, subjects] for key, columns in self.expected.items()},
+            passed=self.passed.take(subjects, len(self.ids)) if len(self.passed.time) else self.passed,
+            first_state=None if self.first_state is None else self.first_state[subjects],
         )
 
     def keep_visits(self, rows: IndexArray) -> Table:
@@ -250,10 +310,12 @@ class Table:
         )
 
     def until(self, landmark: float) -> Table:
-        """What is known at the landmark of subjects who are then event-free. Later intervals stay, as a scenario."""
+        """What is known at the landmark of subjects who are then in follow-up. Later intervals stay, as a scenario."""
         end = np.full(len(self.ids), float(landmark))
         known = self.keep_visits(np.flatnonzero(not_after(self.time, landmark)))
-        return replace(known, end=end, cause=np.zeros_like(self.cause), intervals=self.intervals.reaching(end))
+        passed, intervals = self.passed.keep(not_after(self.passed.time, landmark)), self.intervals.reaching(end)
+        passed = passed._replace(time=np.minimum(passed.time, landmark))
+        return replace(known, end=end, cause=np.zeros_like(self.cause), intervals=intervals, passed=passed)
 
     def rows(
         self,

@@ -100,7 +100,7 @@ def _factors_of_learners(encoding: Encoding) -> list[frozenset[str]]:
         _factors(association.modifier) | {association.form.name + suffix}
         for marker, suffix in zip(encoding.markers, encoding.marker_suffixes, strict=True)
         for association in marker.associations
-    ]
+    ] + [frozenset(["frailty"])] * encoding.layout.n_frailties
     for j, names in zip(np.flatnonzero(catalogue.is_association), associations * encoding.layout.n_causes, strict=True):
         factors[j] = names
     return factors

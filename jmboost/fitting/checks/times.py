@@ -77,7 +77,7 @@ def far_event_times(facts: Facts) -> Iterator[Finding]:
 
 
 def coarse_event_times(facts: Facts) -> Iterator[Finding]:
-    times, counts = np.unique(facts.table.end[facts.table.cause > 0], return_counts=True)
+    times, counts = np.unique(facts.table.events.time, return_counts=True)
     events = int(counts.sum())
     if events >= max(2 * len(times), _LEAST_SUBJECTS) and counts @ (counts - 1) > _MOST_TIED * events * (events - 1):
         yield Finding(

@@ -20,6 +20,7 @@ BaselineKind = Literal["constant", "weibull", "piecewise", "spline"]
 BASELINES: tuple[BaselineKind, ...] = get_args(BaselineKind)
 WITH_KNOTS: tuple[BaselineKind, ...] = ("piecewise", "spline")
 
+Clock = Literal["total", "gap"]
 _BUNCHED = 50.0  # the longest piece between two knots over the shortest
 _LARGEST_JUMP = 5.0  # in length, from one piece to the next, once bunched knots are graded
 
@@ -32,11 +33,17 @@ class Baseline:
     knots: FloatArray  # the inner knots
     horizon: float  # the longest follow-up
     origin: float = 0.0  # the earliest entry
+    study: tuple[float, float] | None = None  # on a gap clock, those two; ``horizon`` is then the longest gap
+
+    @property
+    def clock(self) -> Clock:
+        """A gap clock restarts at each recurrence or change of state."""
+        return "total" if self.study is None else "gap"
 
     @property
     def key(self) -> tuple[object, ...]:
         """The same for two baselines of a model if they have the same columns."""
-        return self.kind, *self.knots.tolist()
+        return self.kind, self.clock, *self.knots.tolist()
 
     @property
     def names(self) -> list[str]:
@@ -123,15 +130,19 @@ class Baseline:
 
 
 class BaselineByCause(tuple[Baseline, ...]):
-    """The baseline of each cause. All of them span the same times."""
+    """The baseline of each cause. ``origin`` and ``horizon`` are those of the study."""
 
     @property
     def origin(self) -> float:
-        return self[0].origin
+        return self[0].origin if self[0].study is None else self[0].study[0]
 
     @property
     def horizon(self) -> float:
-        return self[0].horizon
+        return self[0].horizon if self[0].study is None else self[0].study[1]
+
+    def on_clock(self, clock: Clock) -> list[Baseline]:
+        """Those of ``distinct`` that change with time on this clock."""
+        return [baseline for baseline in self.distinct if baseline.clock == clock and baseline.kind != "constant"]
 
     @property
     def distinct(self) -> list[Baseline]:

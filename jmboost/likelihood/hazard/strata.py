@@ -67,14 +67,18 @@ class Baselines:
         """The columns of the contrasts, (S - 1, m)."""
         return np.equal.outer(np.arange(1, len(self.labels)), stratum).astype(float)
 
-    def columns(self, times: FloatArray, stratum: IndexArray) -> FloatArray:
-        """The columns that follow the contrasts, at m times that each have a stratum, (len(self) - S, m)."""
-        distinct, strata = self.by_cause.distinct, len(self.labels)
+    def columns(self, times: FloatArray, stratum: IndexArray, gaps: FloatArray | None = None) -> FloatArray:
+        """The columns that follow the contrasts, at m times that each have a stratum, (len(self) - S, m).
+
+        ``gaps`` has the same times on the gap clock.
+        """
+        strata, distinct = len(self.labels), self.by_cause.distinct
+        by_baseline = [each.columns(times if gaps is None or each.clock == "total" else gaps) for each in distinct]
         if strata == 1:
-            return np.vstack([baseline.columns(times) for baseline in distinct])
+            return np.vstack(by_baseline)
         out = np.zeros((len(self) - strata, len(times)))
-        for baseline in distinct:
-            out[self.positions(baseline)[stratum, 1:].T - strata, np.arange(len(times))] = baseline.columns(times)
+        for baseline, columns in zip(distinct, by_baseline, strict=True):
+            out[self.positions(baseline)[stratum, 1:].T - strata, np.arange(len(times))] = columns
         return out
 
     def _by_stratum(self, baseline: Baseline, coefficients: FloatArray) -> FloatArray:
@@ -84,7 +88,7 @@ class Baselines:
         return out
 
     def log_hazard(self, coefficients: FloatArray, times: FloatArray) -> FloatArray:
-        """log h0 at T times, (C, S, T), from the coefficients (C, len(self))."""
+        """log h0 at T times of each baseline's own clock, (C, S, T), from the coefficients (C, len(self))."""
         out = np.empty((len(self.by_cause), len(self.labels), len(times)))
         for cause, baseline in enumerate(self.by_cause):
             by_stratum = self._by_stratum(baseline, coefficients[cause])

@@ -15,6 +15,7 @@ from ..ragged import Ragged
 from .pieces import FLOOR, Edges, Spans
 
 _GRADED_NODES = 14
+_LEAST_GAP_NODES = 4  # of a part, however short: between two close knots a baseline can change much
 
 
 class Nodes(NamedTuple):
@@ -23,6 +24,39 @@ class Nodes(NamedTuple):
     rows: Ragged
     times: FloatArray
     weights: FloatArray
+    cause: IndexArray  # of the event on each node, from 1; 0 for none
+    gaps: FloatArray | None = None  # the times on the gap clock; NaN where ``times`` give them well enough
+
+    def with_events(self, subject: IndexArray, times: FloatArray, cause: IndexArray) -> Nodes:
+        """With a further node of weight 0 for each event. It comes before any other node at its time."""
+        if not len(subject):
+            return self
+        subjects = np.append(subject, self.rows.subject)
+        order = np.lexsort((np.append(times, self.times), subjects))
+        gaps = None if self.gaps is None else np.append(np.full(len(times), np.nan), self.gaps)[order]
+        weights, causes = np.append(np.zeros(len(times)), self.weights), np.append(cause, self.cause)
+        rows = Ragged.of(subjects[order], len(self.rows.counts))
+        return Nodes(rows, np.append(times, self.times)[order], weights[order], causes[order], gaps)
+
+
+class GapClock(NamedTuple):
+    """What the baselines on a gap clock ask of the quadrature."""
+
+    restarts: Edges  # of each subject, the first at its entry
+    knots: FloatArray
+    graded: bool  # whether a baseline is singular at each restart
+
+    @property
+    def cuts(self) -> list[Edges]:
+        """The restarts, and the knots that are reached before the next one."""
+        subject, times = self.restarts.subject, self.restarts.times
+        assert subject is not None
+        following = np.where(np.diff(subject, append=-1) == 0, np.roll(times, -1), np.inf)
+        restart, knot = np.nonzero(times[:, None] + self.knots < following[:, None])
+        return [self.restarts, Edges.by_subject(subject[restart], times[restart] + self.knots[knot])]
+
+    def last_restart(self, parts: Spans) -> FloatArray:
+        return self.restarts.around(parts.subject, parts.stop)[0]
 
 
 @cache
@@ -79,22 +113,37 @@ class TimeRule:
         """Where a term may jump: at the breaks, and then at the horizon too."""
         return Edges(np.append(self.breaks, self.horizon) if len(self.breaks) else self.breaks)
 
-    def nodes(self, at_risk: Spans, end: FloatArray, cuts: list[Edges]) -> Nodes:
+    def nodes(self, at_risk: Spans, end: FloatArray, cuts: list[Edges], gap: GapClock | None = None) -> Nodes:
         """Nodes for the integrals over the spans ``at_risk``, which are cut at the breaks and at ``cuts``.
 
         ``end`` (n,) is each subject's end of follow-up. A subject may have no span.
         """
-        parts, sizes, is_graded = self._parts(at_risk, cuts)
+        parts, sizes, is_graded = self._parts(at_risk, cuts if gap is None else [*cuts, *gap.cuts])
+        zero = np.zeros(len(sizes))  # of the clock on which each part's rule is laid out
+        if gap is not None:
+            restart = gap.last_restart(parts)
+            is_singular = gap.graded & (3 * (parts.start - restart) < parts.stop - restart)
+            sizes = np.where(is_singular, _GRADED_NODES, np.maximum(sizes, _LEAST_GAP_NODES + gap.graded))
+            zero, is_graded = np.where(is_graded & ~is_singular, 0.0, restart), is_graded | is_singular
+            parts = Spans(parts.subject, parts.start - zero, parts.stop - zero)
+
         rows = Ragged(np.bincount(parts.subject, sizes, len(end)).astype(np.intp) + 1)
         first_node = np.cumsum(sizes) - sizes + parts.subject  # each earlier subject has one node more, its end
-        times, weights = np.empty(len(rows)), np.zeros(len(rows))
+        times, weights, gaps = (
+            np.empty(len(rows)),
+            np.zeros(len(rows)),
+            None if gap is None else np.full(len(rows), np.nan),
+        )
         times[rows.edges[1:] - 1] = end
-        for rule, is_own in ((_plain_rule, ~is_graded), (_graded_rule, is_graded)):
-            for size in np.flatnonzero(np.bincount(sizes[is_own])).tolist():
-                chosen = np.flatnonzero(is_own & (sizes == size))
+        for rule, has_rule in ((_plain_rule, ~is_graded), (_graded_rule, is_graded)):
+            for size in np.flatnonzero(np.bincount(sizes[has_rule])).tolist():
+                chosen = np.flatnonzero(has_rule & (sizes == size))
                 places = first_node[chosen] + np.arange(size)[:, None]
                 times[places], weights[places] = rule(size, parts.take(chosen))
-        return Nodes(rows, np.maximum(times, self.floor, out=times), weights)
+                if gaps is not None:  # the total time cannot tell the first instants from their restart
+                    gaps[places] = np.where(zero[chosen] > 0, times[places], np.nan)
+                    times[places] = np.maximum(times[places] + zero[chosen], np.nextafter(zero[chosen], np.inf))
+        return Nodes(rows, np.maximum(times, self.floor, out=times), weights, np.zeros(len(rows), dtype=np.int8), gaps)
 
     def _parts(self, at_risk: Spans, cuts: list[Edges]) -> tuple[Spans, IndexArray, Mask]:
         """The parts on which the hazard is smooth, the number of nodes of each, and which need the graded rule.
