@@ -13,7 +13,7 @@ import pandas as pd
 from ._checks import check_choice, check_count, check_fraction
 from ._types import RandomState, TableLike, Times
 from .boosting.gradient.start import Start
-from .design.arguments import Arguments, AssociationLike, ByEvent, ByMarker, FamilyLike, Knots, Missing
+from .design.arguments import Arguments, AssociationLike, ByEvent, ByMarker, FamilyLike, Knots, Missing, event_name
 from .design.build import build_design
 from .design.encoding import Design
 from .design.specification import ReStructure
@@ -25,7 +25,7 @@ from .fitting.ml import fit_ml
 from .fitting.options import Always, Grid, Method, Step, Stop, make_settings
 from .fitting.record import CovType, Fit, Settings
 from .fitting.select import select_terms
-from .likelihood.hazard.baseline import BaselineKind
+from .likelihood.hazard.baseline import BaselineKind, Clock
 from .prediction.validation import cross_validate
 from .prediction.window import Window, by_landmark, window_times
 from .results.averaged import SelectionResults
@@ -33,6 +33,7 @@ from .results.joint import JointResults
 from .results.selection import StabilityResults, TuningResults, boosted_result, select_stably, tune
 from .selection.folds import generator
 from .selection.parallel import Workers
+from .tables.table import Schema
 
 
 class _Default(str):
@@ -42,10 +43,10 @@ class _Default(str):
 _CONSTANT = cast(BaselineKind, _Default("constant"))
 
 
-def _confirmed(baseline: ByEvent[BaselineKind], time_effect: bool) -> tuple[str, ...]:
+def _confirmed(baseline: ByEvent[BaselineKind], time_effect: bool, schema: Schema) -> tuple[str, ...]:
     """The arguments that the user gave on purpose, of which the model checks do not warn."""
     if isinstance(baseline, Mapping):
-        named = [f"baseline[{event}]" for event in baseline]
+        named = [f"baseline[{event_name(event, schema)}]" for event in baseline]
     else:
         named = [] if isinstance(baseline, _Default) else ["baseline"]
     return (*named, *([] if time_effect else ["time_effect"]))
@@ -85,11 +86,16 @@ class JointBoost:
         data: TableLike,
         id: str,
         time: str,
-        event_time: str,
+        event_time: str | Mapping[str, str],
         event: str | Mapping[str, str],
         survival_data: TableLike | None = None,
         entry: str | None = None,
         entry_correction: bool = False,
+        recurrent: bool | str | Sequence[str] | None = None,
+        transitions: Sequence[str] | None = None,
+        state: str | None = None,
+        clock: ByEvent[Clock] = "total",
+        frailty: bool | None = None,
         strata: str | Sequence[str] | None = None,
         weights: str | None = None,
         cluster: str | None = None,
@@ -121,7 +127,7 @@ class JointBoost:
 
         With several markers, ``shared``, ``family``, ``re_formula`` and ``association`` take one value for all of
         them or a dict by marker. A marker that the dict leaves out gets the default. With several
-        events, ``survival``, ``baseline``, ``knots`` and ``association`` likewise take a dict by event.
+        events, ``survival``, ``baseline``, ``knots``, ``clock`` and ``association`` take a dict by event.
 
         Parameters
         ----------
@@ -135,11 +141,15 @@ class JointBoost:
             Terms that act on the marker and, through the association, on the hazard. The trend in time belongs here.
         data : data frame
             One row per visit, from pandas, polars or another library that narwhals reads.
-        id, time, event_time : str
-            The columns of the subject, of the visit's time, and of the time of the event or of censoring. Both
-            times need the same unit and origin.
+        id, time : str
+            The columns of the subject and of the visit's time.
+        event_time : str or dict
+            The column of the time of the event or of censoring, with the unit and origin of ``time``. With
+            ``transitions`` and one row per subject, a dict with a column for each state that can be entered.
         event : str or dict
-            A 0/1 or boolean column, an expression such as ``"status == 2"``, or a dict of those by cause.
+            A 0/1 or boolean column, an expression such as ``"status == 2"``, or a dict of those by cause. With
+            ``transitions``, a dict of those by the state that is entered, or the column of the state in which each
+            start-stop row ends.
         survival_data : data frame, optional
             Subject-level columns, joined on ``id``: one row per subject or, with ``entry``, start-stop rows.
         entry : str, optional
@@ -148,6 +158,19 @@ class JointBoost:
         entry_correction : bool
             Let the random effects describe the population before anyone was lost, and not those who entered.
             The result of :meth:`fit` is without it, until its ``refit()``.
+        recurrent : str, list of str or bool, optional
+            The events that do not end follow-up; True if there is one event. They need start-stop rows.
+        transitions : list of str, optional
+            Up to 40 moves between states, such as ``["well -> ill", "well -> dead", "ill -> dead"]``. Each is an
+            event, named as written.
+        state : str, optional
+            The column of the state in which each start-stop row is spent.
+        clock : {"total", "gap"} or dict
+            With ``"gap"``, the baseline's time starts at entry, and again at each recurrence or change of state.
+            Markers and formulas keep the total time.
+        frailty : bool, optional
+            A normal random effect of the subject in the hazards; by default if an event recurs. Its coefficient is 1
+            for the first recurrent event, or else the first event, and the association ``frailty`` for each other.
         strata : str or list of str, optional
             Columns whose levels each get a baseline hazard of their own.
         weights : str, optional
@@ -220,6 +243,11 @@ class JointBoost:
             event_time=event_time,
             event=event,
             entry=entry,
+            recurrent=recurrent,
+            transitions=transitions,
+            state=state,
+            clock=clock,
+            frailty=frailty,
             strata=strata,
             weights=weights,
             cluster=cluster,
@@ -232,7 +260,7 @@ class JointBoost:
         )
         design = build_design(arguments, data, survival_data, namespace)
         warn_of_strata_without_events(design)
-        return cls(design, _confirmed(baseline, time_effect))
+        return cls(design, _confirmed(baseline, time_effect, design.encoding.schema))
 
     def fit(
         self,

@@ -15,6 +15,7 @@ from ..formulas.wording import near_match, quote
 from ..likelihood.hazard.baseline import BASELINES, BaselineKind, Clock
 from ..likelihood.markers.families import FAMILIES, Family, FamilyName
 from ..tables.table import Schema
+from .events import states_of, with_recurrences, with_transitions
 from .specification import ReStructure
 
 
@@ -47,7 +48,7 @@ class Arguments:
     candidates: str | Sequence[str] | None
     id: str
     time: str
-    event_time: str
+    event_time: str | Mapping[str, str]
     event: str | Mapping[str, str]
     entry: str | None
     strata: str | Sequence[str] | None
@@ -55,6 +56,9 @@ class Arguments:
     cluster: str | None
     baseline: ByEvent[BaselineKind]
     knots: ByEvent[Knots]
+    recurrent: bool | str | Sequence[str] | None = None
+    transitions: Sequence[str] | None = None
+    state: str | None = None
     clock: ByEvent[Clock] = "total"
     frailty: bool | None = None
     re_structure: ReStructure | None
@@ -72,6 +76,25 @@ class Arguments:
             raise ValueError(f"entry_correction must be True or False, not {shown(self.entry_correction)}.")
         if self.entry_correction and self.entry is None:
             raise ValueError("entry_correction=True needs entry=, the column of the times at which subjects enter.")
+        self._check_histories()
+
+    def _check_histories(self) -> None:
+        clocks = list(self.clock.values()) if isinstance(self.clock, Mapping) else [self.clock]
+        for clock in clocks:
+            check_choice("clock", clock, get_args(Clock))
+        if self.frailty is not None and not isinstance(self.frailty, (bool, np.bool_)):
+            raise ValueError(f"frailty must be True, False or None, not {shown(self.frailty)}.")
+        if self.recurrent and self.transitions is not None:
+            raise ValueError(
+                "recurrent= cannot be combined with transitions=. Write the recurrence as transitions to a state and "
+                "back, and add frailty=True."
+            )
+        given = {"recurrent=": self.recurrent, "transitions=": self.transitions, "clock='gap'": "gap" in clocks}
+        for name in (name for name, value in given.items() if self.entry_correction and value):
+            raise ValueError(
+                f"entry_correction=True cannot be combined with {name}, since a subject's history before its entry "
+                "is not known. Leave entry_correction out."
+            )
 
     def frailty_reference(self, schema: Schema) -> int | None:
         """The event in which the frailty has the coefficient 1; None without a frailty."""
@@ -80,9 +103,10 @@ class Arguments:
 
     def schema(self) -> Schema:
         """The roles of the columns. Their types are learned when the table is read."""
-        optional = ("entry", "weights", "cluster")
+        optional = ("entry", "weights", "cluster", "state")
+        event_time = "" if isinstance(self.event_time, Mapping) else self.event_time
         for argument in ("id", "time", "event_time", *optional):
-            name = getattr(self, argument)
+            name = event_time if argument == "event_time" else getattr(self, argument)
             if not isinstance(name, str) and not (argument in optional and name is None):
                 raise ValueError(f"{argument} must be the name of a column, not {type(name).__name__}.")
         causes = tuple(map(str, self.event)) if isinstance(self.event, Mapping) else ()
@@ -91,9 +115,10 @@ class Arguments:
             raise ValueError(
                 "event must be the name of a column, an expression such as 'status == 2', or a dict of those by cause."
             )
-        roles = self.id, self.time, self.event_time, events, causes
+        roles = self.id, self.time, event_time, events, causes
         columns = {argument: getattr(self, argument) for argument in optional}
-        return Schema(*roles, self.missing, levels={}, strata=_strata(self.strata), **columns)
+        schema = Schema(*roles, self.missing, levels={}, strata=_strata(self.strata), **columns)
+        return with_recurrences(with_transitions(schema, self.transitions, self.event_time), self.recurrent)
 
 
 def _strata(given: object) -> tuple[str, ...]:
@@ -118,6 +143,12 @@ def for_each_marker(given: object, markers: Sequence[MarkerFormula], argument: s
     return [by_name.get(name, default) for name in names]
 
 
+def event_name(key: object, schema: Schema) -> str:
+    """A dict's key as an event is named. In a transition, the spaces around the arrow do not matter."""
+    names: dict[tuple[str, ...], str] = dict(zip(schema.transitions, schema.causes, strict=False))
+    return names.get(states_of(str(key)), str(key))
+
+
 def for_each_event(given: ByEvent[_T], schema: Schema, argument: str, default: _T) -> list[_T]:
     """An argument's value for each event. An event that a dict leaves out gets the default."""
     if not isinstance(given, Mapping):
@@ -127,7 +158,7 @@ def for_each_event(given: ByEvent[_T], schema: Schema, argument: str, default: _
             f"{argument} is a dict, but the event has no name. Give one value, or name the events, as in "
             "event={'death': 'status == 2'}."
         )
-    by_name = {str(key): value for key, value in given.items()}
+    by_name = {event_name(key, schema): value for key, value in given.items()}
     for key in (key for key in by_name if key not in schema.causes):
         close = near_match(key, schema.causes)
         hint = f"Did you mean {quote(close)}?" if close else f"The events are {listing(schema.causes, 10)}."
@@ -160,7 +191,7 @@ def _split_keys(given: object, schema: Schema, markers: Sequence[MarkerFormula])
     if not isinstance(given, Mapping) or not schema.causes:
         return {}, given
     names, by_event, by_marker = dict.fromkeys(marker.name for marker in markers), {}, {}
-    for key, value in zip(map(str, given), given.values(), strict=True):
+    for key, value in {event_name(key, schema): value for key, value in given.items()}.items():
         if key in schema.causes and (key not in names or isinstance(value, Mapping)):
             by_event[key] = value
         elif key in names:

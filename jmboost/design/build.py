@@ -83,6 +83,11 @@ def _with_ranges(encoding: Encoding, table: Table) -> Encoding:
 def _check_events(table: Table, schema: Schema) -> None:
     for cause, event in enumerate(schema.events):
         if not (table.events.cause == cause + 1).any():
+            if schema.transitions:
+                raise ValueError(
+                    f"The transition {quote(schema.causes[cause])} has no events: none of the {len(table.ids)} "
+                    "subjects makes it. Take it out of transitions=, or check the spelling of its states."
+                )
             what = f"The cause {quote(schema.causes[cause])} has" if schema.causes else "The data have"
             raise ValueError(f"{what} no events: {quote(event)} holds for none of the {len(table.ids)} subjects.")
 

@@ -54,7 +54,7 @@ class Encoding(Specification):
     ) -> Table:
         """A table of new subjects."""
         needs = column_needs(self.schema.time, self.markers, self.running_terms)
-        needs = replace(needs, outcome=outcome, is_part=self.by_marker)
+        needs = replace(needs, outcome=outcome, past=True, is_part=self.by_marker)
         return self.table_of(Source(data, survival_data, self.schema.id), needs, landmark)
 
     def read_covariates(self, data: TableLike, survival_data: TableLike | None, has_id: bool) -> Table:

@@ -67,8 +67,8 @@ class ParsedModel:
 
 
 def parse_model(arguments: Arguments, schema: Schema, parser: Parser) -> ParsedModel:
-    outcome = [schema.event_time, *event_columns(schema, parser.columns)]
-    optional = filter(None, [schema.entry, schema.weights, schema.cluster])
+    outcome = [schema.event_time, *schema.state_times.values(), *event_columns(schema, parser.columns)]
+    optional = filter(None, [schema.entry, schema.weights, schema.cluster, schema.state])
     parser.reserved += [schema.id, schema.time, *outcome, *optional, *schema.strata]
     longitudinal = parse_longitudinal(arguments.longitudinal, parser)
     formulas = for_each_event(arguments.survival, schema, "survival", "1")

@@ -6,16 +6,19 @@ from typing import Any
 
 
 def converted(document: dict[str, Any]) -> dict[str, Any]:
-    """The same document, changed in place. Its models have no weights, clusters, robust errors or imputation."""
+    """The same document, changed in place. It has no weights, clusters, robust errors, imputation or histories."""
     document["model"]["variables"] |= {"weights": None, "cluster": None}
     document["model"]["variables"]["ranges"] = []
+    document["model"]["variables"] |= {"recurrent": [], "transitions": [], "state_times": []}
+    document["model"]["variables"] |= {"state": None, "next_state": None}
     document["estimates"]["recalibration"] = None
     document["model"]["imputation"] = None
     document["counts"] |= {"clusters": None, "filled": []}
     if document["estimates"]["inference"] is not None:
         document["estimates"]["inference"]["cov_type"] = "nonrobust"
     if document["rows"] is not None:
-        document["rows"]["subjects"] |= {"weight": None, "cluster": None}
+        document["rows"]["subjects"] |= {"weight": None, "cluster": None, "first_state": None}
+        document["rows"]["passed_events"] = None
     document["model"]["hazard"]["frailty"] = None
     _repeat_for_each_event(document["model"])
     return document

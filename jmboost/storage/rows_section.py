@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from ..tables.table import Block, Intervals, Table
+from ..tables.table import Block, EventRows, Intervals, Table
 
 
 def describe_rows(table: Table) -> dict[str, Any]:
@@ -17,6 +17,7 @@ def describe_rows(table: Table) -> dict[str, Any]:
             "cause": table.cause,
             "weight": table.sampling_weight,
             "cluster": table.cluster,
+            "first_state": table.first_state,
             "covariates": _describe_columns(table.by_subject),
         },
         "visits": {
@@ -33,6 +34,7 @@ def describe_rows(table: Table) -> dict[str, Any]:
             "stop": intervals.stop,
             "covariates": _describe_columns(intervals.columns),
         },
+        "passed_events": table.passed._asdict() if len(table.passed.time) else None,
     }
 
 
@@ -56,6 +58,8 @@ def read_rows(section: Mapping[str, Any], counts: Mapping[str, Any]) -> Table:
         dropped=(counts["dropped_subjects"], counts["dropped_visits"]),
         sampling_weight=subjects["weight"],
         cluster=subjects["cluster"],
+        passed=EventRows(**_checked(section["passed_events"] or {}, "passed events")),
+        first_state=subjects["first_state"],
     )
 
 

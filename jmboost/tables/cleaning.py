@@ -14,14 +14,14 @@ from .._messages import ModelWarning, listing, shown, warn
 from .._types import FloatArray, IndexArray, Level, Mask
 from .advice.misread_text import missing_spellings
 from .advice.two_spellings import composed, warn_of_levels_in_two_spellings
-from .missing_values import Losses, complete_subjects, usable_visits
+from .missing_values import Losses, complete_subjects, still_followed, usable_visits
 from .ordering import covariate_keys, sort_by, with_sorted_subjects, with_sorted_visits
 from .ranges import warn_of_implausible_values
 from .raw_table import RawTable, read_raw_table, refuse_infinite
 from .risk_intervals import RawIntervals
 from .sampling import check_cluster_count, warn_of_uneven_weights
 from .source import Needs, Source
-from .table import Block, Intervals, Schema, Table, describe, not_after
+from .table import Block, EventRows, Intervals, Schema, Table, describe, not_after
 
 Levels = Mapping[str, list[Level]]
 
@@ -32,16 +32,19 @@ def read_table(
     """The clean table; and the schema, which learns the columns' types when ``training``.
 
     Visits after ``landmark`` are ignored. Without an outcome, follow-up ends at the landmark, or else at the last
-    visit or at entry, whichever is later.
+    visit, the last event that was passed or the entry, whichever is latest.
     """
     raw = read_raw_table(source, schema, needs, training, landmark)
     losses = Losses(raw.source.ids, schema.missing)
     kept = complete_subjects(raw, schema, losses)
     used = usable_visits(raw, kept, schema, losses)
+    end = _landmarks(raw, used, landmark) if raw.outcome is None else raw.outcome.end
+    kept = still_followed(raw, kept, end, losses)
+    used &= kept[raw.source.visit_subject]
     if not kept.any():
         raise ValueError(f"No subject is left after dropping {losses}.")
     raw.sampling.refuse_missing(raw.source, schema, kept)
-    table = _assemble(raw, kept, used, landmark)
+    table = _assemble(raw, kept, used, end)
     if training and table.cluster is not None:
         check_cluster_count(table.cluster, schema.cluster)
     if training and table.sampling_weight is not None:
@@ -67,11 +70,11 @@ def _with_types(schema: Schema, raw: RawTable) -> Schema:
     return replace(schema, booleans=(*raw.markers.booleans, *covariates.booleans), invariant=invariant)
 
 
-def _assemble(raw: RawTable, kept: Mask, used: Mask, landmark: float | None) -> Table:
+def _assemble(raw: RawTable, kept: Mask, used: Mask, end: FloatArray) -> Table:
     """The sorted table of the subjects ``kept`` and the visits ``used``."""
     source, covariates, outcome = raw.source, raw.covariates, raw.outcome
     n, n_markers, data = len(kept), len(raw.needs.markers), source.tables[0]
-    end = _landmarks(raw, used, landmark) if outcome is None else outcome.end
+    passed, first_state = (EventRows(), None) if raw.events is None else (raw.events.passed, raw.events.first_state)
     weight, cluster = raw.sampling
     intervals = _merged_intervals(raw.intervals, covariates.by_interval, has_outcome=outcome is not None)
     as_given = Table(
@@ -90,6 +93,8 @@ def _assemble(raw: RawTable, kept: Mask, used: Mask, landmark: float | None) -> 
         dropped=(int(n - kept.sum()), int(raw.is_visit.sum() - used.sum())),
         sampling_weight=weight,
         cluster=None if cluster is None else np.nan_to_num(cluster).astype(np.intp),
+        passed=passed._replace(time=np.minimum(passed.time, end[passed.subject])),
+        first_state=first_state if first_state is not None and first_state.any() else None,
     )
     table = with_sorted_visits(as_given, used, n_markers)
     return with_sorted_subjects(table, np.flatnonzero(kept), n_markers)
@@ -101,6 +106,8 @@ def _landmarks(raw: RawTable, used: Mask, landmark: float | None) -> FloatArray:
         return np.full(len(raw.source.ids), float(landmark))
     end = raw.intervals.start[raw.intervals.first]
     np.maximum.at(end, raw.source.visit_subject[used], raw.time[used])
+    if raw.past is not None:
+        np.maximum.at(end, raw.past.passed.subject, raw.past.passed.time)
     return end
 
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Collection, Hashable
+from functools import partial
 from typing import NamedTuple, NoReturn
 
 import numpy as np
@@ -69,8 +70,18 @@ def _names_in_event(event: str, columns: Collection[Hashable]) -> list[str]:
     return names
 
 
+def columns_of_event(event: str, columns: Collection[Hashable]) -> list[str]:
+    """Those that one event reads, whether or not a table with these ``columns`` has them."""
+    try:
+        return _names_in_event(event, columns)
+    except ValueError:  # the awkward name of a column that is absent
+        return [event]
+
+
 def event_columns(schema: Schema, columns: Collection[Hashable]) -> list[str]:
     """Those of a table's ``columns`` that the events read."""
+    if schema.next_state is not None:
+        return [schema.next_state]
     names = [name for event in schema.events for name in _names_in_event(event, columns)]
     if "np" in names and "np" not in columns:
         raise ValueError("An event expression takes comparisons, not functions: write event='status in [1, 2]'.")
@@ -139,34 +150,43 @@ def _refuse_absent(name: str, wanted: list[str], levels: list[Level], schema: Sc
         )
 
 
-def causes(status: Status, schema: Schema, values: Block, subject: IndexArray) -> IndexArray:
-    """0 for censored or unknown, else 1 to C, from the event's columns ``values`` on rows of the given subjects."""
-    reader, known = status.reader, np.flatnonzero(values.is_complete())
-    columns = {}
-    for name, column in zip(values.names, values.values[:, known], strict=True):
-        if name in reader.levels:
-            columns[name] = np.array(reader.levels[name], dtype=object)[column.astype(int)]
-        else:
-            columns[name] = column.astype(bool) if name in reader.booleans else column
-    frame = pd.DataFrame(columns, index=pd.RangeIndex(len(known)))
+def _where(status: Status, subject: IndexArray, rows: Mask) -> str:
+    return describe(status.reader.source.ids, np.unique(subject[rows]), "subjects", 3)
 
-    def where(rows: Mask) -> str:
-        return describe(reader.source.ids, np.unique(subject[known[rows]]), "subjects", 3)
 
+def indicators(status: Status, schema: Schema, values: Block, subject: IndexArray) -> Mask:
+    """Which rows are known to have each event, (C, rows), from its columns ``values`` on rows of the given subjects."""
+    reader, out = status.reader, np.zeros((len(schema.events), len(subject)), dtype=bool)
     unit = "subjects" if len(subject) == len(reader.source.ids) else "start-stop rows"
-    has_cause = np.array([_indicator(event, frame, where, unit) for event in schema.events])
+    for has_event, event in zip(out, schema.events, strict=True):
+        block = values.only(dict.fromkeys(columns_of_event(event, values.names)))
+        known, columns = np.flatnonzero(block.is_complete()), {}
+        for name, column in zip(block.names, block.values[:, known], strict=True):
+            if name in reader.levels:
+                columns[name] = np.array(reader.levels[name], dtype=object)[column.astype(int)]
+            else:
+                columns[name] = column.astype(bool) if name in reader.booleans else column
+        frame = pd.DataFrame(columns, index=pd.RangeIndex(len(known)))
+        has_event[known] = _indicator(event, frame, partial(_where, status, subject[known]), unit)
+    return out
+
+
+def refuse_overlap(status: Status, schema: Schema, has_cause: Mask, subject: IndexArray) -> None:
     if (has_several := has_cause.sum(axis=0) > 1).any():
         overlapping = [schema.causes[c] for c in np.flatnonzero(has_cause[:, has_several].any(axis=1))]
         raise ValueError(
-            f"The causes {listing(overlapping)} overlap in {where(has_several)}. A subject can have only one cause."
+            f"The causes {listing(overlapping)} overlap in {_where(status, subject, has_several)}. A subject can have "
+            "only one cause."
         )
-    cause = np.zeros(len(subject), dtype=int)
-    cause[known] = np.arange(1, len(has_cause) + 1) @ has_cause
+
+
+def question_codes(status: Status, values: Block, has_event: Mask) -> None:
+    """Warn of values that count as censored, and may not be meant so."""
+    known = values.is_complete()
     for name, codes in zip(values.names, values.values[:, known], strict=True):
-        levels = reader.levels.get(name)
-        if message := other_values_message(name, codes, levels, cause[known] > 0, status.constants, "event"):
+        levels = status.reader.levels.get(name)
+        if message := other_values_message(name, codes, levels, has_event[known], status.constants, "event"):
             warn(f"event= {message}", ModelWarning)
-    return cause
 
 
 def _evaluate(event: str, frame: pd.DataFrame) -> object:

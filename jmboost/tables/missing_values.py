@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from .._messages import counted, listing, shown, warn
-from .._types import IndexArray, Mask
+from .._types import FloatArray, IndexArray, Mask
 from .outcome import Outcome
 from .raw_table import RawTable
 from .risk_intervals import RawIntervals
@@ -140,7 +140,7 @@ def _needed_of_subjects(raw: RawTable, may_have_gaps: Collection[str]) -> list[B
     measured = {names: raw.subjects_with(rows) for names, rows in raw.markers.measured.items()}
     return [
         intervals.times,
-        *([] if raw.outcome is None else [raw.outcome.status]),
+        *([] if raw.events is None else [raw.events.status]),
         covariates.required.without(may_have_gaps),
         Block(covariates.by_interval.names, on_all_intervals).without(may_have_gaps),
         _needed_gaps(covariates.optional.without(may_have_gaps), measured),
@@ -172,6 +172,17 @@ def _drop_empty_intervals(
     reason += fate(others & outcome.event_is_lost, "lost")
     losses.add(intervals.is_empty & others[intervals.subject], intervals.subject, "start-stop rows", reason)
     return is_never_at_risk
+
+
+def still_followed(raw: RawTable, kept: Mask, end: FloatArray, losses: Losses) -> Mask:
+    """Which subjects (n,) have not reached an absorbing state by the time ``end`` from which they are predicted."""
+    if raw.past is None:
+        return kept
+    has_left = kept & (raw.past.cause > 0) & not_after(raw.past.end, end)
+    reason = "whose follow-up had ended with an event by the time of the prediction"
+    return kept & ~losses.add(
+        has_left, np.arange(len(kept)), "subjects", reason, "Nothing is left to predict for them."
+    )
 
 
 def usable_visits(raw: RawTable, kept: Mask, schema: Schema, losses: Losses) -> Mask:

@@ -79,7 +79,7 @@ def _numbered_by_members(cluster: IndexArray, rank: IndexArray) -> IndexArray:
 
 
 def _subject_keys(table: Table, n_markers: int) -> Iterator[FloatArray | IndexArray]:
-    """The outcome, the number of visits, the first and the last visit, the covariates, the entry and the weight."""
+    """The outcome, the number of visits, the first and the last visit, the covariates, entry, weight and history."""
     visits = Ragged.of(table.subject, len(table.ids))
     yield from (table.cause, table.end, visits.counts)
     measured = np.flatnonzero(visits.counts)
@@ -92,3 +92,7 @@ def _subject_keys(table: Table, n_markers: int) -> Iterator[FloatArray | IndexAr
     yield table.entry
     if table.sampling_weight is not None:
         yield table.sampling_weight
+    if table.first_state is not None:
+        yield table.first_state
+    for of_events in (table.passed.cause, table.passed.time):
+        yield np.bincount(table.passed.subject, of_events, len(table.ids))

@@ -14,7 +14,7 @@ from .._types import FloatArray, IndexArray, Mask
 from ..formulas.wording import refuse_unknown
 from .covariates import CovariateReader, Covariates
 from .markers import RawMarkers, read_markers, without_absent_markers
-from .outcome import Outcome, read_follow_up, read_outcome
+from .outcome import Outcome, read_first_state, read_follow_up, read_outcome, read_past
 from .risk_intervals import RawIntervals
 from .sampling import Sampling, read_sampling
 from .source import Needs, Reader, Source
@@ -33,6 +33,7 @@ class RawTable:
     markers: RawMarkers
     intervals: RawIntervals
     outcome: Outcome | None  # None in a prediction
+    past: Outcome | None  # in a prediction from a model with recurrences or transitions
     covariates: Covariates
     sampling: Sampling
 
@@ -51,6 +52,11 @@ class RawTable:
         """The covariates that a subject may lack. A column that the source lacks altogether is not among them."""
         names = self.needs.may_have_gaps(self.covariates.required.names + self.covariates.optional.names)
         return set(filter(self.source.holders, names))
+
+    @property
+    def events(self) -> Outcome | None:
+        """The outcome, or the part of it that a prediction knows."""
+        return self.outcome or self.past
 
     def subjects_with(self, rows: Mask) -> Mask:
         """Which subjects (n,) have one of some rows (N,) in view."""
@@ -72,6 +78,11 @@ def read_raw_table(source: Source, schema: Schema, needs: Needs, training: bool,
 
     markers = read_markers(source, schema, present, training)
     outcome = read_outcome(source, schema, intervals, time, training) if needs.outcome else None
+    past = None
+    if schema.has_history and not needs.outcome and needs.past:
+        past = read_past(source, schema, intervals, time, np.inf if landmark is None else landmark)
+    elif schema.transitions and not needs.outcome and needs.markers:
+        past = read_first_state(source, schema, intervals, time)
     covariates = CovariateReader(source, schema, intervals, time, in_view, training).read(present)
     if covariates.by_interval.names and not has_clock:
         refuse_unknown(schema.time, source.tables[0].position, "time=")
@@ -79,7 +90,7 @@ def read_raw_table(source: Source, schema: Schema, needs: Needs, training: bool,
     markers = replace(markers, block=_padded(markers.block, needs.marker_columns))
     read = set(present.either)
     covariates = covariates._replace(optional=_padded(covariates.optional, [n for n in needs.either if n not in read]))
-    return RawTable(source, needs, clock, time, in_view, markers, intervals, outcome, covariates, sampling)
+    return RawTable(source, needs, clock, time, in_view, markers, intervals, outcome, past, covariates, sampling)
 
 
 def _without_start_stop_rows(source: Source, schema: Schema, needs: Needs) -> Needs:

@@ -29,6 +29,7 @@ class RawIntervals(Intervals):
     of_row: IndexArray  # the interval that each row of the source describes, or -1
     times: Block  # (n,): the entry and the event time, where needed; NaN if one of a subject's intervals lacks them
     table: UserTable | None = None  # the table that holds start-stop rows; None if no subject has more than one
+    given_stop: FloatArray | None = None  # (S,), if ``stop`` leaves each subject's last interval open
 
     @cached_property
     def is_empty(self) -> Mask:
@@ -105,13 +106,18 @@ def from_zero(source: Source, times: Block) -> RawIntervals:
     return RawIntervals(np.arange(n), np.zeros(n), stop, Block.empty(n), source.subject, times)
 
 
-def read_intervals(source: Source, schema: Schema, table: UserTable, needs_stops: bool) -> RawIntervals:
-    """The intervals of a model with entry. Unless it ``needs_stops``, an interval without one lasts until the next."""
+def read_intervals(
+    source: Source, schema: Schema, table: UserTable, needs_stops: bool, stops: Block | None = None
+) -> RawIntervals:
+    """The intervals of a model with entry. Unless it ``needs_stops``, an interval without one lasts until the next.
+
+    The ``stops`` on all rows are by default those of the event time's column.
+    """
     starts = _read_starts(source, schema)
-    stops = Block((schema.event_time,), np.full_like(starts.values, np.nan))
-    if needs_stops or any(schema.event_time in table for table in _tables_of_event_time(source, schema)):
+    has_stops = any(schema.event_time in table for table in _tables_of_event_time(source, schema))
+    if stops is None and (needs_stops or has_stops):
         stops = read_event_times(source, schema)
-    bounds = starts.join(stops)
+    bounds = starts.join(stops or Block((schema.event_time,), np.full_like(starts.values, np.nan)))
     times, varies = source.subjects.collapse(bounds)
     is_split = source.subjects.any(np.concatenate([np.empty(0, dtype=int), *varies.values()]))
     if table is not source.tables[0]:
@@ -187,12 +193,12 @@ def _gather(
         is_interval &= ~np.isnan(bounds.values).all(axis=0)  # the other rows are only visits
     for of_subjects, on_rows in zip(times.values, bounds.values, strict=True):
         of_subjects[source.subjects.has(is_interval & np.isnan(on_rows))] = np.nan
-    times = times.select(np.array([True, needs_stops]))
+    all_times, times = times.values, times.select(np.array([True, needs_stops]))
     is_known = times.is_complete()
 
     rows = np.flatnonzero(is_interval & is_known[source.subject])
     others = np.flatnonzero(~source.subjects.any(source.subject[rows]))
-    of_others = np.where(is_known[others], times.values[:, others], 0.0)
+    of_others = np.where(is_known[others], all_times[:, others], 0.0)
     subject = np.append(source.subject[rows], others)
     start = np.append(bounds.values[0, rows], of_others[0])
     stop = np.append(bounds.values[1, rows], of_others[-1])
@@ -228,8 +234,10 @@ def _with_open_ends(intervals: RawIntervals) -> RawIntervals:
     """For a prediction: a missing stop is the next start, and the last stop is ignored, as it is the outcome."""
     stop = np.where(np.isnan(intervals.stop), np.roll(intervals.start, -1), intervals.stop)
     last = intervals.last
+    given_stop = stop.copy()
+    given_stop[last] = np.maximum(intervals.stop[last], intervals.start[last])
     stop[last] = intervals.start[last]
-    return replace(intervals, stop=stop)
+    return replace(intervals, stop=stop, given_stop=given_stop)
 
 
 def _checked(intervals: RawIntervals, source: Source, schema: Schema) -> RawIntervals:

@@ -40,6 +40,7 @@ class Needs:
     either: Sequence[str]  # of the longitudinal formulas alone, which may also change between visits
     time: bool = True
     outcome: bool = True  # with the weights and clusters, since subjects are then fitted or scored together
+    past: bool = False  # without the outcome: the recurrences and transitions up to the landmark
     weights: bool = False  # the weights even without the outcome, for a mean over the subjects
     factors: Collection[str] = ()  # text is meant as levels: wrapped in C(), or compared with text on a left side
     is_part: bool = False  # the table may also hold other markers than these

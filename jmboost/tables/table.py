@@ -51,6 +51,14 @@ class Schema:
     cluster: str | None = None
     recurrent: tuple[int, ...] = ()  # the numbers of the events that do not end follow-up
     transitions: tuple[tuple[str, str], ...] = ()  # the two states of each event; empty without transitions=
+    state: str | None = None  # the column of the state in which a start-stop row is spent
+    next_state: str | None = None  # that of the state in which it ends; if None, each event is that of its target
+    state_times: Mapping[str, str] = field(default_factory=dict)  # the column of the time of entering each state
+
+    @property
+    def has_history(self) -> bool:
+        """Whether follow-up can go on after an event."""
+        return bool(self.recurrent or self.transitions)
 
     @cached_property
     def graph(self) -> StateGraph:

@@ -40,6 +40,24 @@ class StateGraph(NamedTuple):
         return ~np.isin(np.arange(len(self.states)), self.origin)
 
     @property
+    def initial(self) -> IndexArray:
+        """The states that cannot be entered from another."""
+        return np.setdiff1d(np.arange(len(self.states)), self.target[self.target != self.origin])
+
+    @property
+    def event_between(self) -> IndexArray:
+        """The event, from 1, that leads from each state to each other, (S, S); 0 if none does."""
+        out = np.zeros((len(self.states),) * 2, dtype=np.intp)
+        out[self.origin, self.target] = 1 + np.arange(len(self.origin))
+        return out
+
+    @property
+    def depth(self) -> IndexArray:
+        """From how many states each can be reached, (S,). It grows along every transition that has no way back."""
+        steps = (self.event_between > 0) | np.eye(len(self.states), dtype=bool)
+        return np.linalg.matrix_power(steps, len(self.states)).sum(axis=0)
+
+    @property
     def ends_follow_up(self) -> Mask:
         """(C,)"""
         return self.is_absorbing[self.target]
