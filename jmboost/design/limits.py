@@ -49,6 +49,7 @@ def check_memory(encoding: Encoding, table: Table) -> None:
     changing = table.changing(encoding.schema)
     n, visits = len(table.ids), len(table.time)
     nodes = n * (sum(encoding.rule.sizes) + 1) + (len(table.intervals) - n) * encoding.rule.size
+    nodes += len(table.passed.time)
 
     def size(terms: Sequence[Term], n_forms: int) -> int:
         varying = visits + nodes * n_forms

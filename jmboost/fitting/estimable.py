@@ -135,14 +135,15 @@ def _aliased_associations(data: JointData, positions: IndexArray) -> IndexArray:
     columns = np.ones((len(data.modifiers) + 1, len(data.times)))  # NO_MODIFIER picks the last
     columns[:-1][data.modifiers.is_invariant] = data.modifiers.invariant[:, data.nodes.subject]
     columns[:-1][~data.modifiers.is_invariant] = data.modifiers.nodes[:, 0]
-    columns *= np.sqrt(data.node_weights)
-    columns /= np.maximum(np.linalg.norm(columns, axis=1, keepdims=True), 1e-300)
+    products = np.array([(columns * exposure) @ columns.T for exposure in data.exposure])
+    norms = np.sqrt(np.maximum(products.diagonal(axis1=1, axis2=2), 1e-300))
+    cosines = np.broadcast_to(products / norms[:, None] / norms[..., None], (data.n_causes, *products.shape[1:]))
 
     positions = positions[data.layout.marker_of(positions) >= 0]  # a frailty has no modifier
     cause, column = np.divmod(positions - data.layout.first_alpha, data.layout.alpha.shape[1])
     marker, form, modifier = np.array([(k, *association) for k, association in data.associations])[column].T
     is_alike = np.all([np.equal.outer(key, key) for key in (cause, marker, form)], axis=0)
-    values, vectors = np.linalg.eigh((columns @ columns.T)[np.ix_(modifier, modifier)] * is_alike)
+    values, vectors = np.linalg.eigh(cosines[cause[:, None], modifier[:, None], modifier] * is_alike)
     return positions[(vectors[:, values < 1e-11] ** 2).sum(axis=1) > 1e-6]
 
 

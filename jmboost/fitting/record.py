@@ -226,7 +226,8 @@ def checksums(design: Design) -> tuple[float, ...]:
     data, table = design.data, design.table
     at_risk = table.at_risk
     outcome = [(at_risk.stop - at_risk.start).sum(), table.end.sum(), table.end @ table.end]
-    by_cause = np.column_stack([data.event.sum(axis=1), data.event @ table.end])
+    times = np.bincount(table.events.cause - 1, table.events.time, data.n_causes)
+    by_cause = np.column_stack([data.event.sum(axis=1), times])
     by_marker = [_marker_sums(marker, table.time, table.end[table.subject]) for marker in data.markers]
     counts = [data.n, len(data.event), len(data.markers), sum(marker.family.is_normal for marker in data.markers)]
     logs = [np.log(np.maximum(sums, 1e-300)).sum(axis=0) for sums in ([outcome], by_cause, by_marker)]

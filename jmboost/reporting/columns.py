@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..design.encoding import Encoding, column_needs
+from ..tables.outcome import history_columns
 
 
 def column_table(encoding: Encoding) -> pd.DataFrame:
@@ -16,6 +17,7 @@ def column_table(encoding: Encoding) -> pd.DataFrame:
         "id": [schema.id],
         "time": [schema.time],
         "entry": [] if schema.entry is None else [schema.entry],
+        "history": history_columns(schema),
         "marker": needs.marker_columns,
         "stratum": schema.strata_columns,
         "covariate": [*needs.by_subject, *needs.either],

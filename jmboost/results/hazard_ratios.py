@@ -34,11 +34,12 @@ def _deviation(values: FloatArray, weights: FloatArray, count: int) -> float:
     return float(np.sqrt(variance * count / (count - 1)))
 
 
-def _deviation_at_risk(data: JointData, values: FloatArray) -> float:
+def _deviation_at_risk(data: JointData, values: FloatArray, cause: int) -> float:
     """The standard deviation of values on the time nodes. A subject's weight is spread over its time at risk."""
-    at_risk = data.nodes.sums(data.node_weights)
+    exposure = np.broadcast_to(data.exposure, data.is_event.shape)[cause]
+    at_risk = data.nodes.sums(exposure)
     per_time = data.weighted(1 / np.where(at_risk > 0, at_risk, 1.0))
-    return _deviation(values, data.node_weights * per_time[data.nodes.subject], data.n)
+    return _deviation(values, exposure * per_time[data.nodes.subject], data.n)
 
 
 def _of_survival_column(fit: Fit, data: JointData, table: Table, position: int) -> float:
@@ -47,7 +48,8 @@ def _of_survival_column(fit: Fit, data: JointData, table: Table, position: int) 
     (term,) = catalogue.terms_at(np.array([position]))
     if term.levels or len(term.factors) > 1 or len(term.columns) > 1:
         return np.nan
-    column = data.hazard.select(np.nonzero(fit.layout.hazard == position)[1])
+    (cause,), place = np.nonzero(fit.layout.hazard == position)
+    column = data.hazard.select(place)
     values = column.invariant[0] if column.is_invariant[0] else column.nodes[0, 0]
     weights = data.weighted(np.ones(data.n))
     if column.is_invariant[0]:
@@ -57,7 +59,7 @@ def _of_survival_column(fit: Fit, data: JointData, table: Table, position: int) 
         return np.nan
     if column.is_invariant[0]:
         return _deviation(values, weights, len(values))
-    return _deviation_at_risk(data, values)
+    return _deviation_at_risk(data, values, cause)
 
 
 def _fitted_form(data: JointData, theta: FloatArray, effects: FloatArray, k: int, form: int) -> FloatArray:
@@ -73,7 +75,8 @@ def _fitted_form(data: JointData, theta: FloatArray, effects: FloatArray, k: int
 def _of_association(state: ResultState, data: JointData, position: int) -> float:
     if state.fit.layout.marker_of(np.array([position]))[0] < 0:  # the frailty
         return np.nan
-    k, association = data.associations[np.nonzero(state.fit.layout.alpha == position)[1][0]]
+    (cause,), (place,) = np.nonzero(state.fit.layout.alpha == position)
+    k, association = data.associations[place]
     marker = data.markers[k]
     if association.modifier != NO_MODIFIER:
         return np.nan
@@ -81,7 +84,8 @@ def _of_association(state: ResultState, data: JointData, position: int) -> float
         values = marker.y if marker.offset is None else marker.y - marker.offset
         seen = marker.observed
         return _deviation(values[seen], data.weighted_visits(np.ones(len(values)))[seen], int(seen.sum()))
-    return _deviation_at_risk(data, _fitted_form(data, state.fit.theta, state.posterior.effects, k, association.form))
+    fitted = _fitted_form(data, state.fit.theta, state.posterior.effects, k, association.form)
+    return _deviation_at_risk(data, fitted, cause)
 
 
 def _is_sd(given: object) -> bool:

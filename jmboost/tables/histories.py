@@ -42,7 +42,7 @@ class Histories:
 
     @classmethod
     def of(cls, schema: Schema, ids: pd.Index, first_state: IndexArray, events: Reported) -> Histories:
-        """Events at one time follow the graph. One that leads to the state which the subject is in must be recurrent."""
+        """Events at one time follow the graph. A state that is reported again is not entered again."""
         order = np.lexsort((schema.graph.depth[events.target], events.time, events.row))
         ordered = cls(schema, ids, first_state, events.keep(order))
         recurs = np.isin(ordered.events.cause - 1, schema.recurrent)

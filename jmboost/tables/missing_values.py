@@ -28,7 +28,7 @@ _ROOM = 580  # characters
 
 class _Loss(NamedTuple):
     subjects: IndexArray  # the subject of each lost row
-    unit: str  # "subjects", "visits" or "start-stop rows"
+    unit: str  # "subjects", "visits", "start-stop rows" or "events"
     reason: str
     explanation: str = ""
     counts: Mapping[str, int] | None = None  # of the gaps of each column, whose names follow the reason
@@ -178,10 +178,12 @@ def still_followed(raw: RawTable, kept: Mask, end: FloatArray, losses: Losses) -
     """Which subjects (n,) have not reached an absorbing state by the time ``end`` from which they are predicted."""
     if raw.past is None:
         return kept
+    everyone, is_lost = np.arange(len(kept)), np.flatnonzero(kept & raw.past.event_is_lost)
+    losses.add(np.ones(len(is_lost), dtype=bool), is_lost, "events", "on rows of length 0, outside the time at risk")
     has_left = kept & (raw.past.cause > 0) & not_after(raw.past.end, end)
     reason = "whose follow-up had ended with an event by the time of the prediction"
     return kept & ~losses.add(
-        has_left, np.arange(len(kept)), "subjects", reason, "Nothing is left to predict for them."
+        has_left, everyone, "subjects", reason, "Nothing is left to predict for them."
     )
 
 

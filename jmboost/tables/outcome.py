@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from .._types import FloatArray, IndexArray, Mask
 from .constancy import Advice, Doubts, per_interval, per_subject
 from .event_expressions import Status, columns_of_event, indicators, question_codes, read_status, refuse_overlap
 from .histories import Histories, Reported
-from .risk_intervals import RawIntervals, from_zero, read_event_times, read_intervals, table_of_entry
+from .risk_intervals import RawIntervals, from_zero, read_event_times, read_intervals, table_of_entry, with_given_stops
 from .source import Needs, Reader, Source
 from .state_columns import NO_STATE, StateTimes, as_written, read_labels
 from .table import Block, EventRows, Schema, not_after
@@ -64,20 +65,18 @@ def read_outcome(source: Source, schema: Schema, intervals: RawIntervals, time: 
 def read_past(source: Source, schema: Schema, intervals: RawIntervals, time: FloatArray, landmark: float) -> Outcome:
     """For a prediction, the events up to the landmark. The columns of those that end follow-up may be absent."""
     written = as_written(schema)
-    absent = absent_columns(source, schema)
-    is_final = schema.graph.is_absorbing[_targets(schema, written)]
-    if lacking := [name for names, final in zip(absent, is_final, strict=True) for name in names if not final]:
+    if lacking := [name for name in history_columns(schema, source.columns) if not source.holders(name)]:
         raise ValueError(
-            f"A prediction from this model uses the events so far, but the data lack {listing(dict.fromkeys(lacking))}. "
+            f"A prediction uses the events so far, but the data lack {listing(lacking)}. "
             "Give each subject's history in the columns of the fit, also if it has had no event. The end of a "
             "follow-up that goes on may be left empty."
         )
-    if not (read := [k for k, names in enumerate(absent) if not names]):
-        return Outcome.without_events(np.zeros(len(source.ids), dtype=np.intp), Block.empty(len(source.ids)))
+    if not (read := np.flatnonzero(_can_read(source, schema)).tolist()):
+        return read_first_state(source, schema, intervals, time)
     causes = tuple(written.causes[k] for k in read if written.causes)
     written = replace(written, events=tuple(written.events[k] for k in read), causes=causes)
     if intervals.given_stop is not None:
-        intervals = replace(intervals, stop=np.nan_to_num(intervals.given_stop, nan=np.inf))
+        intervals = with_given_stops(intervals, source, schema)
     elif not schema.state_times:
         times = per_subject(Reader(source, "event_time="), read_event_times(source, schema), _advice(schema))
         intervals = replace(intervals, stop=np.nan_to_num(times.values[0], nan=np.inf))
@@ -88,7 +87,8 @@ def read_first_state(source: Source, schema: Schema, intervals: RawIntervals, ti
     """For a mean curve: the state at entry and no event. Without ``state``, it is the initial one unless told."""
     n = len(source.ids)
     status, first_state = Block.empty(n), np.repeat(schema.graph.initial[:1], n)
-    if schema.transitions and not any(absent_columns(source, schema)):
+    has_history = all(map(source.holders, history_columns(schema, source.columns)))
+    if schema.transitions and has_history and any(_can_read(source, schema)):
         past = read_past(source, schema, intervals, time, -np.inf)
         status, first_state = past.status, past.first_state
     elif schema.state is not None:
@@ -97,7 +97,7 @@ def read_first_state(source: Source, schema: Schema, intervals: RawIntervals, ti
     return Outcome.without_events(first_state, status)
 
 
-def event_needs(schema: Schema, columns: Collection[Hashable]) -> list[list[str]]:
+def _columns_by_event(schema: Schema, columns: Collection[Hashable]) -> list[list[str]]:
     """The columns that tell each of the user's events, and its time."""
     written, state = as_written(schema), [] if schema.state is None else [schema.state]
     times = [schema.state_times.get(cause, schema.event_time) for cause in written.causes or [""]]
@@ -105,8 +105,15 @@ def event_needs(schema: Schema, columns: Collection[Hashable]) -> list[list[str]
     return [[*state, *of_event, time] for of_event, time in zip(names, times, strict=True)]
 
 
-def absent_columns(source: Source, schema: Schema) -> list[list[str]]:
-    return [[name for name in names if not source.holders(name)] for names in event_needs(schema, source.columns)]
+def history_columns(schema: Schema, columns: Collection[Hashable] = ()) -> list[str]:
+    """Those that a prediction needs: of the events after which follow-up goes on. ``columns`` are a table's."""
+    is_final = schema.graph.is_absorbing[_targets(schema, as_written(schema))]
+    passing = (names for names, final in zip(_columns_by_event(schema, columns), is_final, strict=True) if not final)
+    return list(dict.fromkeys([*filter(None, [schema.state]), *chain(*passing)]))
+
+
+def _can_read(source: Source, schema: Schema) -> list[bool]:
+    return [all(map(source.holders, names)) for names in _columns_by_event(schema, source.columns)]
 
 
 def _causes(schema: Schema, written: Schema) -> IndexArray:
@@ -156,7 +163,7 @@ class _EventReader:
         on_empty_rows = reported.events.keep(reported.events.on_empty_row)
         is_moved = source.subjects.any(on_empty_rows.subject[on_empty_rows.is_at_risk])
         is_lost = source.subjects.any(on_empty_rows.subject[~on_empty_rows.is_at_risk])
-        is_lost |= source.subjects.any(events.subject[is_later]) & (cause == 0)
+        is_lost |= source.subjects.any(events.subject[is_later]) & (cause == 0) & (self.landmark is None)
         return Outcome(
             end, cause, status, is_moved, is_lost, histories.rows(~histories.is_final), histories.first_state
         )
@@ -260,7 +267,7 @@ class _EventReader:
         ), status
 
     def _evaluate_on_rows(self, is_final: Mask) -> tuple[Mask, Block]:
-        """Which intervals have each event. One that ``is_final`` needs a value only at the end, and the others always."""
+        """Which intervals have each event. One that ``is_final`` needs a value only on the last."""
         intervals, subject = self.intervals, self.intervals.subject
         status = read_status(self.source, self.written, self.training)
         values = self._by_interval(status.reader, status.block)

@@ -235,9 +235,15 @@ def _with_open_ends(intervals: RawIntervals) -> RawIntervals:
     stop = np.where(np.isnan(intervals.stop), np.roll(intervals.start, -1), intervals.stop)
     last = intervals.last
     given_stop = stop.copy()
-    given_stop[last] = np.maximum(intervals.stop[last], intervals.start[last])
+    given_stop[last] = np.nan_to_num(intervals.stop[last], nan=np.inf)
     stop[last] = intervals.start[last]
     return replace(intervals, stop=stop, given_stop=given_stop)
+
+
+def with_given_stops(intervals: RawIntervals, source: Source, schema: Schema) -> RawIntervals:
+    """Those of a prediction, with each subject's last stop restored. It is infinite if it is missing."""
+    assert intervals.given_stop is not None
+    return _checked(replace(intervals, stop=intervals.given_stop), source, schema)
 
 
 def _checked(intervals: RawIntervals, source: Source, schema: Schema) -> RawIntervals:

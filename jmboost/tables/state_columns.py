@@ -33,7 +33,7 @@ def as_written(schema: Schema) -> Schema:
 
 
 def read_labels(source: Source, schema: Schema, name: str) -> tuple[Reader, Block]:
-    """A column of states on all rows, as their numbers. That of ``event`` may have one other label, read as NO_STATE."""
+    """A column of states on all rows, as their numbers. That of ``event`` may have one other label: NO_STATE."""
     is_event = name != schema.state
     reader = Reader(source, "event=" if is_event else "state=", lambda _: "factor")
     codes = reader.read([name]).values[0]

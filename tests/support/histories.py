@@ -43,7 +43,7 @@ STATES = {
 
 
 def _next_time(rng, event, now, restart, end, level, slope):
-    """By inverting the cumulative hazard, which is integrated in s^shape; infinite if the event is not before ``end``."""
+    """By inverting the cumulative hazard, which is integrated in s^shape; infinite if it is not before ``end``."""
     zero = restart if event.clock == "gap" else np.zeros_like(now)
     times = now[:, None] + (end - now)[:, None] * _GRID
     power = (times - zero[:, None]) ** event.shape

@@ -101,7 +101,7 @@ class Hazard:
 
     cause: str  # empty unless the causes have names
     baseline: BaselineKind
-    times: FloatArray  # (M,), since the earliest entry
+    times: FloatArray  # (M,), since the earliest entry, or on the gap clock
     is_event: Mask  # (M,)
     expected: FloatArray  # (M,), the expected number of events on each node
     columns: FloatArray  # (P, M), the log hazard's derivatives by the coefficients

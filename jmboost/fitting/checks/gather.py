@@ -48,7 +48,6 @@ def gather(design: Design, fit: Fit | None, confirmed: tuple[str, ...]) -> Facts
         for cause, baseline in enumerate(design.encoding.baseline)
         if has_tests
         and baseline.kind in _RIGID_BASELINES
-        and baseline.clock == "total"
         and not _may_overfit(fit, cause, is_selection)
     ]
     restricted = _with_restricted_variance(design) if has_tests else []
@@ -142,7 +141,9 @@ def _time_modifiers(design: Design) -> list[TimeModifier]:
             is_main_effect = [not other or variables.issuperset(other.variables) for other in survival]
             values = on_nodes(data.modifiers, np.array([other is term for other in modifiers]))
             main_effects = on_nodes(data.hazard, is_used[data.layout.hazard[cause]] & is_main_effect)
-            found.append(TimeModifier(term, baseline.kind, values, main_effects, data.node_weights[nodes]))
+            exposure = np.broadcast_to(data.exposure, data.is_event.shape)[cause, nodes]
+            if exposure.any():
+                found.append(TimeModifier(term, baseline.kind, values, main_effects, exposure))
     return found
 
 
@@ -214,10 +215,12 @@ def _hazard(design: Design, fit: Fit, points: list[Point], cause: int) -> Hazard
     coefficients = _main_coefficients(design, points, cause, is_used)
     positions = np.concatenate([coefficients, _main_associations(points, cause, is_used)])
     columns = [Linearised(point, ParameterColumns.of(point.batch, positions)).hazard_columns for point in points]
+    times = np.concatenate([point.batch.times.ravel() for point in points])
+    subject = np.concatenate([np.tile(point.batch.subjects, len(point.batch.times)) for point in points])
     return Hazard(
         cause=encoding.schema.causes[cause] if encoding.schema.causes else "",
         baseline=baseline.kind,
-        times=np.concatenate([point.batch.times.ravel() for point in points]) - baseline.origin,
+        times=times - baseline.origin if baseline.clock == "total" else design.table.since_restart(subject, times),
         is_event=np.concatenate([point.batch.is_event[cause].ravel() for point in points]),
         expected=np.concatenate([point.hazard[cause].ravel() for point in points]),
         columns=all_rows([of_batch[:, cause] for of_batch in columns]),

@@ -43,8 +43,11 @@ def _copies_of_the_event(facts: Facts) -> Iterator[tuple[str, str]]:
     table, schema = facts.table, facts.encoding.schema
     covariates = table.by_subject.join(table.intervals.columns.take(table.intervals.last))
     outcomes = ["are censored", *([f"have the event {cause!r}" for cause in schema.causes] or ["have the event"])]
-    for cause, outcome in enumerate(outcomes):
-        has_outcome = table.cause == cause
+    ends_in = np.append(0, schema.graph.target)  # a column may rightly tell the state before the last
+    if schema.transitions:
+        outcomes[1:] = [f"reach {schema.graph.states[state]!r}" for state in schema.graph.target]
+    for state, cause in zip(*np.unique(ends_in, return_index=True), strict=True):
+        outcome, has_outcome = outcomes[cause], ends_in[table.cause] == state
         count, n = int(has_outcome.sum()), len(has_outcome)
         if min(count, n - count) < _LEAST_SUBJECTS:
             continue

@@ -55,10 +55,14 @@ def _counts(fit: Fit) -> list[Fact]:
 
 def _model_facts(fit: Fit) -> list[Fact]:
     encoding, schema = fit.encoding, fit.encoding.schema
-    kinds = [baseline.kind for baseline in encoding.baseline]
+    kinds = [baseline.kind + ", gap clock" * (baseline.clock == "gap") for baseline in encoding.baseline]
     facts: list[Fact] = [("Baseline", kinds[0])]
     if len(set(kinds)) > 1:
         facts = [(f"Baseline, {cause}", kind) for cause, kind in zip(schema.causes, kinds, strict=True)]
+    if schema.recurrent:
+        facts.append(("Recurrent", ", ".join(schema.causes[j] for j in schema.recurrent) if schema.causes else "yes"))
+    if encoding.frailty is not None:
+        facts.append(("Frailty", f"1 in {schema.causes[encoding.frailty]}" if len(kinds) > 1 else "normal"))
     if encoding.strata:
         facts.append(("Strata", f"{len(encoding.strata)} ({', '.join(schema.strata)})"))
     if schema.entry is not None:
