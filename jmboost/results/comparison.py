@@ -191,7 +191,11 @@ class _Nesting:
             [[marker.response.name for marker in model.markers] for model in both],
             [[marker.name for marker in model.markers] for model in both],
         )
-        self._causes = _counterparts([model.schema.events for model in both], [model.schema.causes for model in both])
+        self._causes = _counterparts(
+            [list(map(str, model.schema.transitions)) for model in both],
+            [model.schema.events for model in both],
+            [model.schema.causes for model in both],
+        )
 
     def _rows(self, design: Design, predictor: _Predictor) -> Rows:
         """A marker's visits, or for the hazard the ends of the intervals at risk."""
@@ -223,7 +227,8 @@ class _Nesting:
     def _is_in_baseline(self, term: Term, cause: int) -> bool:
         """Whether the larger model's strata, or its freer baseline, can take over a survival term."""
         if term.variables == (self.small.schema.time,):
-            return self.small.baseline[cause].kind != self.large.baseline[self._causes[cause]].kind
+            larger = self.large.baseline[self._causes[cause]]
+            return self.small.baseline[cause].kind != larger.kind and larger.clock == "total"
         return set(term.variables) <= set(self.large.schema.strata)
 
     def _can_change_part(self, term: Term, marker: int) -> bool:
@@ -288,8 +293,11 @@ class _Nesting:
         for cause, baseline in enumerate(self.small.baseline):
             other = self.large.baseline[self._causes[cause]]
             has_knots = all(np.isclose(knot, other.knots, atol=0).any() for knot in baseline.knots)
-            if baseline.kind != "constant" and not (baseline.kind == other.kind and has_knots):
-                foreign[cause] = f"its {baseline.kind} baseline"
+            is_alike = (baseline.kind, baseline.clock) == (other.kind, other.clock)
+            if baseline.kind != "constant" and not (is_alike and has_knots):
+                foreign[cause] = f"its {baseline.kind} baseline" + f" on the {baseline.clock} clock" * (
+                    baseline.clock != other.clock
+                )
         if len(foreign) == len(self.small.baseline):
             return list(dict.fromkeys(foreign.values()))
         return [f"{words} of {self.small.schema.causes[cause]!r}" for cause, words in foreign.items()]
