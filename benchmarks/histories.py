@@ -12,7 +12,8 @@ from tests.support.histories import RECURRENCES, STATES, Event, Study, recurrenc
 
 from .common import main, repeat, seconds, show
 
-SUBJECTS, FRAILTY_SD = 500, 0.7
+FRAILTY_SD = 0.7
+SUBJECTS = {"recurrences": 300, "states": 500}
 STUDIES = {"recurrences": (recurrences, RECURRENCES, "gap"), "states": (states, STATES, "total")}
 
 
@@ -30,7 +31,7 @@ def _one_study(seed: int, kind: str) -> tuple[pd.DataFrame | None, bool]:
     draw, _, clock = STUDIES[kind]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ModelWarning)
-        result = JointBoost.from_formula(**draw(SUBJECTS, seed, clock).arguments).fit_ml()
+        result = JointBoost.from_formula(**draw(SUBJECTS[kind], seed, clock).arguments).fit_ml()
     if not result.converged:
         return None, bool(caught)
     table = pd.concat([result.params, result.conf_int()], axis=1).set_axis(["estimate", "lower", "upper"], axis=1)
@@ -58,14 +59,14 @@ def _fit(study: Study, **changes: object) -> None:
 
 def speed() -> None:
     warnings.simplefilter("ignore", ModelWarning)
-    small, usual = recurrences(150), recurrences(2000)
+    small, usual = recurrences(150), recurrences(1000)
     times = np.linspace(0, 3, 501)
     extreme = pd.DataFrame({"id": -1, "start": times[:-1], "stop": times[1:], "event": "relapse", "x": 1.0})
     rows = [["150 subjects", f"{seconds(lambda: _fit(small)):.2f} s"]]
     for clock in ("total", "gap"):
         without = seconds(lambda clock=clock: _fit(usual, clock=clock), 3)
         more = seconds(lambda clock=clock: _fit(usual, clock=clock, survival_data=pd.concat([usual.rows, extreme])), 3)
-        rows.append([f"2,000 subjects, {clock} clock; with one more of 500 events", f"{without:.2f} s; {more:.2f} s"])
+        rows.append([f"1,000 subjects, {clock} clock; with one more of 500 events", f"{without:.2f} s; {more:.2f} s"])
     show(["from the table to standard errors", "time"], rows)
 
 

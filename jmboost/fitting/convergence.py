@@ -98,6 +98,8 @@ def _undetermined_parameters(design: Design, positions: IndexArray) -> Iterator[
     with_association = np.flatnonzero(np.isin(layout.alpha, of_hazard).any(axis=1))  # the causes
     if np.isin(of_hazard, layout.hazard[:, len(encoding.baselines) :]).any():
         yield "The usual cause is a factor level with no events. Merge levels, or remove the term."
+    elif layout.frailty is not None and np.isin(layout.alpha[:, -1], of_hazard).any():
+        yield "The usual cause is a frailty that hardly differs between subjects. Fit with frailty=False."
     elif any(encoding.baseline[cause].kind != "spline" for cause in with_association):
         yield (
             "The marker's trend may stand in for a hazard that changes with time, so try baseline='spline'. "

@@ -59,7 +59,7 @@ def _of_survival_column(fit: Fit, data: JointData, table: Table, position: int) 
         return np.nan
     if column.is_invariant[0]:
         return _deviation(values, weights, len(values))
-    return _deviation_at_risk(data, values, cause)
+    return _deviation_at_risk(data, values, int(cause))
 
 
 def _fitted_form(data: JointData, theta: FloatArray, effects: FloatArray, k: int, form: int) -> FloatArray:
@@ -85,7 +85,7 @@ def _of_association(state: ResultState, data: JointData, position: int) -> float
         seen = marker.observed
         return _deviation(values[seen], data.weighted_visits(np.ones(len(values)))[seen], int(seen.sum()))
     fitted = _fitted_form(data, state.fit.theta, state.posterior.effects, k, association.form)
-    return _deviation_at_risk(data, fitted, cause)
+    return _deviation_at_risk(data, fitted, int(cause))
 
 
 def _is_sd(given: object) -> bool:

@@ -23,7 +23,8 @@ class Validation:
 
         The range, from ``lower`` to ``upper``, is rounded and holds most values of the fit. A new value far outside
         it warns. Files of versions before the ranges have none. Of several markers, some may be absent. The columns
-        of terms that were not selected are not listed, and are never read.
+        of terms that were not selected are not listed, and are never read. Those of the role ``history`` tell the
+        recurrences or transitions so far.
         """
         return column_table(ReducedModel.of(self._state.fit).encoding)
 

@@ -292,7 +292,7 @@ class _EventReader:
         self._question(by_state.status, by_state.values, by_state.is_entered)
         by_state.refuse_later_states(self.schema)
         kind, subject = np.nonzero(by_state.is_entered & ~np.isnan(by_state.times.values))
-        time, nothing = by_state.times.values[kind, subject], np.zeros_like(kind)
+        time, nothing = np.fmin(by_state.times.values[kind, subject], by_state.end[subject]), np.zeros_like(kind)
         is_at_risk = ~not_after(time, self._entry[subject])
         values = by_state.values
         if self.landmark is not None:
@@ -307,7 +307,7 @@ class _EventReader:
 
     @staticmethod
     def _question(status: Status, values: Block, has_event: Mask) -> None:
-        question_codes(status, values, has_event.any(axis=0))
+        question_codes(status, values, np.logical_or.reduce(has_event))
         doubts = Doubts()
         doubts.question_factors(status.reader, status.block, meant=status.constants)
         doubts.report()

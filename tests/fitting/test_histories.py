@@ -127,6 +127,14 @@ def test_a_rigid_baseline_is_tested_on_its_own_clock():
         JointBoost.from_formula(**arguments).fit_ml()
 
 
+def test_a_frailty_that_is_not_there_is_named_as_the_cause_of_a_failure():
+    """A rising hazard makes the gaps more regular than a constant baseline allows, so the variance goes to 0."""
+    regular = RECURRENCES | {"relapse": RECURRENCES["relapse"]._replace(shape=2.0, rate=0.3)}
+    arguments = recurrences(200, clock="gap", events=regular).arguments | {"baseline": {"death": "weibull"}}
+    with pytest.warns(UserWarning, match="Fit with frailty=False"):
+        assert not JointBoost.from_formula(**arguments).fit_ml().converged
+
+
 def test_the_papers_booster_refuses_recurrences():
     changes = {"event": "event == 'relapse'", "recurrent": True, "clock": "total", "baseline": "constant"}
     with pytest.raises(ValueError, match="does not have recurrent="):
