@@ -95,11 +95,11 @@ def _check_papers_model(design: Design, always: list[TermName]) -> None:
     marker, changing = encoding.markers[0], design.table.changing(encoding.schema)
     applies = {
         "several markers": len(encoding.markers) > 1,
-        "a model for each event": not encoding.catalogue.learners.used.all(),
-        **{f"baseline={baseline.kind!r}": baseline.kind != "constant" for baseline in encoding.baseline},
         "recurrent=": bool(encoding.schema.recurrent),
         "transitions=": bool(encoding.schema.transitions),
         "frailty=": encoding.frailty is not None,
+        "a model for each event": not encoding.catalogue.learners.used.all(),
+        **{f"baseline={baseline.kind!r}": baseline.kind != "constant" for baseline in encoding.baseline},
         "strata=": bool(encoding.schema.strata),
         "weights=": encoding.schema.weights is not None,
         "cluster=": encoding.schema.cluster is not None,
