@@ -9,6 +9,7 @@ import numpy as np
 
 from .._messages import listing, warn
 from .._types import FloatArray, IndexArray, Mask
+from ..design.baselines import event_times
 from ..design.encoding import Design, Encoding
 from ..formulas.wording import quote
 from ..likelihood.data import Marker
@@ -28,11 +29,11 @@ class EmptyPiece(NamedTuple):
 
 def empty_pieces(design: Design) -> list[EmptyPiece]:
     encoding, table = design.encoding, design.table
-    stratum = encoding.stratum_of(table.rows(encoding.schema, np.arange(len(table.ids)), table.end))
-    empty: list[EmptyPiece] = []
-    for cause in range(len(encoding.schema.events)):
-        has_event = table.cause == cause + 1
-        empty += _empty_pieces_of(encoding, cause, table.end[has_event], stratum[has_event])
+    events, empty = table.events, list[EmptyPiece]()
+    stratum = encoding.stratum_of(table.rows(encoding.schema, events.subject, events.time))
+    for cause, baseline in enumerate(encoding.baseline):
+        times = event_times(table, cause, baseline.clock)
+        empty += _empty_pieces_of(encoding, cause, times, stratum[events.cause == cause + 1])
     return empty
 
 
@@ -97,6 +98,8 @@ def _undetermined_parameters(design: Design, positions: IndexArray) -> Iterator[
     with_association = np.flatnonzero(np.isin(layout.alpha, of_hazard).any(axis=1))  # the causes
     if np.isin(of_hazard, layout.hazard[:, len(encoding.baselines) :]).any():
         yield "The usual cause is a factor level with no events. Merge levels, or remove the term."
+    elif layout.frailty is not None and np.isin(layout.alpha[:, -1], of_hazard).any():
+        yield "The usual cause is a frailty that hardly differs between subjects. Fit with frailty=False."
     elif any(encoding.baseline[cause].kind != "spline" for cause in with_association):
         yield (
             "The marker's trend may stand in for a hazard that changes with time, so try baseline='spline'. "

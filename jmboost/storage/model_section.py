@@ -81,6 +81,7 @@ def read_model(section: Mapping[str, Any], context: Mapping[str, Any]) -> tuple[
         rule=TimeRule(breaks, quadrature["nodes"], quadrature["graded"], quadrature["horizon"]),
         context=Context(context),
         re_structure=section["re_structure"],
+        frailty=hazard["frailty"],
         entry_correction=hazard["entry_correction"],
         imputation=section["imputation"] and read_imputation(section["imputation"], terms),
     )
@@ -97,6 +98,11 @@ def _describe_variables(schema: Schema) -> dict[str, Any]:
         "event_time": schema.event_time,
         "events": list(schema.events),
         "causes": list(schema.causes),
+        "recurrent": list(schema.recurrent),
+        "transitions": [list(states) for states in schema.transitions],
+        "state": schema.state,
+        "next_state": schema.next_state,
+        "state_times": [list(pair) for pair in schema.state_times.items()],
         "strata": list(schema.strata),
         "weights": schema.weights,
         "cluster": schema.cluster,
@@ -116,6 +122,11 @@ def _read_variables(variables: Mapping[str, Any]) -> Schema:
         event_time=variables["event_time"],
         events=tuple(variables["events"]),
         causes=tuple(variables["causes"]),
+        recurrent=tuple(variables["recurrent"]),
+        transitions=tuple((origin, target) for origin, target in variables["transitions"]),
+        state=variables["state"],
+        next_state=variables["next_state"],
+        state_times=dict(variables["state_times"]),
         strata=tuple(variables["strata"]),
         weights=variables["weights"],
         cluster=variables["cluster"],
@@ -171,6 +182,7 @@ def _describe_hazard(encoding: Encoding, numbering: _Numbering) -> dict[str, Any
         "survival": [numbering.formula(terms) for terms in encoding.survival_by_cause],
         "baseline": [_describe_baseline(baseline) for baseline in encoding.baseline],
         "strata": [list(levels) for levels in encoding.strata],
+        "frailty": encoding.frailty,
         "entry_correction": encoding.entry_correction,
         "quadrature": {
             "breaks": rule.breaks.tolist(),
@@ -183,12 +195,14 @@ def _describe_hazard(encoding: Encoding, numbering: _Numbering) -> dict[str, Any
 
 def _describe_baseline(baseline: Baseline) -> dict[str, Any]:
     knots = baseline.knots.tolist()
-    return {"kind": baseline.kind, "knots": knots, "origin": baseline.origin, "horizon": baseline.horizon}
+    span = {"origin": baseline.origin, "horizon": baseline.horizon, "study": baseline.study and list(baseline.study)}
+    return {"kind": baseline.kind, "knots": knots, **span}
 
 
 def _read_baseline(baseline: Mapping[str, Any]) -> Baseline:
     knots = np.array(baseline["knots"], dtype=float)
-    return Baseline(_known(baseline["kind"], BASELINES), knots, baseline["horizon"], baseline["origin"])
+    study = baseline["study"] and tuple(baseline["study"])
+    return Baseline(_known(baseline["kind"], BASELINES), knots, baseline["horizon"], baseline["origin"], study)
 
 
 def _known(name: _Name, names: Sequence[_Name]) -> _Name:
