@@ -168,6 +168,24 @@ def risk_limits(risk: FloatArray, error: FloatArray, alpha: float) -> FloatArray
     return np.where(is_inner, -np.expm1(-hazard * np.exp(np.array([-half, half]))), risk)
 
 
+def mean_counts(table: Table, causes: int) -> tuple[FloatArray, FloatArray]:
+    """The times of all events (T,), and the mean number of each cause by then, (C, T): sum S_(j-1) d_cj / n_j.
+
+    S is the Kaplan-Meier estimate of staying in follow-up, and n_j the weight of all who are in it.
+    """
+    rows, events, weight = table.intervals, table.events, WeightedSample.of(table).weight
+    times, place = np.unique(events.time, return_inverse=True)
+    entering, leaving = (
+        np.bincount(np.searchsorted(times, ends, "right"), weight[rows.subject], len(times) + 1)
+        for ends in (rows.start, rows.stop)
+    )
+    counts = np.zeros((causes, len(times)))
+    np.add.at(counts, (events.cause - 1, place), weight[events.subject])
+    rates = counts / np.maximum(np.cumsum(entering - leaving)[:-1], 1e-300)
+    ending = rates[np.unique(table.cause[table.cause > 0]) - 1].sum(axis=0)
+    return times, np.cumsum(np.append(1.0, np.cumprod(1 - ending.clip(0, 1)))[:-1] * rates, axis=1)
+
+
 def aalen_johansen(table: Table, causes: int, alpha: float = 0.05) -> Observed:
     """The observed risks of a table with outcomes. A subject is at risk only within its start-stop rows."""
     steps = incidence(RiskSets(table.intervals, table.end, table.cause, causes, WeightedSample.of(table)))

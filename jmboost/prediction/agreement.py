@@ -8,17 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import FloatArray, IndexArray
+from .._types import FloatArray, IndexArray, Mask
 from ..design.breakpoints import has_own_clock
 from ..fitting.record import Fit
 from ..likelihood.data import JointData
 from ..likelihood.integral.subjects import expected_hazards, posterior_means
 from ..tables.table import Table
-from .aalen_johansen import Observed, aalen_johansen
+from .aalen_johansen import Observed, aalen_johansen, mean_counts
 from .dynamic import cut_at
 from .follow_up import FollowUp
 from .groups import Subgroups
-from .means import mean_risks_of
+from .means import mean_outcome
 from .reduced_model import ReducedModel
 from .residuals import linear_predictor, predictor_variance
 from .sample import Curve, WeightedSample, binned_means, group_means, groups_along
@@ -38,7 +38,8 @@ class GroupAgreement(NamedTuple):
     markers: list[MarkerMeans]
     observed: Observed
     times: FloatArray  # (T,), from the group's first entry to its last follow-up
-    risk: FloatArray  # (1 + C, T), by the model: of any event, and then of each cause
+    risk: FloatArray  # (1 + C, T), by the model: of any final event, and then the mean number of each cause
+    counts: tuple[FloatArray, FloatArray]  # the observed ``mean_counts``
 
 
 class Agreement(NamedTuple):
@@ -46,6 +47,7 @@ class Agreement(NamedTuple):
     markers: list[str]
     is_binary: list[bool]
     causes: tuple[str, ...]
+    ends_follow_up: Mask  # (C,)
     groups: list[GroupAgreement]
 
 
@@ -58,19 +60,32 @@ def agreement(fit: Fit, table: Table, groups: Subgroups, markers: Sequence[int])
     fitted = [_fitted_response(data, model.theta, effects, k) for k in numbers]
 
     found = []
-    for row, members in enumerate(groups.members):
-        name = ", ".join(f"{column} = {values.iloc[row]}" for column, values in groups.labels.items())
+    for name, members in zip(group_names(groups), groups.members, strict=True):
         means = [_means(table, members, data.markers[k].y, values) for k, values in zip(numbers, fitted, strict=True)]
         group = table.take(members)
         times = np.linspace(group.entry.min(), group.end.max(), _POINTS)
-        if schema.entry or any(has_own_clock(term, schema.time) for term in model.encoding.running_terms):
+        if schema.entry or follows_records(model, group) or not schema.graph.is_competing_risks:
             risk = _risk_while_observed(model, group, times)
         else:
-            risk = mean_risks_of(fit, group, FollowUp.unknown(group), times, None)[0]
-        found.append(GroupAgreement(name, means, aalen_johansen(group, data.n_causes), times, risk))
+            risk = mean_outcome(fit, group, FollowUp.unknown(group), times, None)[0]
+        observed, counts = aalen_johansen(group, data.n_causes), mean_counts(group, data.n_causes)
+        found.append(GroupAgreement(name, means, observed, times, risk, counts))
     names = [fit.encoding.markers[k].name for k in markers]
     is_binary = [data.markers[k].family.name == "binomial" for k in numbers]
-    return Agreement(schema.time, names, is_binary, schema.causes, found)
+    return Agreement(schema.time, names, is_binary, schema.causes, schema.graph.ends_follow_up, found)
+
+
+def group_names(groups: Subgroups) -> list[str]:
+    return [
+        ", ".join(f"{column} = {values.iloc[row]}" for column, values in groups.labels.items())
+        for row in range(len(groups.members))
+    ]
+
+
+def follows_records(model: ReducedModel, table: Table) -> bool:
+    """Whether the hazard reads covariates whose changes were recorded only while a subject was observed."""
+    time, terms = model.encoding.schema.time, model.encoding.running_terms
+    return bool(table.intervals.columns.names) or any(has_own_clock(term, time) for term in terms)
 
 
 def _fitted_response(data: JointData, theta: FloatArray, effects: FloatArray, k: int) -> FloatArray:
@@ -87,20 +102,28 @@ def _means(table: Table, members: IndexArray, values: FloatArray, fitted: FloatA
     return MarkerMeans(observed, group_means(groups_along(times, sample.weight), fitted[rows], sample.weight))
 
 
-def _risk_while_observed(model: ReducedModel, table: Table, times: FloatArray) -> FloatArray:
-    """The risks (1 + C, T) that Aalen-Johansen would give if the events came as the model expects.
+def hazards_while_observed(model: ReducedModel, table: Table, times: FloatArray, by_state: bool) -> FloatArray:
+    """The model's mean hazard of those in follow-up, cumulated over the step up to each time, (C, T).
 
-    With entry times, start-stop rows or the time of a switch, a subject's hazard is known only while it is observed.
-    Each step takes the mean hazard of those who are at risk in it.
+    ``by_state``, the mean is over those in the state that the event leaves. With entry times, start-stop rows or
+    the time of a switch, a subject's hazard is known only while it is observed.
     """
     encoding = replace(cut_at(model.encoding, times[1:], size=2, pieces=1), entry_correction=False)
     data = encoding.arrays(table)
     step = np.searchsorted(times, data.times).clip(1, len(times) - 1)
     weight = WeightedSample.of(table).weight[data.nodes.subject]
-    exposure = np.bincount(step, weight * data.node_weights, len(times))
-    expected = np.array([np.bincount(step, weight * rate, len(times)) for rate in expected_hazards(data, model.theta)])
-    hazard = expected / np.maximum(exposure, 1e-300) * np.diff(times, prepend=times[0])
-    total = hazard.sum(axis=0)
-    risk = -np.expm1(-np.cumsum(total))
-    by_cause = np.cumsum(np.diff(risk, prepend=0.0) * hazard / np.maximum(total, 1e-300), axis=1)
-    return np.vstack([risk, by_cause])
+
+    def sums(rows: FloatArray) -> FloatArray:
+        return np.array([np.bincount(step, weight * row, len(times)) for row in rows])
+
+    exposure = sums(data.exposure if by_state else data.node_weights[None])
+    rate = np.where(exposure > 0, sums(expected_hazards(data, model.theta)) / np.maximum(exposure, 1e-300), 0.0)
+    return rate * np.diff(times, prepend=times[0])
+
+
+def _risk_while_observed(model: ReducedModel, table: Table, times: FloatArray) -> FloatArray:
+    """The risk and the ``mean_counts`` (1 + C, T) that the data would give if the events came as the model expects."""
+    hazard = hazards_while_observed(model, table, times, by_state=False)
+    total = hazard[model.encoding.schema.graph.ends_follow_up].sum(axis=0) + 1e-300
+    exposure = np.exp(total - np.cumsum(total)) * -np.expm1(-total) / total
+    return np.vstack([-np.expm1(-np.cumsum(total)), np.cumsum(exposure * hazard, axis=1)])

@@ -32,9 +32,10 @@ class Course(NamedTuple):
     title: str
     time_name: str
     causes: tuple[str, ...]
+    can_pass_events: bool
     markers: list[MarkerCourse]
     future: FloatArray  # (T,), from the landmark
-    risks: FloatArray  # (3, 1 + C, T): the estimate and its limits, for any event and then for each cause
+    risks: FloatArray  # (3, 1 + C, T): the estimate and its limits, for any final event and then for each cause
 
 
 def course_of(fit: Fit, table: Table, horizon: float, limits: Uncertainty, markers: Sequence[int]) -> Course:
@@ -48,7 +49,8 @@ def course_of(fit: Fit, table: Table, horizon: float, limits: Uncertainty, marke
     courses = [_marker_course(fit, table, times, limits, k) for k in markers]
     id = table.ids[0]
     title = f"{schema.id} {int(id) if isinstance(id, float) and id.is_integer() else id}"
-    return Course(title, schema.time, schema.causes, courses, future, risks(fit, table, future, limits)[..., 0])
+    can_pass_events, curves = not schema.graph.ends_follow_up.all(), risks(fit, table, future, limits)[..., 0]
+    return Course(title, schema.time, schema.causes, can_pass_events, courses, future, curves)
 
 
 def _marker_course(fit: Fit, table: Table, times: FloatArray, limits: Uncertainty, k: int) -> MarkerCourse:

@@ -13,6 +13,7 @@ from ..design.encoding import Encoding
 from ..fitting.record import Fit
 from ..formulas.term import Term, variables_of
 from ..likelihood.forecast.given_past import Uncertainty, forecast_markers, forecast_risks
+from ..likelihood.forecast.paths import Outcome, Process
 from ..likelihood.forecast.targets import Trajectory
 from ..likelihood.ragged import in_blocks
 from ..tables.table import Block, Rows, Table, describe
@@ -23,6 +24,7 @@ BLOCK_NODES = 250_000  # the arrays of about so many time nodes are built at onc
 _NODES_PER_PIECE = 4
 _PIECES = 8  # at least, over the longest follow-up of the fit
 _PIECES_WITH_CAUSES = 16  # the split of the risk between causes is only of second order in the spacing of the nodes
+STEPS = 48  # the same for subjects who can pass events: a piece, of two nodes, is then a step of the product integral
 
 
 @dataclass(frozen=True)
@@ -95,6 +97,22 @@ def need_distribution(fit: Fit, what: str) -> None:
         )
 
 
+def need_outcome(fit: Fit, outcome: str, call: str) -> None:
+    """Refuse a question to which the model's events give a fixed answer."""
+    graph = fit.encoding.schema.graph
+    if outcome == "count" and graph.ends_follow_up.all():
+        raise NotAvailableError(
+            f"{call} counts the events that do not end follow-up, and this model has none. Fit it with recurrent= "
+            "or transitions=, or use predict_incidence() or mean_incidence()."
+        )
+    if (outcome == "survival" and not graph.ends_follow_up.any()) or (outcome == "states" and len(graph.states) < 2):
+        raise NotAvailableError(
+            f"{call} needs an event that ends follow-up, and this model has none. predict_incidence() and "
+            "mean_incidence() give the chance of at least one more event, and predict_count() and mean_count() "
+            "their number."
+        )
+
+
 def warn_if_far(fit: Fit, time: float) -> None:
     horizon = fit.encoding.rule.horizon
     if time > _FAR * horizon:
@@ -116,23 +134,40 @@ def _of_reduced(limits: Uncertainty | None, model: ReducedModel) -> Uncertainty 
     return None if limits is None else Uncertainty(limits.alpha, limits.shifts[:, model.positions])
 
 
-def risks(
-    fit: Fit, table: Table, times: FloatArray, limits: Uncertainty | None = None, by_cause: bool = True
-) -> FloatArray:
-    """The risk of any event, and ``by_cause`` then of each cause, between the landmark and some times.
+def process_of(encoding: Encoding, table: Table, times: FloatArray, outcome: Outcome) -> Process | None:
+    """From each subject's last known state, in the pieces of ``cut_at``; None for competing risks."""
+    graph, n = encoding.schema.graph, len(table.ids)
+    if graph.is_competing_risks:
+        return None
+    start = table.state_before(graph, np.arange(n), np.full(n, np.inf))
+    return Process(outcome, graph, encoding.baselines, np.union1d(encoding.rule.breaks, times), start)
 
-    Returns the estimate, or the estimate and its two limits: (1 or 3, 1 or 1 + C, T, n). Start-stop rows past
+
+def states_of_risks(values: FloatArray) -> FloatArray:
+    """The state probabilities of competing risks from their incidences, both (1 or 3, 1 + C, ...)."""
+    event_free = 1 - values[[0, 2, 1][: len(values)], :1]  # the upper risk is the lower probability
+    return np.concatenate([event_free, values[:, 1:]], axis=1)
+
+
+def risks(
+    fit: Fit, table: Table, times: FloatArray, limits: Uncertainty | None = None, outcome: Outcome = "incidence"
+) -> FloatArray:
+    """The rows of an outcome between the landmark and some times.
+
+    Returns the estimate, or the estimate and its two limits: (1 or 3, rows, T, n). Start-stop rows past
     the landmark are the scenario.
     """
-    model = ReducedModel.of(fit)
-    ahead = cut_at(model.encoding, times, _NODES_PER_PIECE, _PIECES_WITH_CAUSES if fit.layout.n_causes > 1 else _PIECES)
-    values = []
+    model, is_competing = ReducedModel.of(fit), fit.encoding.schema.graph.is_competing_risks
+    pieces = _PIECES_WITH_CAUSES if fit.layout.n_causes > 1 else _PIECES
+    ahead = cut_at(model.encoding, times, *((_NODES_PER_PIECE, pieces) if is_competing else (2, STEPS)))
+    limits, blocks = _of_reduced(limits, model), []
     for subjects in _blocks(table, sum(ahead.rule.sizes)):
         block = table.take(subjects)
-        history = model.encoding.arrays(block)
-        future = ahead.arrays(block, block.end, np.maximum(block.end, times.max()))
-        values.append(forecast_risks(history, future, times, model.theta, _of_reduced(limits, model), by_cause))
-    return np.concatenate(values, axis=-1)
+        history, process = model.encoding.arrays(block), process_of(ahead, block, times, outcome)
+        future = replace(ahead.arrays(block, block.end, np.maximum(block.end, times.max())), at_risk=None)
+        blocks.append(forecast_risks(history, future, times, model.theta, limits, outcome != "survival", process))
+    values = np.concatenate(blocks, axis=-1)
+    return states_of_risks(values) if is_competing and outcome == "states" else values
 
 
 def trajectories(

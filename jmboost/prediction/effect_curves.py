@@ -107,7 +107,7 @@ def _seen(fit: Fit, table: Table | None, variable: str, in_hazard: bool) -> Floa
     if table is None:
         return np.empty(0)
     if variable == fit.encoding.schema.time:
-        return table.end[table.cause > 0] if in_hazard else table.time
+        return table.events.time if in_hazard else table.time
     return table.known_values(variable)
 
 
@@ -183,6 +183,8 @@ def effect_of(fit: Fit, table: Table | None, learner: int, values: Times | None,
     the start of a time axis, or the median of another variable.
     """
     part, name = fit.encoding.catalogue.labels[learner]
+    if fit.encoding.catalogue.is_association[learner] and fit.encoding.catalogue.marker[learner] < 0:
+        raise ValueError("The effect of the frailty is no curve. Its coefficients are in params.")
     members = _neighbours(fit, learner)
     _, term, form = next(member for member in members if member.learner == learner)
     axis, by = _variables(fit, name, term)

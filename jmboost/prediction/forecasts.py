@@ -18,12 +18,12 @@ from ..selection.folds import generator
 from ..selection.parallel import one_thread
 from ..tables.columns import as_frames
 from ..tables.table import Table, describe, not_after
-from .dynamic import need_distribution, risks, trajectories, warn_if_far
+from .dynamic import need_distribution, need_outcome, risks, trajectories, warn_if_far
 from .later_changes import recorded_changes
 from .reduced_model import ReducedModel, parameter_shifts
 from .window import one_time
 
-Quantity = Literal["marker", "survival", "incidence"]
+Quantity = Literal["marker", "survival", "incidence", "states", "count"]
 
 _MOST_DRAWS = 100_000
 
@@ -36,15 +36,20 @@ def curve_frame(
     times: FloatArray,
     wanted: Mask | bool = True,
 ) -> pd.DataFrame:
-    """A row for each of the n ``owners``, each marker or cause, and each time that is ``wanted`` (n, T), in that order.
+    """A row for each of the n ``owners``, each marker, cause or state, and each time that is ``wanted`` (n, T).
 
-    ``values`` are the markers' (1 or 3, K, T, n) or the risks (1 or 3, 1 + C, T, n): the estimate, and its limits.
+    ``values`` are the markers' (1 or 3, K, T, n) or an outcome's (1 or 3, rows, T, n): the estimate, and its limits.
     """
-    labels: dict[str, Sequence[str]] = {}  # the column that tells markers or causes apart
+    labels: dict[str, Sequence[str]] = {}  # the column that tells markers, causes or states apart
+    graph, causes = encoding.schema.graph, encoding.schema.causes or encoding.schema.events
     if what == "survival":
         values = 1 - values[[0, 2, 1][: len(values)], :1]  # the upper risk is the lower survival
     elif what == "incidence":
-        values, labels["cause"] = values[:, 1:], encoding.schema.causes or encoding.schema.events
+        values, labels["cause"] = values[:, 1:], causes
+    elif what == "states":
+        labels["state"] = graph.states
+    elif what == "count":
+        labels["cause"] = [causes[c] for c in np.flatnonzero(~graph.ends_follow_up)]
     elif encoding.by_marker:
         labels["name"] = [marker.name for marker in encoding.markers]
 
@@ -52,7 +57,7 @@ def curve_frame(
     owner, level, time = np.nonzero(np.broadcast_to(np.broadcast_to(wanted, shape[::2])[:, None], shape))
     columns = [owners.iloc[owner].reset_index(drop=True), pd.Series(times[time], name="time")]
     columns += [pd.Series(np.array(levels, dtype=object)[level], name=name) for name, levels in labels.items()]
-    for name, curves in zip((what, "lower", "upper"), values, strict=False):
+    for name, curves in zip(("probability" if what == "states" else what, "lower", "upper"), values, strict=False):
         columns.append(pd.Series(curves[level, time, owner], name=name))
     return pd.concat(columns, axis=1)
 
@@ -144,7 +149,8 @@ def forecast(
     draws: int,
     random_state: RandomState,
 ) -> pd.DataFrame:
-    """The table of ``predict_marker()``, ``predict_survival()`` or ``predict_incidence()``."""
+    """The table of ``predict_marker()``, ``predict_survival()`` and the like."""
+    need_outcome(fit, what, f"predict_{what}()")
     markers = None if what == "marker" else ()
     table = read_history(fit, f"predict_{what}()", data, survival_data, landmark, markers, times)
     limits = uncertainty(fit, alpha, draws, random_state)
@@ -152,5 +158,9 @@ def forecast(
     ahead = _times_ahead(table, times, landmark is not None)
     warn_if_far(fit, times.max())
     with one_thread():
-        values = (trajectories if what == "marker" else risks)(fit, table, times, limits)
+        if what == "marker":
+            values = trajectories(fit, table, times, limits)
+        else:  # the risks of competing events are summed from their incidences, so that both tables agree exactly
+            is_summed = what == "survival" and fit.encoding.schema.graph.is_competing_risks
+            values = risks(fit, table, times, limits, "incidence" if is_summed else what)
     return curve_frame(fit.encoding, what, values, pd.DataFrame({fit.encoding.schema.id: table.ids}), times, ahead)

@@ -3,26 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from .._messages import ModelWarning, listing, warn
+from .._messages import ModelWarning, NotAvailableError, listing, warn
 from .._types import FloatArray, IndexArray
 from ..design.encoding import Encoding, column_needs
 from ..design.specification import distinct
 from ..fitting.record import Fit
 from ..formulas.term import variables_of
 from ..likelihood.data import JointData
+from ..likelihood.forecast.paths import Outcome
 from ..likelihood.forecast.population import expected_response, expected_risks
 from ..likelihood.ragged import in_blocks
 from ..tables.source import MarkerNeeds, Source
-from ..tables.table import SINGLE_PRECISION, Block, Table, not_after
+from ..tables.table import SINGLE_PRECISION, Block, EventRows, Table, not_after
 from .aalen_johansen import risk_limits
-from .dynamic import BLOCK_NODES, MarkerPredictors, cut_at
+from .dynamic import BLOCK_NODES, STEPS, MarkerPredictors, cut_at, process_of, states_of_risks
 from .follow_up import FollowUp
 from .reduced_model import ReducedModel
 from .sample import effective_size
@@ -193,7 +194,7 @@ def _from_entry(encoding: Encoding, table: Table, end: float) -> JointData:
     """The arrays from each subject's entry to ``end``; with the entry correction, also those before its entry."""
     origin, ends = encoding.baseline.origin, np.full(len(table.ids), end)
     entry = table.entry.clip(origin, end)
-    future = encoding.arrays(table, entry, ends)
+    future = replace(encoding.arrays(table, entry, ends), at_risk=None)
     if not encoding.entry_correction:
         return future
     return replace(future, before_entry=encoding.arrays(table, np.full(len(entry), origin), entry))
@@ -207,40 +208,107 @@ def _refuse_early_times(times: FloatArray, origin: float) -> None:
         )
 
 
-def mean_risks_of(
-    fit: Fit, table: Table, follow_up: FollowUp, times: FloatArray, alpha: float | None, by_cause: bool = True
+def _covariates_alone(model: ReducedModel, table: Table) -> Table:
+    """The subjects as they entered: without visits, and without the events that they passed."""
+    responses = tuple(variables_of(marker.response for marker in model.encoding.markers))
+    marker = Block(responses, np.empty((len(responses), 0)))
+    return replace(table.keep_visits(np.arange(0)), marker=marker, passed=EventRows())
+
+
+def _refuse_different_entries(entry: FloatArray, outcome: Outcome) -> None:
+    if np.ptp(entry):
+        raise NotAvailableError(
+            f"With recurrences or transitions, mean_{outcome}() needs subjects who start together, but these enter "
+            f"between {entry.min():g} and {entry.max():g}. Give a table of covariates in which all have the same "
+            "entry. To compare the model with the data, use plot_states() or plot_fit()."
+        )
+
+
+def _count_limits(count: FloatArray, relative_error: FloatArray, alpha: float) -> FloatArray:
+    """On the log scale, (2, ...)."""
+    half = np.minimum(-ndtri(alpha / 2) * relative_error, 100.0)
+    return count * np.exp(np.array([-half, half]))
+
+
+def mean_outcome(
+    fit: Fit, table: Table, follow_up: FollowUp, times: FloatArray, alpha: float | None, outcome: Outcome = "incidence"
 ) -> FloatArray:
-    """The mean risk of any event, and ``by_cause`` then of each; with ``alpha`` its limits: (1 or 3, 1 or 1 + C, T).
+    """The mean of an outcome's rows, and with ``alpha`` its limits: (1 or 3, rows, T).
 
     A subject counts from its entry, or from the earliest entry of the fit if that is later.
     """
-    model, origin, n = ReducedModel.of(fit).without_visit_terms(), fit.encoding.baseline.origin, len(table.ids)
+    model, origin = ReducedModel.of(fit).without_visit_terms(), fit.encoding.baseline.origin
+    is_competing = fit.encoding.schema.graph.is_competing_risks
+    if is_competing and outcome == "states":
+        return states_of_risks(mean_outcome(fit, table, follow_up, times, alpha))
     _refuse_early_times(times, origin)
-    responses = tuple(variables_of(marker.response for marker in model.encoding.markers))
-    table = replace(table.keep_visits(np.arange(0)), marker=Block(responses, np.empty((len(responses), 0))))
     times, entry = np.maximum(times, origin), np.maximum(table.entry, origin)
-    edges = _life_table_edges(entry, times)
-    asked, weights = np.searchsorted(edges, times), follow_up.weights(edges - np.diff(edges, prepend=edges[0]) / 2)
+    curve = _MeanCurve(model, _covariates_alone(model, table), follow_up, times, entry, outcome)
+    if not curve.is_life_table:
+        _refuse_different_entries(entry, outcome)
 
-    def curve_of(
-        subjects: IndexArray, sampling_weight: FloatArray, nodes_per_piece: int, points: float
-    ) -> CurveFunction:
-        future = _from_entry(cut_at(model.encoding, edges, nodes_per_piece, _PIECES), table.take(subjects), edges[-1])
-        design_effect = min(len(subjects) / effective_size(sampling_weight), _MOST_DESIGN_EFFECT)
-        risks = expected_risks(future, edges, model.theta, points * design_effect, by_cause)
-        return lambda theta: _expected_counts(
-            risks(theta), entry[subjects], edges, weights[:, subjects] * sampling_weight
-        )
-
-    def fine_curve_of(subjects: IndexArray, sampling_weight: FloatArray) -> CurveFunction:
-        return curve_of(subjects, sampling_weight, nodes_per_piece=2, points=_POINTS * len(subjects) / n)
-
-    block_size = 1 + BLOCK_NODES // (2 * (len(edges) + _PIECES))
-    estimate = _life_table(_averaged(follow_up.sampling_weight, block_size, fine_curve_of, model.theta))[:, asked]
+    estimate = curve.estimate()
     if alpha is None or fit.maximum is None:
         return estimate[None]
-    rough_curve_of = partial(curve_of, nodes_per_piece=1, points=_POINTS_FOR_ERRORS)
-    rough = _averaged_over_sample(entry, follow_up.sampling_weight, rough_curve_of)
-    cov_root = fit.maximum.cov_root[:, model.positions]
-    errors = standard_errors(lambda theta: _life_table(rough(theta))[:, asked], model.theta, cov_root)
-    return np.array([estimate, *risk_limits(estimate, errors, alpha)])
+    rough, cov_root = curve.rough(), fit.maximum.cov_root[:, model.positions]
+    if outcome == "count":
+        errors = standard_errors(lambda theta: np.log(np.maximum(rough(theta), 1e-100)), model.theta, cov_root)
+        return np.array([estimate, *_count_limits(estimate, errors, alpha)])
+    return np.array([estimate, *risk_limits(estimate, standard_errors(rough, model.theta, cov_root), alpha)])
+
+
+@dataclass(frozen=True)
+class _MeanCurve:
+    """The mean of an outcome's rows at some times, (rows, T)."""
+
+    model: ReducedModel
+    table: Table
+    follow_up: FollowUp
+    times: FloatArray
+    entry: FloatArray
+    outcome: Outcome
+
+    @property
+    def is_life_table(self) -> bool:
+        """Whether the rows are risks of events that end follow-up, which a life table joins over different entries."""
+        return self.outcome == "survival" or self.model.encoding.schema.graph.is_competing_risks
+
+    @cached_property
+    def _edges(self) -> FloatArray:
+        return _life_table_edges(self.entry, self.times)
+
+    @cached_property
+    def _weights(self) -> FloatArray:
+        return self.follow_up.weights(self._edges - np.diff(self._edges, prepend=self._edges[0]) / 2)
+
+    def _means(
+        self, subjects: IndexArray, sampling_weight: FloatArray, nodes_per_piece: int, points: float
+    ) -> CurveFunction:
+        """What is averaged over the subjects, at the edges."""
+        model, edges, block = self.model, self._edges, self.table.take(subjects)
+        pieces = _PIECES if model.encoding.schema.graph.is_competing_risks else STEPS * nodes_per_piece // 2
+        encoding = cut_at(model.encoding, edges, nodes_per_piece, pieces)
+        future, process = _from_entry(encoding, block, edges[-1]), process_of(encoding, block, edges, self.outcome)
+        points *= min(len(subjects) / effective_size(sampling_weight), _MOST_DESIGN_EFFECT)
+        risks = expected_risks(future, edges, model.theta, points, self.outcome != "survival", process)
+        if not self.is_life_table:
+            return lambda theta: (risks(theta) * sampling_weight).mean(axis=2)
+        weights = self._weights[:, subjects] * sampling_weight
+        return lambda theta: _expected_counts(risks(theta), self.entry[subjects], edges, weights)
+
+    def _at_times(self, means: FloatArray) -> FloatArray:
+        values = _life_table(means) if self.is_life_table else means.clip(0, None if self.outcome == "count" else 1)
+        return values[:, np.searchsorted(self._edges, self.times)]
+
+    def estimate(self) -> FloatArray:
+        def means(subjects: IndexArray, sampling_weight: FloatArray) -> CurveFunction:
+            return self._means(subjects, sampling_weight, 2, _POINTS * len(subjects) / len(self.entry))
+
+        block_size = 1 + BLOCK_NODES // (2 * (len(self._edges) + _PIECES))
+        return self._at_times(_averaged(self.follow_up.sampling_weight, block_size, means, self.model.theta))
+
+    def rough(self) -> CurveFunction:
+        """As a function of the parameters, well enough for standard errors."""
+        means = partial(self._means, nodes_per_piece=1, points=_POINTS_FOR_ERRORS)
+        averaged = _averaged_over_sample(self.entry, self.follow_up.sampling_weight, means)
+        return lambda theta: self._at_times(averaged(theta))

@@ -48,37 +48,59 @@ class MarkerResiduals(NamedTuple):
     martingale: MartingaleByMarker
 
 
+class CoxSnell(NamedTuple):
+    """The cumulative hazard of one cause from a subject's entry, or its last such event, to the next or to its end."""
+
+    residuals: FloatArray
+    has_event: FloatArray
+    sample: WeightedSample  # of the subject of each
+
+
 class Diagnostics(NamedTuple):
     time_name: str
     causes: tuple[str, ...]
     markers: list[MarkerResiduals]
-    event: FloatArray  # (C, n)
-    cox_snell: FloatArray  # (C, n)
-    sample: WeightedSample  # (n,)
+    cox_snell: list[CoxSnell]  # of each cause
 
 
 def diagnostics(fit: Fit, design: Design, posterior: PosteriorMeans, markers: Sequence[int]) -> Diagnostics:
     design, schema = design.uncorrected, fit.encoding.schema
     shares = _hazard_shares(design.data, fit.theta, posterior.effects)
     found = [_marker_residuals(fit, design, posterior, shares, k) for k in markers]
-    cox_snell = _drawn_hazards(design.data, fit.theta) if fit.has_distribution else posterior.hazard
-    return Diagnostics(schema.time, schema.causes, found, design.data.event, cox_snell, WeightedSample.of(design.table))
+    data = design.encoding.arrays(design.table.cut_at_events()) if len(design.table.passed.time) else design.data
+    hazard = (
+        _drawn_hazards(data, fit.theta) if fit.has_distribution else shares * posterior.hazard[:, data.nodes.subject]
+    )
+    cox_snell = [_cox_snell(data, hazard[c], c, WeightedSample.of(design.table)) for c in range(data.n_causes)]
+    return Diagnostics(schema.time, schema.causes, found, cox_snell)
+
+
+def _cox_snell(data: JointData, hazard: FloatArray, cause: int, sample: WeightedSample) -> CoxSnell:
+    """From the cause's hazard on the nodes, (M,). Stretches in which a subject was never at risk of it are left out."""
+    is_first = np.append(True, data.is_event[cause, :-1])
+    is_first[data.nodes.edges[:-1]] = True
+    first = np.flatnonzero(is_first)
+    exposure = np.broadcast_to(data.exposure, data.is_event.shape)[cause]
+    residuals, events, at_risk = np.add.reduceat([hazard, data.is_event[cause], exposure], first, axis=1)
+    kept = (at_risk > 0) | (events > 0)
+    return CoxSnell(residuals[kept], events[kept], sample.take(data.nodes.subject[first[kept]]))
 
 
 def _drawn_hazards(data: JointData, theta: FloatArray) -> FloatArray:
-    """The cumulative hazards (C, n) at one draw of each subject's random effects from their posterior.
+    """The hazards on the nodes (C, M) at one draw of each subject's random effects from their posterior.
 
-    Under a right model these are censored standard exponentials, as those at the true effects are. Posterior means
+    Under a right model their sums are censored standard exponentials, as those at the true effects are. Posterior means
     vary too little for that when the marker is noisy.
     """
     part = parts_at(data, theta)[0]
-    out, rng = np.empty_like(data.event), np.random.default_rng(0)
+    out, rng = np.zeros(data.is_event.shape), np.random.default_rng(0)
     for subjects in batch_groups(data, part.markers):
         point = Point.at(data.batch(subjects).part(*part), theta[data.layout.part(*part)], tolerance=1e-4)
         # exp(s'z - s's / 2) is a node's hazard relative to its mean, for the posterior's standard normals z.
         normal = rng.standard_normal((len(point.spread), 1, 1, len(subjects)))
         relative = np.exp((point.spread * (normal - point.spread / 2)).sum(axis=0))
-        out[:, subjects] = (point.hazard * relative).sum(axis=1)
+        nodes, is_real = data.nodes.padded(subjects)
+        out[:, nodes[is_real]] = (point.hazard * relative)[:, is_real]
     return out
 
 
@@ -161,7 +183,8 @@ def _martingale_by_marker(design: Design, k: int, expected: FloatArray) -> Marti
     counted = np.clip(at_risk_after[data.nodes.subject] - later, 0, data.node_weights)
     counted /= np.maximum(data.node_weights, 1e-300)
 
-    residual = data.event - data.nodes.sums((expected * counted).T).T
+    observed = data.is_event & (data.times > start[data.nodes.subject])
+    residual = data.nodes.sums((observed - expected * counted).T).T
     stays = start[subjects] < table.end[subjects]
     sample = WeightedSample.of(table).take(subjects[stays])
     return MartingaleByMarker(data.markers[k].y[seen[first[stays]]], residual[:, subjects[stays]], sample)

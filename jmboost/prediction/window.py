@@ -51,7 +51,7 @@ class Outcomes(NamedTuple):
     """What became of the subjects at risk at the landmark, up to the horizon."""
 
     end: FloatArray  # (n,), at most the horizon
-    has_event: Mask  # of any cause
+    has_event: Mask  # the one that is asked about, or any that ends follow-up
     is_case: Mask  # has the event that is asked about
     is_censored: Mask  # censored before the horizon; who is censored at the horizon is known to have had no event
     sample: WeightedSample
@@ -67,7 +67,7 @@ class Outcomes(NamedTuple):
 
 @dataclass(frozen=True)
 class Window:
-    """An event of ``cause`` (from 1; 0 for any) in (landmark, horizon]?"""
+    """An event of ``cause`` (from 1; 0 for any that ends follow-up) in (landmark, horizon]?"""
 
     landmark: float
     horizon: float
@@ -84,6 +84,10 @@ class Window:
         if cause is not None and str(cause) not in schema.causes:
             known = f"its causes are {listing(schema.causes, 10)}" if schema.causes else "it has no named causes"
             raise ValueError(f"The model has no cause {cause!r}; {known}.")
+        if cause is None and not schema.graph.ends_follow_up.any():
+            if len(schema.causes) > 1:
+                raise ValueError(f"No event of this model ends follow-up. Give cause=: {listing(schema.causes, 10)}.")
+            return cls(start, end, 1)
         return cls(start, end, 0 if cause is None else schema.causes.index(str(cause)) + 1)
 
     def _observed_until(self, table: Table) -> FloatArray:
@@ -98,7 +102,7 @@ class Window:
         return until
 
     def at_risk(self, table: Table) -> IndexArray:
-        """The subjects who have entered by the landmark, and are event-free and under observation just after it."""
+        """The subjects who have entered by the landmark, and are in follow-up and under observation just after it."""
         subjects = np.flatnonzero(self._observed_until(table) > self.landmark)
         if not len(subjects):
             raise ValueError(
@@ -107,11 +111,21 @@ class Window:
             )
         return subjects
 
+    def _first_passed(self, table: Table, observed_until: FloatArray) -> IndexArray:
+        """The rows of ``table.passed`` that are a subject's first event of the cause within the window."""
+        subject, time, cause = table.passed
+        is_within = ~not_after(time, self.landmark) & not_after(time, np.minimum(observed_until[subject], self.horizon))
+        rows = np.flatnonzero(is_within & (cause == self.cause))
+        return rows[np.unique(subject[rows], return_index=True)[1]]
+
     def outcomes(self, table: Table) -> Outcomes:
         """For a table of the subjects at risk. A gap between start-stop rows censors a subject at its start."""
         end = self._observed_until(table)
         has_event = (table.cause > 0) & (end >= table.end) & not_after(end, self.horizon)
         is_case = has_event & (table.cause == self.cause) if self.cause else has_event
+        if len(first := self._first_passed(table, end)):
+            subjects = table.passed.subject[first]
+            end[subjects], has_event[subjects], is_case[subjects] = table.passed.time[first], True, True
         reaches_horizon = not_after(np.asarray(self.horizon), end)
         is_censored = ~has_event & ~reaches_horizon
         if not is_case.any():
@@ -128,4 +142,5 @@ class Window:
     def risk(self, fit: Fit, table: Table) -> FloatArray:
         """The predicted probability for subjects at risk, from what is known at the landmark."""
         known = without_later_changes(ReducedModel.of(fit).encoding, table.until(self.landmark))
-        return risks(fit, known, np.array([self.horizon]), by_cause=self.cause > 0)[0, self.cause, 0]
+        values = risks(fit, known, np.array([self.horizon]), outcome="incidence" if self.cause else "survival")
+        return values[0, self.cause, 0]

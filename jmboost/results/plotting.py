@@ -12,14 +12,16 @@ from pandas.api.types import is_list_like
 from .._checks import check_count
 from .._messages import listing
 from .._types import TableLike, Times
+from ..fitting.record import Fit
 from ..prediction.agreement import agreement
 from ..prediction.course import course_of
-from ..prediction.dynamic import need_distribution, warn_if_far
+from ..prediction.dynamic import need_distribution, need_outcome, warn_if_far
 from ..prediction.effect_curves import Effect, effect_of, learners_of_term, refuse_several
 from ..prediction.forecasts import read_history, uncertainty
-from ..prediction.groups import groups_of
+from ..prediction.groups import Subgroups, groups_of
 from ..prediction.reduced_model import ReducedModel
 from ..prediction.residuals import diagnostics
+from ..prediction.states import state_agreement
 from ..prediction.validation import check_clusters, scored_risks
 from ..prediction.window import Window, one_time
 from ..reporting.coefficients import coefficient_path
@@ -28,9 +30,11 @@ from ..reporting.plots.diagnostics import plot_diagnostics
 from ..reporting.plots.effects import plot_effects, plot_hazard_ratios
 from ..reporting.plots.fit import plot_calibration, plot_fit, plot_roc
 from ..reporting.plots.selection import plot_paths
+from ..reporting.plots.states import plot_states
 from ..reporting.plots.subject import plot_subject
 from ..selection.parallel import one_thread
 from ..tables.columns import as_frames
+from ..tables.table import Table
 from .hazard_ratios import Units, hazard_ratio_table
 from .state import ResultState
 
@@ -48,6 +52,21 @@ def _rows_of(subject: Hashable, frames: list[pd.DataFrame], id: str) -> list[pd.
         return frames
     rows = [frame[frame[id].isin([subject])] for frame in frames]
     return rows if all(map(len, rows)) else frames
+
+
+def _in_groups(
+    fit: Fit, markers: Sequence[int], data: TableLike, survival_data: TableLike | None, by: str | Sequence[str] | None
+) -> tuple[Table, Subgroups]:
+    """Subjects with their outcomes, in as many groups as a figure can show."""
+    table = ReducedModel.of(fit, markers).encoding.read(data, survival_data, outcome=True)
+    groups = groups_of(table, as_frames(data, survival_data), fit.encoding.schema.id, by)
+    if len(groups.members) > _MOST_GROUPS:
+        raise ValueError(
+            f"by={by!r} makes {len(groups.members)} groups, and a figure shows at most {_MOST_GROUPS}. "
+            "Cut a numeric column into a few, as with pd.qcut()."
+        )
+    warn_if_far(fit, table.end.max())
+    return table, groups
 
 
 def _window_title(window: Window, cause: str | None, time: str) -> str:
@@ -255,6 +274,7 @@ class Figures:
         Observed means are of those who stayed, so they stand against the same subjects' own fitted values.
         :meth:`mean_survival` stands against Kaplan-Meier, and :meth:`mean_incidence` against Aalen-Johansen.
         With ``entry``, the model's curve follows the mean hazard of those who are at risk at each time.
+        An event that does not end follow-up is drawn as its mean number so far.
         Weights and clusters hold as in :meth:`accuracy`.
 
         Parameters
@@ -278,17 +298,45 @@ class Figures:
         """
         need_distribution(self._state.fit, "plot_fit()")
         fit, shown = self._state.fit, choice.shown_markers(self._state.fit, markers)
-        table = ReducedModel.of(fit, shown).encoding.read(data, survival_data, outcome=True)
-        groups = groups_of(table, as_frames(data, survival_data), fit.encoding.schema.id, by)
-        if len(groups.members) > _MOST_GROUPS:
-            raise ValueError(
-                f"by={by!r} makes {len(groups.members)} groups, and a figure shows at most {_MOST_GROUPS}. "
-                "Cut a numeric column into a few, as with pd.qcut()."
-            )
-        warn_if_far(fit, table.end.max())
+        table, groups = _in_groups(fit, shown, data, survival_data, by)
         check_clusters(fit, table, groups.members)
         with one_thread():
             return plot_fit(agreement(fit, table, groups, shown), ax)
+
+    def plot_states(
+        self,
+        data: TableLike,
+        by: str | Sequence[str] | None = None,
+        *,
+        survival_data: TableLike | None = None,
+        ax: AxesLike | None = None,
+    ) -> Figure:
+        """Plot the stacked state probabilities of :meth:`mean_states` against the Aalen-Johansen estimate.
+
+        If subjects enter at different times, or have covariates that change, the model's areas follow the mean
+        hazards of those who are in each state at each time. Sampling weights hold in both.
+
+        Parameters
+        ----------
+        data, by, survival_data
+            As for :meth:`plot_fit`.
+        ax : matplotlib.axes.Axes or sequence of them, optional
+            One for each group.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> figure = result.plot_states(pbc, by="trt")
+        """
+        fit = self._state.fit
+        need_distribution(fit, "plot_states()")
+        need_outcome(fit, "states", "plot_states()")
+        table, groups = _in_groups(fit, (), data, survival_data, by)
+        with one_thread():
+            return plot_states(state_agreement(fit, table, groups), ax)
 
     def plot_calibration(
         self,

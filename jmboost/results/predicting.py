@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -15,12 +14,12 @@ from .._types import RandomState, TableLike, Times
 from ..design.breakpoints import has_own_clock
 from ..design.encoding import Encoding
 from ..fitting.record import Fit
-from ..prediction.dynamic import need_distribution, typical_response, warn_if_far
+from ..prediction.dynamic import need_distribution, need_outcome, typical_response, warn_if_far
 from ..prediction.follow_up import FollowUp, follow_up_of
 from ..prediction.forecasts import Quantity, curve_frame, forecast
 from ..prediction.groups import groups_of
 from ..prediction.later_changes import recorded_changes
-from ..prediction.means import mean_markers, mean_risks_of, read_subjects
+from ..prediction.means import mean_markers, mean_outcome, read_subjects
 from ..prediction.reduced_model import ReducedModel
 from ..prediction.total_effect import total_effect
 from ..selection.parallel import one_thread
@@ -73,6 +72,7 @@ def _mean(
     alpha: float,
 ) -> pd.DataFrame:
     need_distribution(fit, f"mean_{what}()")
+    need_outcome(fit, what, f"mean_{what}()")
     times = finite_numbers(times, "times", least=0)
     level = _alpha_if_sound(fit, alpha)
     frames = as_frames(data, survival_data)
@@ -83,10 +83,14 @@ def _mean(
     follow_up = follow_up_of(table, frames, id, encoding.schema)
     _warn_of_unknown_follow_up(encoding, follow_up)
     _warn_of_recorded_changes(encoding, table, frames, times.max())
-    mean = mean_markers if what == "marker" else partial(mean_risks_of, by_cause=what == "incidence")
     warn_if_far(fit, times.max())
     with one_thread():
-        values = [mean(fit, table.take(members), follow_up.take(members), times, level) for members in groups.members]
+        values = [
+            mean_markers(fit, *group, times, level)
+            if what == "marker"
+            else mean_outcome(fit, *group, times, level, what)
+            for group in ((table.take(members), follow_up.take(members)) for members in groups.members)
+        ]
     return curve_frame(fit.encoding, what, np.stack(values, axis=-1), groups.labels, times)
 
 
@@ -139,6 +143,9 @@ class Predictions:
         random_state: RandomState = 0,
     ) -> pd.DataFrame:
         """The chance to be event-free at later times, given survival to the landmark and the visits up to it.
+
+        With recurrences or transitions, it is the chance of no event that ends follow-up. The events up to the
+        landmark are then part of the history, and later ones are ignored.
 
         Parameters
         ----------
@@ -220,10 +227,12 @@ class Predictions:
     ) -> pd.DataFrame:
         """The chance of an event of each cause between the landmark and later times.
 
+        For a recurrence or a transition, it is the chance of at least one more.
+
         Parameters
         ----------
         data, times, landmark, survival_data, alpha, draws, random_state
-            As for :meth:`predict_survival`, with which the incidences sum to 1.
+            As for :meth:`predict_survival`, with which the incidences of the events that end follow-up sum to 1.
 
         Returns
         -------
@@ -236,6 +245,71 @@ class Predictions:
         [0.1, 0.54]
         """
         return forecast(self._state.fit, "incidence", data, survival_data, times, landmark, alpha, draws, random_state)
+
+    def predict_states(
+        self,
+        data: TableLike,
+        times: Times,
+        landmark: float | None = None,
+        *,
+        survival_data: TableLike | None = None,
+        alpha: float = 0.05,
+        draws: int = 200,
+        random_state: RandomState = 0,
+    ) -> pd.DataFrame:
+        """The probability of each state at later times, given the visits and the events up to the landmark.
+
+        Without ``transitions``, the states are "at risk" and one for each event that ends follow-up.
+
+        Parameters
+        ----------
+        data, times, landmark, survival_data, alpha, draws, random_state
+            As for :meth:`predict_survival`. The tables also need the events up to the landmark.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The id, ``time``, ``state``, ``probability``, ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> result.predict_states(pbc[pbc["id"] == 2], 10, landmark=3)["probability"].round(2).tolist()
+        [0.46, 0.54]
+        """
+        return forecast(self._state.fit, "states", data, survival_data, times, landmark, alpha, draws, random_state)
+
+    def predict_count(
+        self,
+        data: TableLike,
+        times: Times,
+        landmark: float | None = None,
+        *,
+        survival_data: TableLike | None = None,
+        alpha: float = 0.05,
+        draws: int = 200,
+        random_state: RandomState = 0,
+    ) -> pd.DataFrame:
+        """The expected number of further recurrences after the landmark, allowing for the end of follow-up.
+
+        With ``transitions``, it counts each one that leads to a state that can be left. The interval is for the
+        expected number, not for the number that will occur.
+
+        Parameters
+        ----------
+        data, times, landmark, survival_data, alpha, draws, random_state
+            As for :meth:`predict_survival`. The tables also need the events up to the landmark.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The id, ``time``, ``cause``, ``count``, ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> recurrent.predict_count(pbc[pbc["id"] == 2], 10, landmark=3, survival_data=rows).columns.tolist()
+        ['id', 'time', 'cause', 'count', 'lower', 'upper']
+        """
+        return forecast(self._state.fit, "count", data, survival_data, times, landmark, alpha, draws, random_state)
 
     def mean_marker(
         self,
@@ -321,10 +395,12 @@ class Predictions:
     ) -> pd.DataFrame:
         """The cumulative incidence of each cause, averaged over the subjects' covariates and the random effects.
 
+        For a recurrence or a transition, it is the chance of at least one, among subjects who enter together.
+
         Parameters
         ----------
         data, times, by, survival_data, alpha
-            As for :meth:`mean_survival`, with which the incidences sum to 1.
+            As for :meth:`mean_survival`, with which the incidences of the events that end follow-up sum to 1.
 
         Returns
         -------
@@ -338,6 +414,67 @@ class Predictions:
         [0.32]
         """
         return _mean(self._state.fit, "incidence", data, times, by, survival_data, alpha)
+
+    def mean_states(
+        self,
+        data: TableLike,
+        times: Times,
+        by: str | Sequence[str] | None = None,
+        *,
+        survival_data: TableLike | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """The probability of each state, averaged over the subjects' covariates and the random effects.
+
+        Parameters
+        ----------
+        data, times, by, survival_data, alpha
+            As for :meth:`mean_survival`. Each subject starts in its first state, and its later events are
+            ignored. With recurrences or transitions, the subjects of a group must enter together.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of ``by``, ``time``, ``state`` and ``probability``. A maximum-likelihood fit adds ``lower``
+            and ``upper``.
+
+        Examples
+        --------
+        >>> result.mean_states(pbc, 5)["probability"].round(2).tolist()
+        [0.68, 0.32]
+        """
+        return _mean(self._state.fit, "states", data, times, by, survival_data, alpha)
+
+    def mean_count(
+        self,
+        data: TableLike,
+        times: Times,
+        by: str | Sequence[str] | None = None,
+        *,
+        survival_data: TableLike | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """The expected number of recurrences, averaged over the subjects' covariates and the random effects.
+
+        It counts from entry, allows for the end of follow-up, and has the events of :meth:`predict_count`.
+
+        Parameters
+        ----------
+        data, times, by, survival_data, alpha
+            As for :meth:`mean_survival`. The subjects of a group must enter together.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of ``by``, ``time``, ``cause`` and ``count``. A maximum-likelihood fit adds ``lower`` and
+            ``upper``.
+
+        Examples
+        --------
+        >>> recurrent.mean_count(pbc, 5).columns.tolist()
+        ['time', 'cause', 'count', 'lower', 'upper']
+        """
+        return _mean(self._state.fit, "count", data, times, by, survival_data, alpha)
 
     def total_effect(self, term: str, times: Times, *, alpha: float = 0.05) -> pd.DataFrame:
         """The hazard ratio of a covariate: directly, through the markers, and in all.

@@ -15,7 +15,7 @@ import pandas as pd
 
 from .._messages import listing
 from .._types import FloatArray, IndexArray, Level, Mask
-from ..likelihood.hazard.pieces import Edges
+from ..likelihood.hazard.pieces import Edges, Spans
 from ..likelihood.hazard.states import StateGraph
 from ..likelihood.ragged import Ragged
 
@@ -259,6 +259,12 @@ class Table:
     def at_risk(self) -> Intervals:
         """The intervals up to ``end``, without the scenario."""
         return self.intervals.cut_at(self.end)
+
+    def cut_at_events(self) -> Table:
+        """The same table, with an interval ending at each event that was passed."""
+        rows, passed = self.intervals, self.passed
+        spans, origin = Spans(rows.subject, rows.start, rows.stop).cut([Edges(passed.time, passed.subject)])
+        return replace(self, intervals=replace(rows.keep(origin), start=spans.start, stop=spans.stop))
 
     def changing(self, schema: Schema) -> set[str]:
         """The columns that are not constant within subjects."""

@@ -16,6 +16,7 @@ from ..integral.quadrature import Axes, Sample, integrate, turned_axes
 from ..integral.subjects import parts_at
 from ..ragged import in_blocks, similar_sizes
 from .limits import POINTS_PER_DRAW, limits_at_estimate, limits_over_draws
+from .paths import Paths, Process
 from .targets import MarkerTarget, Predictive, RiskTarget, Target, Trajectory
 
 _TOLERANCE = 1e-4  # between two rules, in the target's unit
@@ -66,7 +67,7 @@ def _posterior_mean(target: Target, predictive: Predictive, posterior: Posterior
         if isinstance(target, MarkerTarget) and predictive.remainder_variance is not None:
             values = target.expected(eta, predictive.remainder_variance[:, subjects, None])
         else:
-            values = target.values(eta, subjects)
+            values = target.values(eta, subjects, predictive.renewal_of(subjects))
         return sample.mean(values) / unit[:, subjects]
 
     tolerance = _RESPONSE_TOLERANCE if predictive.past.responses else _TOLERANCE
@@ -105,18 +106,22 @@ def forecast_risks(
     theta: FloatArray,
     limits: Uncertainty | None,
     by_cause: bool,
+    process: Process | None = None,
 ) -> FloatArray:
     """The risk of any event, and ``by_cause`` then of each cause, between the end of the history and some times.
 
     ``future`` has the nodes from there to the last time. Returns the mean, or the mean and its two limits:
-    (1 or 3, 1 or 1 + C, T, n).
+    (1 or 3, 1 or 1 + C, T, n). With a ``process``, the rows are those of its outcome.
     """
     causes = history.n_causes
-    out = np.empty((1 if limits is None else 3, 1 + causes * by_cause, len(times), history.n))
+    rows = 1 + causes * by_cause if process is None else process.n_rows
+    out = np.empty((1 if limits is None else 3, rows, len(times), history.n))
     for subjects in _groups(history, future.nodes.counts * causes, out[0, ..., 0].size, limits):
-        values = _forecast(RiskTarget(history.batch(subjects), future.batch(subjects), times, by_cause), theta, limits)
+        ahead = future.batch(subjects)
+        paths = None if process is None else Paths(process, ahead, times)
+        values = _forecast(RiskTarget(history.batch(subjects), ahead, times, by_cause, paths), theta, limits)
         out[..., subjects] = values.reshape(len(out), -1, len(times), len(subjects))  # one cause is any event too
-    return np.clip(out, 0.0, 1.0)
+    return np.clip(out, 0.0, np.inf if process and process.outcome == "count" else 1.0)
 
 
 def forecast_markers(

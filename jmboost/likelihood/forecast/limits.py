@@ -90,7 +90,8 @@ def _importance_sample(
     eta = _linear(predictive.offset, predictive.loading, x)
     if predictive.remainder_variance is not None:  # the past says nothing of the remainder, so it needs no weight
         eta += np.sqrt(predictive.remainder_variance)[..., None] * points[:, -1]
-    return WeightedValues(target.values(eta, subjects), np.exp(np.clip(log_weights, -200.0, 30.0)))
+    values = target.values(eta, subjects, predictive.renewal)
+    return WeightedValues(values, np.exp(np.clip(log_weights, -200.0, 30.0)))
 
 
 def _point_counts(predictive: Predictive, axes: Axes, alpha: float) -> IndexArray:

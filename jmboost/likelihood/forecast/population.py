@@ -15,6 +15,7 @@ from ..layout import Layout
 from ..markers.families import Family, capped_exp
 from ..predictors import predictors
 from .even_points import sobol_points
+from .paths import Paths, Process
 from .targets import Trajectory, cumulative_risks, nodes_reached
 
 _BATCH_NODES = 100_000
@@ -54,6 +55,7 @@ class _PopulationSample:
     reached: IndexArray  # (T, n)
     axes: FloatArray  # (Q, R)
     z: FloatArray  # (n, R, G)
+    paths: Paths | None  # None for competing risks
 
     def _log_hazards(self, batch: Batch, theta: FloatArray) -> Iterator[tuple[slice, FloatArray]]:
         """Blocks of subjects, and their log hazards with the log weights of the nodes, (C, J, subjects, G)."""
@@ -78,40 +80,54 @@ class _PopulationSample:
         blocks = self._log_hazards(self.before_entry, theta)
         return softmax(-np.vstack([capped_exp(log_hazard).sum(axis=(0, 1)) for _, log_hazard in blocks]), axis=1)
 
+    def _values(self, theta: FloatArray, block: slice, log_hazard: FloatArray, by_cause: bool) -> FloatArray:
+        if self.paths is None:
+            return cumulative_risks(log_hazard, self.reached[:, block], by_cause)
+        subjects = np.arange(self.batch.n)[block]
+        return self.paths.values(log_hazard, subjects, self.paths.renewal(theta, subjects))
+
     def risks(self, theta: FloatArray, by_cause: bool) -> FloatArray:
-        """Each subject's mean ``cumulative_risks``, (M, n)."""
+        """Each subject's mean ``cumulative_risks``, or values of its paths, (M, n)."""
         weights = self._weights(theta)
         means = [
-            np.einsum("mng,ng->mn", cumulative_risks(log_hazard, self.reached[:, block], by_cause), weights[block])
+            np.einsum("mng,ng->mn", self._values(theta, block, log_hazard, by_cause), weights[block])
             for block, log_hazard in self._log_hazards(self.batch, theta)
         ]
         return np.hstack(means)
 
 
 def expected_risks(
-    future: JointData, times: FloatArray, theta: FloatArray, points: float, by_cause: bool
+    future: JointData, times: FloatArray, theta: FloatArray, points: float, by_cause: bool, process: Process | None
 ) -> Callable[[FloatArray], FloatArray]:
     """Each subject's risk of any event, and ``by_cause`` then of each, (1 or 1 + C, T, n), at parameters near theta.
 
     ``future`` has nodes from each subject's entry up to the last time. With ``future.before_entry``, the random
     effects are those of the survivors to entry. Their integral takes at least ``points`` points for all subjects
     together. Each subject has its own stretch of one Sobol sequence, so their errors cancel in a mean.
+    With a ``process``, the rows are those of its outcome.
     """
     least = 1 if future.before_entry is None else _LEAST_WEIGHTED_POINTS
     size = 2 ** int(np.ceil(np.log2(max(points / future.n, least))))
-    causes = future.n_causes * by_cause
+    rows = 1 + future.n_causes * by_cause if process is None else process.n_rows
     batches = [future.batch(subjects) for subjects in future.groups(_BATCH_NODES)]
     earlier = [None if future.before_entry is None else future.before_entry.batch(batch.subjects) for batch in batches]
     axes = [_main_axes(batch, before, theta) for batch, before in zip(batches, earlier, strict=True)]
     dimension = max(main.shape[1] for main in axes)
     z = sobol_points(dimension, size * future.n).reshape(future.n, size, -1).swapaxes(1, 2)
     samples = [
-        _PopulationSample(batch, before, nodes_reached(batch, times), main, z[batch.subjects, : main.shape[1]].copy())
+        _PopulationSample(
+            batch,
+            before,
+            nodes_reached(batch, times),
+            main,
+            z[batch.subjects, : main.shape[1]].copy(),
+            None if process is None else Paths(process, batch, times),
+        )
         for batch, before, main in zip(batches, earlier, axes, strict=True)
     ]
 
     def at(parameters: FloatArray) -> FloatArray:
-        out = np.empty((1 + causes, len(times), future.n))
+        out = np.empty((rows, len(times), future.n))
         for sample in samples:  # one cause is any event too
             out[..., sample.batch.subjects] = sample.risks(parameters, by_cause).reshape(-1, len(times), sample.batch.n)
         return out

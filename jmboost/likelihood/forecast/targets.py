@@ -16,6 +16,7 @@ from ..integral.integrand import Integrand
 from ..integral.point import on_standard_normals, split
 from ..markers.families import Family, capped_exp
 from ..predictors import fixed_log_hazard_product, predictors
+from .paths import Paths
 
 _LONG_ROW = 200  # values, from which a loop over the rows is quicker than np.cumsum down the columns
 
@@ -30,23 +31,26 @@ class Predictive(NamedTuple):
     offset: FloatArray  # (k, n)
     loading: FloatArray  # (R, k, n)
     remainder_variance: FloatArray | None  # (k, n); None if there is no rest
+    renewal: FloatArray | None = None  # (..., n), the result of ``Paths.renewal``
 
     def take(self, subjects: IndexArray) -> Predictive:
         remainder_variance = None if self.remainder_variance is None else self.remainder_variance[:, subjects]
-        return Predictive(
-            self.past.take(subjects), self.offset[:, subjects], self.loading[..., subjects], remainder_variance
-        )
+        offset, loading = self.offset[:, subjects], self.loading[..., subjects]
+        return Predictive(self.past.take(subjects), offset, loading, remainder_variance, self.renewal_of(subjects))
+
+    def renewal_of(self, subjects: IndexArray) -> FloatArray | None:
+        return None if self.renewal is None else self.renewal[..., subjects]
 
     @staticmethod
     def join(parts: list[Predictive]) -> Predictive:
         """The subjects of one predictive distribution, or of several of one shape that have only normal markers."""
         if len(parts) == 1:
             return parts[0]
-        pasts, offsets, loadings, rests = zip(*parts, strict=True)
+        pasts, offsets, loadings, rests, renewals = zip(*parts, strict=True)
         remainder_variance = None if rests[0] is None else np.hstack(rests)
-        return Predictive(
-            Integrand.join(list(pasts)), np.hstack(offsets), np.concatenate(loadings, axis=2), remainder_variance
-        )
+        renewal = None if renewals[0] is None else np.concatenate(renewals, axis=-1)
+        offset, loading = np.hstack(offsets), np.concatenate(loadings, axis=2)
+        return Predictive(Integrand.join(list(pasts)), offset, loading, remainder_variance, renewal)
 
 
 def _without_product(past: Integrand, history: Batch, shift: FloatArray | None) -> Integrand:
@@ -110,12 +114,13 @@ def cumulative_risks(log_hazard: FloatArray, reached: IndexArray, by_cause: bool
 
 @dataclass(frozen=True)
 class RiskTarget:
-    """The ``cumulative_risks`` of subjects who are event-free at the end of their history."""
+    """The ``cumulative_risks``, or the values of ``paths``, of subjects in follow-up at the end of their history."""
 
     history: Batch
     future: Batch  # the same subjects, with nodes from there to the last time; every time is the edge of a piece
     times: FloatArray
     by_cause: bool
+    paths: Paths | None = None  # None for competing risks
 
     @cached_property
     def _reached(self) -> IndexArray:
@@ -134,11 +139,14 @@ class RiskTarget:
             loading, factorised.given.effect_mean.reshape(-1, n)
         )
         past = _without_product(factorised.integrand, self.history, shift)
-        return Predictive(past, offset, factorised.subspace.loading[:, len(past.offset) :], None)
+        renewal = None if self.paths is None else self.paths.renewal(theta, np.arange(n))
+        return Predictive(past, offset, factorised.subspace.loading[:, len(past.offset) :], None, renewal)
 
-    def values(self, eta: FloatArray, subjects: IndexArray) -> FloatArray:
+    def values(self, eta: FloatArray, subjects: IndexArray, renewal: FloatArray | None) -> FloatArray:
         """The quantities (M, n, G) at the linear predictors (k, n, G), which are overwritten."""
         log_hazard = eta.reshape(self.future.n_causes, -1, *eta.shape[1:])
+        if self.paths is not None:
+            return self.paths.values(log_hazard, subjects, renewal)
         return cumulative_risks(log_hazard, self._reached[:, subjects], self.by_cause)
 
     def curvature(self, eta: FloatArray) -> FloatArray:
@@ -148,6 +156,8 @@ class RiskTarget:
 
     def unit(self, eta: FloatArray, variance: FloatArray) -> FloatArray:
         """The size against which the error of the integral is judged, (M or 1, n)."""
+        if self.paths is not None and self.paths.process.outcome == "count":
+            return 1.0 + capped_exp(eta.copy()).sum(axis=0, keepdims=True)
         return np.ones((1, self.history.n))
 
 
@@ -205,7 +215,7 @@ class MarkerTarget:
         markers = enumerate(self.history.markers)
         return np.concatenate([function(marker.family, slice(k * size, (k + 1) * size)) for k, marker in markers])
 
-    def values(self, eta: FloatArray, subjects: IndexArray | None = None) -> FloatArray:
+    def values(self, eta: FloatArray, *_: object) -> FloatArray:
         """The inverse links of the linear predictors (k, n, ...)."""
         return self._by_marker(lambda family, rows: family.mean(eta[rows]))
 

@@ -48,3 +48,8 @@ class StateGraph(NamedTuple):
     def has_one_origin(self) -> bool:
         """Whether a subject in follow-up is at risk of every event."""
         return not self.origin.any()
+
+    @property
+    def is_competing_risks(self) -> bool:
+        """Whether a subject is at risk of every event, up to its first."""
+        return self.has_one_origin and bool(self.ends_follow_up.all())

@@ -104,8 +104,8 @@ def _draw_martingale(panel: Axes, marker: MarkerResiduals, causes: tuple[str, ..
 
 
 def _draw_cox_snell(panel: Axes, found: Diagnostics) -> None:
-    for c, (event, residuals) in enumerate(zip(found.event, found.cox_snell, strict=True)):
-        steps, line = nelson_aalen(residuals, event, found.sample), style.series(c)
+    for c, residuals in enumerate(found.cox_snell):
+        steps, line = nelson_aalen(*residuals), style.series(c)
         name = style.text(found.causes[c]) if found.causes else "with 95% limits"
         panel.step(steps.x, steps.mean, where="post", **line, label=name)
         style.band(panel, steps.x, steps.lower, steps.upper, line["color"], step="post")

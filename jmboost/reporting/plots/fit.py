@@ -22,8 +22,7 @@ _MOST_BANDS = 3  # more of them hide each other
 
 def plot_fit(found: Agreement, ax: AxesLike | None) -> Figure:
     """A panel for each marker, then one for survival or one for each cause. A group has one colour throughout."""
-    has_causes = len(found.causes) > 1
-    count = len(found.markers) + (len(found.causes) if has_causes else 1)
+    count = len(found.markers) + len(found.ends_follow_up)
     drawn = style.canvas(ax, count, columns=2 if count == 4 else 3, size=(3.6, 3.0))
     for k, (panel, name) in enumerate(zip(drawn.panels, found.markers, strict=False)):
         # The groups stand a little apart, lest their limits hide each other.
@@ -35,11 +34,7 @@ def plot_fit(found: Agreement, ax: AxesLike | None) -> Figure:
             panel.set_ylim(*np.clip(panel.get_ylim(), -0.02, 1.02))
         style.label(panel, found.time_name, f"{'share with' if found.is_binary[k] else 'mean of'} {name}", name)
     for c, panel in enumerate(drawn.panels[len(found.markers) :]):
-        for j, group in enumerate(found.groups):
-            _draw_risk(panel, group, 1 + c if has_causes else 0, j, len(found.groups) <= _MOST_BANDS)
-        panel.set_ylim(0, None if has_causes else 1.02)
-        scale = "cumulative incidence" if has_causes else "probability of no event"
-        style.label(panel, found.time_name, scale, found.causes[c] if has_causes else "survival")
+        (_draw_risks if found.ends_follow_up[c] else _draw_counts)(panel, found, c)
     style.legend(drawn, _legend_entries(found), columns=5)
     return drawn.figure
 
@@ -50,6 +45,27 @@ def _draw_means(panel: Axes, means: MarkerMeans, number: int, shift: float) -> N
     panel.plot(observed.x, means.fitted, **line, marker="_" if len(observed.x) == 1 else "")
     panel.plot(observed.x, observed.mean, **style.symbols(number), linestyle="", markerfacecolor="white", zorder=3)
     panel.vlines(observed.x, observed.lower, observed.upper, color=line["color"], linewidth=0.8)
+
+
+def _draw_risks(panel: Axes, found: Agreement, cause: int) -> None:
+    has_causes = len(found.causes) > 1
+    for j, group in enumerate(found.groups):
+        _draw_risk(panel, group, 1 + cause if has_causes else 0, j, len(found.groups) <= _MOST_BANDS)
+    panel.set_ylim(0, None if has_causes else 1.02)
+    scale = "cumulative incidence" if has_causes else "probability of no event"
+    style.label(panel, found.time_name, scale, found.causes[cause] if has_causes else "survival")
+
+
+def _draw_counts(panel: Axes, found: Agreement, cause: int) -> None:
+    """For an event that does not end follow-up."""
+    for j, group in enumerate(found.groups):
+        (times, counts), line = group.counts, style.series(j)
+        steps = np.pad(np.append(0.0, counts[cause]), (0, 1), mode="edge")
+        panel.plot(group.times, group.risk[1 + cause], **line, zorder=3)
+        times = np.concatenate([group.times[:1], times, group.times[-1:]])
+        panel.step(times, steps, where="post", color=line["color"], linewidth=0.7)
+    panel.set_ylim(0, None)
+    style.label(panel, found.time_name, "mean number of events", found.causes[cause] if found.causes else "events")
 
 
 def _draw_risk(panel: Axes, group: GroupAgreement, row: int, number: int, has_band: bool) -> None:
@@ -72,6 +88,7 @@ def _legend_entries(found: Agreement) -> dict[str, Artist]:
 
     colour = style.INK if len(found.groups) > 1 else style.COLOURS[0]
     estimate = "Aalen-Johansen" if len(found.causes) > 1 else "Kaplan-Meier"
+    estimate = estimate if found.ends_follow_up.all() else "observed"
     entries: dict[str, Artist] = {
         "model": Line2D([], [], color=colour, linewidth=1.6),
         "observed mean, 95% limits": Line2D([], [], color=colour, marker="o", markerfacecolor="white", linestyle=""),

@@ -60,9 +60,11 @@ def _draw_marker(panel: Axes, marker: MarkerCourse) -> None:
 
 def _draw_risk(panel: Axes, course: Course) -> None:
     """Survival for one cause, and else the cumulative incidence of each."""
-    if len(course.causes) > 1:
-        curves = {style.text(cause): course.risks[:, 1 + c] for c, cause in enumerate(course.causes)}
+    if len(course.causes) > 1 or course.can_pass_events:
+        curves = {style.text(cause): course.risks[:, 1 + c] for c, cause in enumerate(course.causes or ["event"])}
+        scale = "chance of at least one more" if course.can_pass_events else "cumulative incidence"
     else:
+        scale = "probability of no event"
         curves = {"event-free": 1 - course.risks[:, 0]}
     for c, (name, (estimate, *limits)) in enumerate(curves.items()):
         line = style.series(c) | {"color": style.series(c + 1)["color"]}
@@ -71,7 +73,7 @@ def _draw_risk(panel: Axes, course: Course) -> None:
         panel.plot(course.future, estimate, **line, label=name)
         style.band(panel, course.future, limits[0], limits[1], line["color"])
     panel.set_ylim(0, 1.02 if len(curves) == 1 else None)
-    style.label(panel, course.time_name, "cumulative incidence" if len(curves) > 1 else "probability of no event")
+    style.label(panel, course.time_name, scale)
 
 
 def _align_times(drawn: style.Canvas) -> None:
