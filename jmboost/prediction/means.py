@@ -254,7 +254,12 @@ def mean_outcome(
     if outcome == "count":
         errors = standard_errors(lambda theta: np.log(np.maximum(rough(theta), 1e-100)), model.theta, cov_root)
         return np.array([estimate, *_count_limits(estimate, errors, alpha)])
-    return np.array([estimate, *risk_limits(estimate, standard_errors(rough, model.theta, cov_root), alpha)])
+    errors = standard_errors(rough, model.theta, cov_root)
+    limits = risk_limits(estimate, errors, alpha)
+    if outcome == "states":  # one that can be left has the limits of a survival curve
+        can_be_left = ~fit.encoding.schema.graph.is_absorbing
+        limits[:, can_be_left] = 1 - risk_limits(1 - estimate, errors, alpha)[::-1, can_be_left]
+    return np.array([estimate, *limits])
 
 
 @dataclass(frozen=True)

@@ -306,8 +306,15 @@ class Predictions:
 
         Examples
         --------
-        >>> recurrent.predict_count(pbc[pbc["id"] == 2], 10, landmark=3, survival_data=rows).columns.tolist()
-        ['id', 'time', 'cause', 'count', 'lower', 'upper']
+        The first visit with an enlarged liver serves as a transition.
+
+        >>> onset = pbc["year"].where((pbc["hepato"] == 1) & (pbc["year"] > 0)).groupby(pbc["id"]).transform("min")
+        >>> data = pbc.assign(ill=onset.notna(), onset=onset.fillna(pbc["years"]))
+        >>> states = dict(event={"ill": "ill", "dead": "status == 2"}, event_time={"ill": "onset", "dead": "years"})
+        >>> states |= dict(data=data, transitions=["well -> ill", "well -> dead", "ill -> dead"], baseline="constant")
+        >>> fitted = JointBoost.from_formula("np.log(bili) ~ 1", "age", "year", **roles | states).fit_ml()
+        >>> fitted.predict_count(data[data["id"] == 2], 5, landmark=0)["cause"].tolist()
+        ['well -> ill']
         """
         return forecast(self._state.fit, "count", data, survival_data, times, landmark, alpha, draws, random_state)
 
@@ -471,8 +478,14 @@ class Predictions:
 
         Examples
         --------
-        >>> recurrent.mean_count(pbc, 5).columns.tolist()
-        ['time', 'cause', 'count', 'lower', 'upper']
+        Each visit after the first serves as a recurrent event.
+
+        >>> rows = pbc[["id", "age"]].assign(start=pbc.groupby("id")["year"].shift(), stop=pbc["year"], seen=1).dropna()
+        >>> events = dict(survival_data=rows, entry="start", event_time="stop", event="seen", recurrent=True)
+        >>> events |= dict(data=pbc.loc[pbc["id"].isin(rows["id"]), ["id", "year", "bili"]], frailty=False)
+        >>> fitted = JointBoost.from_formula("np.log(bili) ~ 1", "age", "year", **roles | events).fit_ml()
+        >>> fitted.mean_count(pbc[["age"]].head(1), 5)["count"].round().tolist()
+        [6.0]
         """
         return _mean(self._state.fit, "count", data, times, by, survival_data, alpha)
 

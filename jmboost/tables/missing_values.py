@@ -182,9 +182,7 @@ def still_followed(raw: RawTable, kept: Mask, end: FloatArray, losses: Losses) -
     losses.add(np.ones(len(is_lost), dtype=bool), is_lost, "events", "on rows of length 0, outside the time at risk")
     has_left = kept & (raw.past.cause > 0) & not_after(raw.past.end, end)
     reason = "whose follow-up had ended with an event by the time of the prediction"
-    return kept & ~losses.add(
-        has_left, everyone, "subjects", reason, "Nothing is left to predict for them."
-    )
+    return kept & ~losses.add(has_left, everyone, "subjects", reason, "Nothing is left to predict for them.")
 
 
 def usable_visits(raw: RawTable, kept: Mask, schema: Schema, losses: Losses) -> Mask:

@@ -46,9 +46,7 @@ def gather(design: Design, fit: Fit | None, confirmed: tuple[str, ...]) -> Facts
     tested = [
         cause
         for cause, baseline in enumerate(design.encoding.baseline)
-        if has_tests
-        and baseline.kind in _RIGID_BASELINES
-        and not _may_overfit(fit, cause, is_selection)
+        if has_tests and baseline.kind in _RIGID_BASELINES and not _may_overfit(fit, cause, is_selection)
     ]
     restricted = _with_restricted_variance(design) if has_tests else []
     fitted = _fitted(design, fit.theta, {*normal, *restricted}, bool(tested))
