@@ -183,8 +183,6 @@ def effect_of(fit: Fit, table: Table | None, learner: int, values: Times | None,
     the start of a time axis, or the median of another variable.
     """
     part, name = fit.encoding.catalogue.labels[learner]
-    if fit.encoding.catalogue.is_association[learner] and fit.encoding.catalogue.marker[learner] < 0:
-        raise ValueError("The effect of the frailty is no curve. Its coefficients are in params.")
     members = _neighbours(fit, learner)
     _, term, form = next(member for member in members if member.learner == learner)
     axis, by = _variables(fit, name, term)

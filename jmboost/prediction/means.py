@@ -212,7 +212,10 @@ def _covariates_alone(model: ReducedModel, table: Table) -> Table:
     """The subjects as they entered: without visits, and without the events that they passed."""
     responses = tuple(variables_of(marker.response for marker in model.encoding.markers))
     marker = Block(responses, np.empty((len(responses), 0)))
-    return replace(table.keep_visits(np.arange(0)), marker=marker, passed=EventRows())
+    rows, baseline = table.intervals, model.encoding.baseline
+    if baseline.on_clock("gap"):  # it starts with the curve, which is not before the earliest entry of the fit
+        rows = replace(rows, start=np.maximum(rows.start, baseline.origin))
+    return replace(table.keep_visits(np.arange(0)), marker=marker, intervals=rows, passed=EventRows())
 
 
 def _refuse_different_entries(entry: FloatArray, outcome: Outcome) -> None:

@@ -235,3 +235,11 @@ def test_the_plots_of_a_right_model_agree_with_the_data(kind, clock):
     mean_count = ((study.rows["event"] == next(iter(events))) & (study.rows["stop"] <= 2)).sum() / 200
     assert observed.get_ydata()[np.searchsorted(observed.get_xdata(), 2) - 1] == pytest.approx(mean_count)
     assert np.interp(2, *model.get_data()) == pytest.approx(mean_count, rel=0.1)
+
+
+def test_the_gap_clock_of_a_mean_curve_starts_with_the_curve():
+    study = fitted("recurrences", "gap")[0]
+    visits, rows = study.visits.eval("t = t + 5"), study.rows.eval("start = start + 5\nstop = stop + 5")
+    result = JointBoost.from_formula(**study.arguments | {"data": visits, "survival_data": rows}).fit(mstop=5)
+    subject = pd.DataFrame({"x": [1.0]})
+    pd.testing.assert_frame_equal(result.mean_count(subject, 6), result.mean_count(subject.assign(start=5.0), 6))
