@@ -107,7 +107,7 @@ def _seen(fit: Fit, table: Table | None, variable: str, in_hazard: bool) -> Floa
     if table is None:
         return np.empty(0)
     if variable == fit.encoding.schema.time:
-        return table.end[table.cause > 0] if in_hazard else table.time
+        return table.events.time if in_hazard else table.time
     return table.known_values(variable)
 
 
