@@ -253,3 +253,9 @@ def test_the_list_and_the_sets():
         ([2], 0.9),
         ([0, 3], 1),
     ]
+
+
+@pytest.mark.filterwarnings("error::jmboost.ModelWarning")
+def test_the_refit_of_one_marker_does_not_question_the_structure_that_several_had():
+    sim = simulate(200, alpha=[1, 0], longitudinal=[], shared=[], noise=0, random_sd=1, random_state=0)
+    assert model_of(sim, re_structure="independent").select().refit().selected_markers == ["y_1"]

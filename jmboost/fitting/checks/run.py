@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from ..._messages import ModelWarning, warn
-from ...design.encoding import Design
+from ...design.encoding import Design, Encoding
 from ...selection.parallel import one_thread
 from ..record import Fit
 from .baseline import rigid_baselines
@@ -31,9 +31,8 @@ _CHECKS_OF_THE_DATA = (
 _UNTESTED = "With weights or clusters, the baseline, a missing random slope and overdispersion are not tested."
 
 
-def _report(facts: Facts, selection: Fit | None) -> tuple[str, ...]:
-    """Warn, and return the notes."""
-    model = selection.encoding if selection else facts.encoding
+def _report(facts: Facts, model: Encoding, selection: Fit | None) -> tuple[str, ...]:
+    """Warn, and return the notes. ``model`` is the one that the user wrote, before any selection."""
     findings: list[Finding] = [finding for check in _CHECKS_OF_THE_DATA for finding in check(facts)]
     findings += time_misses_hazard(model, facts)
     # Each of those faults distorts the hazard as well, and another baseline would only hide it.
@@ -49,10 +48,12 @@ def _report(facts: Facts, selection: Fit | None) -> tuple[str, ...]:
     return tuple(finding.note for finding in findings)
 
 
-def checked(design: Design, fit: Fit, confirmed: tuple[str, ...], selection: Fit | None = None) -> Fit:
-    """The fit with its notes. ``selection`` is the boosted fit behind a refit."""
+def checked(design: Design, fit: Fit, confirmed: tuple[str, ...], selection: Fit | Encoding | None = None) -> Fit:
+    """The fit with its notes. ``selection`` is the boosted fit behind a refit, or else the model before selection."""
+    boosted = fit if fit.boosted else selection if isinstance(selection, Fit) else None
+    model = selection if isinstance(selection, Encoding) else (boosted or fit).encoding
     with one_thread():
-        notes = _report(gather(design, fit, confirmed), fit if fit.boosted else selection)
+        notes = _report(gather(design, fit, confirmed), model, boosted)
     if not fit.has_likelihood:
         notes += (_UNTESTED,)
     return replace(fit, notes=notes, confirmed=confirmed)
@@ -60,7 +61,7 @@ def checked(design: Design, fit: Fit, confirmed: tuple[str, ...], selection: Fit
 
 def check_data(design: Design, confirmed: tuple[str, ...]) -> None:
     """The checks that need no fit."""
-    _report(gather(design, None, confirmed), None)
+    _report(gather(design, None, confirmed), design.encoding, None)
 
 
 def with_notes_of(fit: Fit, later: Fit) -> Fit:
