@@ -123,7 +123,7 @@ class _Arrays:
     sampling_weight: FloatArray | None = field(default=None, kw_only=True)  # (n,); None stands for 1
     cluster: IndexArray | None = field(default=None, kw_only=True)  # (n,); None if each subject is one
 
-    @property
+    @cached_property
     def n(self) -> int:
         return len(self.visits.counts)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -176,8 +177,11 @@ class Layout:
 
     def among_families(self, k: int) -> slice:
         """Where the parameters of marker k stand in ``of_families``."""
-        first = int(np.searchsorted(self.of_families, self.dispersion[k]))
-        return slice(first, first + self.markers[k].family)
+        return slice(*self._among_families[k : k + 2])
+
+    @cached_property
+    def _among_families(self) -> list[int]:
+        return [0, *accumulate(marker.family for marker in self.markers)]
 
     @cached_property
     def frailty_effect(self) -> IndexArray:

@@ -37,7 +37,7 @@ class StateGraph(NamedTuple):
     @property
     def is_absorbing(self) -> Mask:
         """The states that cannot be left, (S,)."""
-        return ~np.isin(np.arange(len(self.states)), self.origin)
+        return np.bincount(self.origin, minlength=len(self.states)) == 0
 
     @property
     def initial(self) -> IndexArray:

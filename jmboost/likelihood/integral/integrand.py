@@ -8,6 +8,7 @@ few combinations of them, x. With random intercepts and slopes the hazard sees t
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -166,13 +167,18 @@ class Subspace(NamedTuple):
     is_complete: bool  # x is all of e
 
 
+@lru_cache(maxsize=64)
+def _identities(size: int, n: int) -> FloatArray:
+    return np.broadcast_to(np.eye(size)[:, :, None], (size, size, n))
+
+
 def subspace_of(loading: FloatArray) -> Subspace:
     """The combinations of e on which rows with this ``loading`` (Q, rows, n) depend.
 
     This is Gram-Schmidt with pivoting: the next direction is that of the row with the most variance left.
     """
     size, rows, n = loading.shape
-    everything = Subspace(np.broadcast_to(np.eye(size)[:, :, None], (size, size, n)), loading, True)
+    everything = Subspace(_identities(size, n), loading, True)
     if size <= _FEW_EFFECTS:
         return everything
     directions, loadings = list[FloatArray](), list[FloatArray]()

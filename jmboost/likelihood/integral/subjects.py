@@ -37,7 +37,8 @@ class Part(NamedTuple):
 
 def markers_in_hazard(layout: Layout, theta: FloatArray) -> IndexArray:
     """The markers with an association that is not 0."""
-    return np.setdiff1d(layout.association_marker[theta[layout.alpha].any(axis=0)], OF_THE_HAZARD)
+    markers = set(layout.association_marker[theta[layout.alpha].any(axis=0)].tolist()) - {OF_THE_HAZARD}
+    return np.array(sorted(markers), dtype=np.intp)
 
 
 def independent_parts(data: JointData | Batch, joint: Iterable[int]) -> list[Part]:

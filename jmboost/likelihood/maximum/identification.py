@@ -93,8 +93,8 @@ def hazard_runs_away(layout: Layout, theta: FloatArray) -> bool:
 
     A large intercept alone may only balance a shared covariate that lies far from 0.
     """
-    largest_effect = np.abs(theta[np.hstack([layout.hazard[:, 1:], layout.alpha])]).max(axis=1, initial=0.0)
-    return bool(((np.abs(theta[layout.hazard[:, 0]]) > _ABSURD_LOG_RATE) & (largest_effect > _ABSURD)).any())
+    causes = np.flatnonzero(np.abs(theta[layout.hazard[:, 0]]) > _ABSURD_LOG_RATE)
+    return any(np.abs(theta[np.append(layout.hazard[c, 1:], layout.alpha[c])]).max(initial=0) > _ABSURD for c in causes)
 
 
 def diverged_positions(data: JointData | Batch, theta: FloatArray) -> IndexArray:
