@@ -162,14 +162,14 @@ def _drop_empty_intervals(
     if schema.entry is None:
         return losses.add(is_never_at_risk, everyone, "subjects", f"whose {shown(schema.event_time)} is 0")
 
-    def fate(events: Mask, verb: str) -> str:
+    def fate(events: Mask | IndexArray, verb: str) -> str:
         return f" (events {verb}: {events.sum()})" if events.any() else ""
 
     reason = f"whose {shown(schema.event_time)} equals {shown(schema.entry)}"
     losses.add(is_never_at_risk, everyone, "subjects", reason + fate(is_never_at_risk & (outcome.cause > 0), "lost"))
     others = kept & ~is_never_at_risk
-    reason += fate(others & outcome.event_is_moved, "kept, at the end of the row before")
-    reason += fate(others & outcome.event_is_lost, "lost")
+    reason += fate(outcome.n_moved[others], "kept, at the end of the row before")
+    reason += fate(outcome.n_lost[others], "lost")
     losses.add(intervals.is_empty & others[intervals.subject], intervals.subject, "start-stop rows", reason)
     return is_never_at_risk
 
@@ -178,8 +178,9 @@ def still_followed(raw: RawTable, kept: Mask, end: FloatArray, losses: Losses) -
     """Which subjects (n,) have not reached an absorbing state by the time ``end`` from which they are predicted."""
     if raw.past is None:
         return kept
-    everyone, is_lost = np.arange(len(kept)), np.flatnonzero(kept & raw.past.event_is_lost)
-    losses.add(np.ones(len(is_lost), dtype=bool), is_lost, "events", "on rows of length 0, outside the time at risk")
+    everyone = np.arange(len(kept))
+    of_lost = np.repeat(everyone, raw.past.n_lost)
+    losses.add(kept[of_lost], of_lost, "events", "on rows of length 0, outside the time at risk")
     has_left = kept & (raw.past.cause > 0) & not_after(raw.past.end, end)
     reason = "whose follow-up had ended with an event by the time of the prediction"
     return kept & ~losses.add(has_left, everyone, "subjects", reason, "Nothing is left to predict for them.")

@@ -27,15 +27,15 @@ class Outcome(NamedTuple):
     end: FloatArray  # for a prediction it is infinite where follow-up is open
     cause: IndexArray  # of the event that ends follow-up: 0 for censored or unknown, else 1 to C
     status: Block  # NaN where a subject lacks a value that its events need
-    event_is_moved: Mask  # it stood on an interval of length 0, at the end of the one before
-    event_is_lost: Mask  # it stood on an interval of length 0, after a gap
+    n_moved: IndexArray  # events on an interval of length 0, at the end of the one before
+    n_lost: IndexArray  # events on an interval of length 0, after a gap
     passed: EventRows
     first_state: IndexArray
 
     @classmethod
     def without_events(cls, first_state: IndexArray, status: Block) -> Outcome:
         n = len(first_state)
-        never = np.zeros(n, dtype=bool)
+        never = np.zeros(n, dtype=np.intp)
         return cls(np.full(n, np.inf), np.zeros(n, dtype=int), status, never, never, EventRows(), first_state)
 
 
@@ -161,12 +161,10 @@ class _EventReader:
             by_state.warn_of_earlier_censoring(schema, last_state)
 
         on_empty_rows = reported.events.keep(reported.events.on_empty_row)
-        is_moved = source.subjects.any(on_empty_rows.subject[on_empty_rows.is_at_risk])
-        is_lost = source.subjects.any(on_empty_rows.subject[~on_empty_rows.is_at_risk])
-        is_lost |= source.subjects.any(events.subject[is_later]) & (cause == 0) & (self.landmark is None)
-        return Outcome(
-            end, cause, status, is_moved, is_lost, histories.rows(~histories.is_final), histories.first_state
-        )
+        n_moved = np.bincount(on_empty_rows.subject[on_empty_rows.is_at_risk], minlength=len(end))
+        n_lost = np.bincount(on_empty_rows.subject[~on_empty_rows.is_at_risk], minlength=len(end))
+        n_lost += np.bincount(events.subject[is_later], minlength=len(end)) * ((cause == 0) & (self.landmark is None))
+        return Outcome(end, cause, status, n_moved, n_lost, histories.rows(~histories.is_final), histories.first_state)
 
     def _checked(self, events: Reported, end: FloatArray, is_complete: Mask) -> Histories:
         schema, subject = self.schema, self.intervals.subject

@@ -101,6 +101,12 @@ def test_a_recurrence_and_a_death_at_one_time_both_count():
         assert history(with_subject("recurrent", (0, 1, "relapse"), (1, 1, "death"))) == (0, [(1, 1), (1, 2)])
 
 
+def test_the_warning_counts_each_event_on_a_row_of_length_0():
+    rows = [(0, 1, "relapse"), *[(1, 1, "relapse")] * 3, *[(2, 2, "relapse")] * 2, (3, 4, "censored")]
+    with pytest.warns(UserWarning, match=r"the row before: 3\) \(events lost: 2\)"):
+        assert history(with_subject("recurrent", *rows)) == (0, [(1, 1)] * 4)
+
+
 def test_an_illness_and_a_death_on_one_day_count_in_that_order():
     wide = one_row_each({"ill": 1, "onset": 2, "dead": 1, "last": 2})
     wide[["onset", "last"]] = np.ceil(wide[["onset", "last"]] * 100)
