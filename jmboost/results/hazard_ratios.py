@@ -73,9 +73,10 @@ def _fitted_form(data: JointData, theta: FloatArray, effects: FloatArray, k: int
 
 
 def _of_association(state: ResultState, data: JointData, position: int) -> float:
-    if state.fit.layout.marker_of(np.array([position]))[0] < 0:  # the frailty
-        return np.nan
-    (cause,), (place,) = np.nonzero(state.fit.layout.alpha == position)
+    layout = state.fit.layout
+    if layout.marker_of(np.array([position]))[0] < 0:  # the frailty
+        return float(np.abs(state.fit.theta[layout.frailty_sd[0]]))
+    (cause,), (place,) = np.nonzero(layout.alpha == position)
     k, association = data.associations[place]
     marker = data.markers[k]
     if association.modifier != NO_MODIFIER:

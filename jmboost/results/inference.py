@@ -121,7 +121,7 @@ class IntervalsAndTests:
             ``"sd"`` alone takes every standard deviation, and leaves factors, indicators, interactions and splines
             at 1. That of a covariate is over the subjects, and that of a normal marker's value over its measured
             values. For a slope, an area, or a binary or count marker it is that of the subjects' fitted curves
-            while at risk. It needs the training data, and uses its sampling weights.
+            while at risk, and for a frailty its estimate. It needs the training data, and uses its sampling weights.
         alpha : float
             0.05 gives 95% limits.
 

@@ -146,3 +146,13 @@ def test_two_clocks_are_not_nested():
     small, large = (JointBoost.from_formula(**arguments | c).fit_ml() for c in ({"survival": "1"}, {"clock": "gap"}))
     with pytest.warns(UserWarning, match="on the total clock"):
         large.compare_lr_test(small)
+
+
+def test_a_frailty_has_a_hazard_ratio_per_standard_deviation():
+    visits, rows, arguments = recurrences(100)
+    arguments |= {"data": visits.eval("t = 365 * t"), "re_formula": "1"}
+    arguments |= {"survival_data": rows.assign(start=365 * rows["start"], stop=365 * rows["stop"])}
+    result, row = JointBoost.from_formula(**arguments).fit_ml(), ("association[death]", "frailty")
+    expected = np.exp(result.params[row] * result.variance_components().loc["sd(frailty)", "estimate"])
+    for per in ("sd", {"frailty": "sd"}):
+        assert result.hazard_ratios(per=per).loc[row, "ratio"] == pytest.approx(expected)
