@@ -12,6 +12,7 @@ import pandas as pd
 from .._checks import finite_numbers
 from .._messages import listing
 from .._types import FloatArray, IndexArray, Mask, Times
+from ..design.arguments import event_name
 from ..fitting.record import Fit
 from ..tables.table import Schema, Table, not_after
 from .dynamic import risks
@@ -81,14 +82,14 @@ class Window:
                 f"horizon is a time on the model's clock, not a length of time, so it must be after the landmark; "
                 f"got {end:g} and {start:g}."
             )
-        if cause is not None and str(cause) not in schema.causes:
+        if cause is not None and event_name(cause, schema) not in schema.causes:
             known = f"its causes are {listing(schema.causes, 10)}" if schema.causes else "it has no named causes"
             raise ValueError(f"The model has no cause {cause!r}; {known}.")
         if cause is None and not schema.graph.ends_follow_up.any():
             if len(schema.causes) > 1:
                 raise ValueError(f"No event of this model ends follow-up. Give cause=: {listing(schema.causes, 10)}.")
             return cls(start, end, 1)
-        return cls(start, end, 0 if cause is None else schema.causes.index(str(cause)) + 1)
+        return cls(start, end, 0 if cause is None else schema.causes.index(event_name(cause, schema)) + 1)
 
     def _observed_until(self, table: Table) -> FloatArray:
         """Where each subject's unbroken time at risk from the landmark ends; the landmark if it is not at risk then."""

@@ -156,3 +156,10 @@ def test_a_frailty_has_a_hazard_ratio_per_standard_deviation():
     expected = np.exp(result.params[row] * result.variance_components().loc["sd(frailty)", "estimate"])
     for per in ("sd", {"frailty": "sd"}):
         assert result.hazard_ratios(per=per).loc[row, "ratio"] == pytest.approx(expected)
+
+
+def test_the_spaces_in_a_cause_do_not_matter():
+    visits, rows, arguments = states(60)
+    result = JointBoost.from_formula(**arguments | {"re_formula": "1"}).fit_ml()
+    scores = [result.accuracy(visits, 1, 2, cause=cause, survival_data=rows) for cause in ("ill->dead", "ill -> dead")]
+    pd.testing.assert_series_equal(*scores)
