@@ -171,8 +171,8 @@ class StabilityResults:
 def refitted(
     design: Design, selection: Selection, confirmed: tuple[str, ...], workers: Workers, cov_type: CovType | None
 ) -> JointResults:
-    design, fit = fit_ml(design, selection, workers, cov_type)
-    return JointResults(checked(design, fit, confirmed), design)
+    restricted, fit = fit_ml(design, selection, workers, cov_type)
+    return JointResults(checked(restricted, fit, confirmed, written=design.encoding), restricted)
 
 
 def boosted_result(

@@ -163,3 +163,14 @@ def test_the_spaces_in_a_cause_do_not_matter():
     result = JointBoost.from_formula(**arguments | {"re_formula": "1"}).fit_ml()
     scores = [result.accuracy(visits, 1, 2, cause=cause, survival_data=rows) for cause in ("ill->dead", "ill -> dead")]
     pd.testing.assert_series_equal(*scores)
+
+
+def test_a_refit_of_one_among_independent_markers_keeps_the_frailty_and_does_not_blame_the_structure():
+    visits, _, arguments = recurrences(200)
+    rng = np.random.default_rng(0)
+    visits["noise"] = rng.normal(size=200)[visits["id"]] + rng.normal(size=len(visits))
+    arguments |= {"longitudinal": ["y ~ 1", "noise ~ 1"], "re_structure": "independent", "re_formula": "1"}
+    found = JointBoost.from_formula(**arguments).select(random_state=0)
+    summary = " ".join(str(found.refit().summary()).split())
+    assert found.selected_markers == ["y"]
+    assert "sd(frailty)" in summary and "changes nothing" not in summary

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from ..._messages import ModelWarning, warn
-from ...design.encoding import Design
+from ...design.encoding import Design, Encoding
 from ...selection.parallel import one_thread
 from ..record import Fit
 from .baseline import rigid_baselines
@@ -31,7 +31,7 @@ _CHECKS_OF_THE_DATA = (
 _UNTESTED = "With weights or clusters, the baseline, a missing random slope and overdispersion are not tested."
 
 
-def _report(facts: Facts, selection: Fit | None) -> tuple[str, ...]:
+def _report(facts: Facts, selection: Fit | None, written: Encoding | None = None) -> tuple[str, ...]:
     """Warn, and return the notes."""
     model = selection.encoding if selection else facts.encoding
     findings: list[Finding] = [finding for check in _CHECKS_OF_THE_DATA for finding in check(facts)]
@@ -41,7 +41,7 @@ def _report(facts: Facts, selection: Fit | None) -> tuple[str, ...]:
         findings += rigid_baselines(facts)
     # Copies of a value share its error, which looks like a further source of variance.
     findings += list(repeated_rows(facts)) or [*overdispersion(facts), *missing_random_slope(facts)]
-    findings += independent_with_one_marker(model)
+    findings += independent_with_one_marker(written or model)
     findings += lone_interactions(selection)
     for finding in findings:
         if finding.warns:
@@ -49,10 +49,12 @@ def _report(facts: Facts, selection: Fit | None) -> tuple[str, ...]:
     return tuple(finding.note for finding in findings)
 
 
-def checked(design: Design, fit: Fit, confirmed: tuple[str, ...], selection: Fit | None = None) -> Fit:
-    """The fit with its notes. ``selection`` is the boosted fit behind a refit."""
+def checked(
+    design: Design, fit: Fit, confirmed: tuple[str, ...], selection: Fit | None = None, written: Encoding | None = None
+) -> Fit:
+    """The fit with its notes. Behind a refit is a boosted ``selection``, or else the model as it was ``written``."""
     with one_thread():
-        notes = _report(gather(design, fit, confirmed), fit if fit.boosted else selection)
+        notes = _report(gather(design, fit, confirmed), fit if fit.boosted else selection, written)
     if not fit.has_likelihood:
         notes += (_UNTESTED,)
     return replace(fit, notes=notes, confirmed=confirmed)
