@@ -172,7 +172,7 @@ def refitted(
     design: Design, selection: Selection, confirmed: tuple[str, ...], workers: Workers, cov_type: CovType | None
 ) -> JointResults:
     restricted, fit = fit_ml(design, selection, workers, cov_type)
-    return JointResults(checked(restricted, fit, confirmed, design.encoding), restricted)
+    return JointResults(checked(restricted, fit, confirmed, written=design.encoding), restricted)
 
 
 def boosted_result(

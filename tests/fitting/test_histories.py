@@ -146,3 +146,31 @@ def test_two_clocks_are_not_nested():
     small, large = (JointBoost.from_formula(**arguments | c).fit_ml() for c in ({"survival": "1"}, {"clock": "gap"}))
     with pytest.warns(UserWarning, match="on the total clock"):
         large.compare_lr_test(small)
+
+
+def test_a_frailty_has_a_hazard_ratio_per_standard_deviation():
+    visits, rows, arguments = recurrences(100)
+    arguments |= {"data": visits.eval("t = 365 * t"), "re_formula": "1"}
+    arguments |= {"survival_data": rows.assign(start=365 * rows["start"], stop=365 * rows["stop"])}
+    result, row = JointBoost.from_formula(**arguments).fit_ml(), ("association[death]", "frailty")
+    expected = np.exp(result.params[row] * result.variance_components().loc["sd(frailty)", "estimate"])
+    for per in ("sd", {"frailty": "sd"}):
+        assert result.hazard_ratios(per=per).loc[row, "ratio"] == pytest.approx(expected)
+
+
+def test_the_spaces_in_a_cause_do_not_matter():
+    visits, rows, arguments = states(60)
+    result = JointBoost.from_formula(**arguments | {"re_formula": "1"}).fit_ml()
+    scores = [result.accuracy(visits, 1, 2, cause=cause, survival_data=rows) for cause in ("ill->dead", "ill -> dead")]
+    pd.testing.assert_series_equal(*scores)
+
+
+def test_a_refit_of_one_among_independent_markers_keeps_the_frailty_and_does_not_blame_the_structure():
+    visits, _, arguments = recurrences(200)
+    rng = np.random.default_rng(0)
+    visits["noise"] = rng.normal(size=200)[visits["id"]] + rng.normal(size=len(visits))
+    arguments |= {"longitudinal": ["y ~ 1", "noise ~ 1"], "re_structure": "independent", "re_formula": "1"}
+    found = JointBoost.from_formula(**arguments).select(random_state=0)
+    summary = " ".join(str(found.refit().summary()).split())
+    assert found.selected_markers == ["y"]
+    assert "sd(frailty)" in summary and "changes nothing" not in summary

@@ -31,8 +31,9 @@ _CHECKS_OF_THE_DATA = (
 _UNTESTED = "With weights or clusters, the baseline, a missing random slope and overdispersion are not tested."
 
 
-def _report(facts: Facts, model: Encoding, selection: Fit | None) -> tuple[str, ...]:
-    """Warn, and return the notes. ``model`` is the one that the user wrote, before any selection."""
+def _report(facts: Facts, selection: Fit | None, written: Encoding | None = None) -> tuple[str, ...]:
+    """Warn, and return the notes."""
+    model = selection.encoding if selection else facts.encoding
     findings: list[Finding] = [finding for check in _CHECKS_OF_THE_DATA for finding in check(facts)]
     findings += time_misses_hazard(model, facts)
     # Each of those faults distorts the hazard as well, and another baseline would only hide it.
@@ -40,7 +41,7 @@ def _report(facts: Facts, model: Encoding, selection: Fit | None) -> tuple[str, 
         findings += rigid_baselines(facts)
     # Copies of a value share its error, which looks like a further source of variance.
     findings += list(repeated_rows(facts)) or [*overdispersion(facts), *missing_random_slope(facts)]
-    findings += independent_with_one_marker(model)
+    findings += independent_with_one_marker(written or model)
     findings += lone_interactions(selection)
     for finding in findings:
         if finding.warns:
@@ -48,12 +49,12 @@ def _report(facts: Facts, model: Encoding, selection: Fit | None) -> tuple[str, 
     return tuple(finding.note for finding in findings)
 
 
-def checked(design: Design, fit: Fit, confirmed: tuple[str, ...], selection: Fit | Encoding | None = None) -> Fit:
-    """The fit with its notes. ``selection`` is the boosted fit behind a refit, or else the model before selection."""
-    boosted = fit if fit.boosted else selection if isinstance(selection, Fit) else None
-    model = selection if isinstance(selection, Encoding) else (boosted or fit).encoding
+def checked(
+    design: Design, fit: Fit, confirmed: tuple[str, ...], selection: Fit | None = None, written: Encoding | None = None
+) -> Fit:
+    """The fit with its notes. Behind a refit is a boosted ``selection``, or else the model as it was ``written``."""
     with one_thread():
-        notes = _report(gather(design, fit, confirmed), model, boosted)
+        notes = _report(gather(design, fit, confirmed), fit if fit.boosted else selection, written)
     if not fit.has_likelihood:
         notes += (_UNTESTED,)
     return replace(fit, notes=notes, confirmed=confirmed)
@@ -61,7 +62,7 @@ def checked(design: Design, fit: Fit, confirmed: tuple[str, ...], selection: Fit
 
 def check_data(design: Design, confirmed: tuple[str, ...]) -> None:
     """The checks that need no fit."""
-    _report(gather(design, None, confirmed), design.encoding, None)
+    _report(gather(design, None, confirmed), None)
 
 
 def with_notes_of(fit: Fit, later: Fit) -> Fit:
