@@ -22,6 +22,7 @@ from .means import mean_outcome
 from .reduced_model import ReducedModel
 from .residuals import linear_predictor, predictor_variance
 from .sample import Curve, WeightedSample, binned_means, group_means, groups_along
+from .unseen import has_unseen_ends, has_unseen_times, node_probabilities
 
 _POINTS = 41  # of a curve of risks
 
@@ -36,18 +37,18 @@ class MarkerMeans(NamedTuple):
 class GroupAgreement(NamedTuple):
     name: str  # empty if there is one group of all
     markers: list[MarkerMeans]
-    observed: Observed
+    observed: Observed | None  # None if the end of some follow-up was not seen
     times: FloatArray  # (T,), from the group's first entry to its last follow-up
     risk: FloatArray  # (1 + C, T), by the model: of any final event, and then the mean number of each cause
-    counts: tuple[FloatArray, FloatArray]  # the observed ``mean_counts``
+    counts: tuple[FloatArray, FloatArray] | None  # the observed ``mean_counts``; None if some times were not seen
 
 
 class Agreement(NamedTuple):
     time_name: str
     markers: list[str]
     is_binary: list[bool]
-    causes: tuple[str, ...]
-    ends_follow_up: Mask  # (C,)
+    causes: tuple[str, ...]  # those that are shown; none for survival alone
+    ends_follow_up: Mask  # of each of those, or of that one curve
     groups: list[GroupAgreement]
 
 
@@ -68,10 +69,14 @@ def agreement(fit: Fit, table: Table, groups: Subgroups, markers: Sequence[int])
             risk = _risk_while_observed(model, group, times)
         else:
             risk = mean_outcome(fit, group, FollowUp.unknown(group), times, None)[0]
-        observed, counts = aalen_johansen(group, data.n_causes), mean_counts(group, data.n_causes)
+        observed = None if has_unseen_ends(schema, table) else aalen_johansen(group, data.n_causes)
+        counts = None if has_unseen_times(table) else mean_counts(group, data.n_causes)
         found.append(GroupAgreement(name, means, observed, times, risk, counts))
     names = [fit.encoding.markers[k].name for k in markers]
     is_binary = [data.markers[k].family.name == "binomial" for k in numbers]
+    if has_unseen_times(table) and not has_unseen_ends(schema, table):
+        # An unseen onset hides from which state a subject left the study, but not when.
+        return Agreement(schema.time, names, is_binary, (), np.array([True]), found)
     return Agreement(schema.time, names, is_binary, schema.causes, schema.graph.ends_follow_up, found)
 
 
@@ -116,7 +121,7 @@ def hazards_while_observed(model: ReducedModel, table: Table, times: FloatArray,
     def sums(rows: FloatArray) -> FloatArray:
         return np.array([np.bincount(step, weight * row, len(times)) for row in rows])
 
-    exposure = sums(data.exposure if by_state else data.node_weights[None])
+    exposure = sums((data.exposure if by_state else data.node_weights[None]) * node_probabilities(data, model.theta))
     rate = np.where(exposure > 0, sums(expected_hazards(data, model.theta)) / np.maximum(exposure, 1e-300), 0.0)
     return rate * np.diff(times, prepend=times[0])
 

@@ -10,6 +10,7 @@ import numpy as np
 from .._messages import NotAvailableError, listing, warn
 from .._types import FloatArray, IndexArray
 from ..design.encoding import Encoding
+from ..design.onsets import exact_histories
 from ..fitting.record import Fit
 from ..formulas.term import Term, variables_of
 from ..likelihood.forecast.given_past import Uncertainty, forecast_markers, forecast_risks
@@ -21,6 +22,7 @@ from .reduced_model import ReducedModel
 
 _FAR = 1.1  # times the longest follow-up
 BLOCK_NODES = 250_000  # the arrays of about so many time nodes are built at once
+_USUAL_HISTORIES = 8  # of a subject with an unseen onset
 _NODES_PER_PIECE = 4
 _PIECES = 8  # at least, over the longest follow-up of the fit
 _PIECES_WITH_CAUSES = 16  # the split of the risk between causes is only of second order in the spacing of the nodes
@@ -127,7 +129,8 @@ def cut_at(encoding: Encoding, times: FloatArray, size: int, pieces: int) -> Enc
 
 
 def _blocks(table: Table, nodes: int) -> list[IndexArray]:
-    return in_blocks(np.arange(len(table.ids)), 1 + BLOCK_NODES // nodes)
+    histories = 1 if table.unseen is None else _USUAL_HISTORIES
+    return in_blocks(np.arange(len(table.ids)), 1 + BLOCK_NODES // (nodes * histories))
 
 
 def _of_reduced(limits: Uncertainty | None, model: ReducedModel) -> Uncertainty | None:
@@ -155,7 +158,7 @@ def risks(
     """The rows of an outcome between the landmark and some times.
 
     Returns the estimate, or the estimate and its two limits: (1 or 3, rows, T, n). Start-stop rows past
-    the landmark are the scenario.
+    the landmark are the scenario. After an unseen onset, each exact history has its own state and gap clock.
     """
     model, is_competing = ReducedModel.of(fit), fit.encoding.schema.graph.is_competing_risks
     pieces = _PIECES_WITH_CAUSES if fit.layout.n_causes > 1 else _PIECES
@@ -163,8 +166,9 @@ def risks(
     limits, blocks = _of_reduced(limits, model), []
     for subjects in _blocks(table, sum(ahead.rule.sizes)):
         block = table.take(subjects)
-        history, process = model.encoding.arrays(block), process_of(ahead, block, times, outcome)
-        future = replace(ahead.arrays(block, block.end, np.maximum(block.end, times.max())), at_risk=None)
+        exact = block if block.unseen is None else exact_histories(model.encoding, block).table
+        history, process = model.encoding.arrays(block), process_of(ahead, exact, times, outcome)
+        future = replace(ahead.arrays(exact, exact.end, np.maximum(exact.end, times.max())), at_risk=None)
         blocks.append(forecast_risks(history, future, times, model.theta, limits, outcome != "survival", process))
     values = np.concatenate(blocks, axis=-1)
     return states_of_risks(values) if is_competing and outcome == "states" else values

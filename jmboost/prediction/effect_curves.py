@@ -33,7 +33,7 @@ class Effect:
     condition: str  # where interacting variables are held, such as "sex = f"
     scale: str  # what a figure shows
     ratio: bool  # whether that is exp() of the curves
-    seen: FloatArray  # the variable's values in the training data; for time in the hazard, the event times
+    seen: FloatArray  # the variable's values in the training data; for time in the hazard, the exact event times
 
     def frame(self) -> pd.DataFrame:
         values = np.hstack(list(self.curves.values()))
@@ -107,8 +107,15 @@ def _seen(fit: Fit, table: Table | None, variable: str, in_hazard: bool) -> Floa
     if table is None:
         return np.empty(0)
     if variable == fit.encoding.schema.time:
-        return table.events.time if in_hazard else table.time
+        return _exact_event_times(table) if in_hazard else table.time
     return table.known_values(variable)
+
+
+def _exact_event_times(table: Table) -> FloatArray:
+    events, unseen = table.events, table.unseen
+    if unseen is None:
+        return events.time
+    return events.time[~unseen.is_certain[events.subject] | (unseen.cause[events.subject] != events.cause)]
 
 
 def _span(fit: Fit, seen: FloatArray, terms: list[Term], variable: str) -> tuple[float, float]:

@@ -215,7 +215,7 @@ def _covariates_alone(model: ReducedModel, table: Table) -> Table:
     rows, baseline = table.intervals, model.encoding.baseline
     if baseline.on_clock("gap"):  # it starts with the curve, which is not before the earliest entry of the fit
         rows = replace(rows, start=np.maximum(rows.start, baseline.origin))
-    return replace(table.keep_visits(np.arange(0)), marker=marker, intervals=rows, passed=EventRows())
+    return replace(table.keep_visits(np.arange(0)), marker=marker, intervals=rows, passed=EventRows(), unseen=None)
 
 
 def _refuse_different_entries(entry: FloatArray, outcome: Outcome) -> None:

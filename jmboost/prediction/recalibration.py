@@ -33,8 +33,8 @@ def level_names(encoding: Encoding) -> list[str]:
 
 
 def _count_events(encoding: Encoding, table: Table, data: JointData) -> IndexArray:
-    """By cause and stratum, (C, S)."""
-    cause, node = np.nonzero(data.is_event)
+    """Those that are known to have happened, by cause and stratum, (C, S)."""
+    cause, node = np.nonzero(data.is_event if data.histories is None else data.is_event & data.histories.is_in_first)
     if not len(node):
         raise ValueError(f"recalibrate() needs events, but none of these {data.n} subjects has one.")
     stratum = encoding.stratum_of(table.rows(encoding.schema, data.nodes.subject[node], data.times[node]))

@@ -134,16 +134,24 @@ def _marker_residuals(
 
 
 def predictor_variance(data: JointData, theta: FloatArray, k: int) -> FloatArray:
-    """z' V z on the visits (N,), for the approximate posterior covariance V of marker k's random effects."""
+    """z' V z on the visits (N,), for the approximate posterior covariance V of marker k's random effects.
+
+    With several histories, V is the mean of their covariances plus the covariance of their means.
+    """
     parts = parts_at(data, theta)
     part = next(part for part in parts if k in part.markers)
-    out = np.empty(len(data.visits))
+    out = np.zeros(len(data.visits))
     for subjects in batch_groups(data, part.markers):
         batch, in_part = data.batch(subjects).part(*part), part.markers.index(k)
         places, z = batch.layout.places[in_part], batch.markers[in_part].random.visits
-        covariance = Point.at(batch, theta[data.layout.part(*part)], tolerance=1e-4).covariance
-        by_visit = covariance[places.block, places.in_block, places.in_block][:, :, batch.visits.subject]
-        out[data.visits.take(subjects)[1]] = np.einsum("vi,ijv,vj->v", z, by_visit, z)
+        point = Point.at(batch, theta[data.layout.part(*part)], tolerance=1e-4)
+        covariance = point.covariance[places.block, places.in_block, places.in_block]
+        if (mixture := point.batch.mixture) is not None:
+            effects = point.effects[places.effects]
+            deviation = effects - mixture.means(effects)[:, mixture.histories.subject]
+            covariance = (covariance + deviation[:, None] * deviation) * mixture.probability
+        variance = np.einsum("vi,ijv,vj->v", z, covariance[:, :, batch.visits.subject], z)
+        np.add.at(out, data.visits.take(batch.subjects)[1], variance)
     return np.maximum(out, 0.0)
 
 

@@ -17,6 +17,7 @@ from .groups import Subgroups
 from .means import mean_outcome
 from .reduced_model import ReducedModel
 from .sample import WeightedSample
+from .unseen import has_unseen_times
 
 _POINTS = 49  # of the model's curves
 
@@ -28,7 +29,7 @@ class StateCurves(NamedTuple):
 
 class GroupStates(NamedTuple):
     name: str  # empty if there is one group of all
-    observed: StateCurves  # steps
+    observed: StateCurves | None  # steps; None if some times were not seen
     model: StateCurves
 
 
@@ -89,5 +90,6 @@ def state_agreement(fit: Fit, table: Table, groups: Subgroups) -> StateAgreement
             expected = _states_while_observed(model, group, times)
         else:
             expected = mean_outcome(fit, group, FollowUp.unknown(group), times, None, "states")[0]
-        found.append(GroupStates(name, observed_states(group, schema.graph), StateCurves(times, expected)))
+        observed = None if has_unseen_times(table) else observed_states(group, schema.graph)
+        found.append(GroupStates(name, observed, StateCurves(times, expected)))
     return StateAgreement(schema.time, schema.graph.states, found)

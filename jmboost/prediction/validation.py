@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._messages import listing, warn
+from .._messages import NotAvailableError, listing, warn
 from .._types import FloatArray, IndexArray, TableLike
 from ..design.encoding import Design
 from ..fitting.convergence import warn_of_rare_markers
@@ -21,11 +21,12 @@ from ..likelihood.clusters import resampling_units
 from ..selection.folds import Fold, balanced_folds
 from ..selection.parallel import Workers, one_thread
 from ..tables.sampling import warn_of_few_clusters
-from ..tables.table import Table, describe
+from ..tables.table import Schema, Table, describe
 from .accuracy import Scored, percentiles
 from .dynamic import need_distribution, warn_if_far
 from .reduced_model import ReducedModel
 from .sample import WeightedSample
+from .unseen import has_unseen_ends, has_unseen_times
 from .window import Window
 
 _RECORDING = threading.RLock()  # the filters of warnings belong to the process, so its threads record them in turn
@@ -57,6 +58,21 @@ def _with_common_sampling(table: Table, other: Table) -> tuple[Table, Table]:
     return common, replace(other, sampling_weight=weight, cluster=cluster)
 
 
+def _need_exact_outcome(schema: Schema, table: Table, window: Window) -> None:
+    """An interval leaves open who was at risk at the landmark, and who is a case by the horizon."""
+    if not has_unseen_times(table):
+        return
+    problem = "The AUC, the Brier score and calibration need exact event times, and these data are interval-censored"
+    held_out = "Compare models by loglike() on held-out subjects, or score subjects whose times are exact."
+    if has_unseen_ends(schema, table) or not schema.graph.ends_follow_up.any():
+        raise NotAvailableError(f"{problem}. {held_out}")
+    if window.cause:
+        raise NotAvailableError(
+            f"{problem}, so it is not known who had {schema.causes[window.cause - 1]!r} in the window. Leave cause= "
+            f"out to score the end of follow-up, from whichever state. {held_out}"
+        )
+
+
 def read_at_risk(
     fit: Fit, data: TableLike, survival_data: TableLike | None, landmark: float, horizon: float, cause: str | None
 ) -> tuple[Window, Table]:
@@ -64,6 +80,7 @@ def read_at_risk(
     encoding = ReducedModel.of(fit).encoding
     window = Window.of(encoding.schema, landmark, horizon, cause)
     table = encoding.read(data, survival_data, outcome=True, landmark=window.landmark)
+    _need_exact_outcome(encoding.schema, table, window)
     return window, table.take(window.at_risk(table))
 
 
@@ -177,6 +194,8 @@ def cross_validate(
     ``check`` refuses a model that cannot be fitted to all subjects. ``fit_fold`` takes a seed and the training
     subjects of a fold, and is called once for all windows.
     """
+    for window in windows:
+        _need_exact_outcome(design.encoding.schema, design.table, window)
     at_risk = [window.at_risk(design.table) for window in windows]
     outcomes = [window.outcomes(design.table.take(subjects)) for window, subjects in zip(windows, at_risk, strict=True)]
     check()

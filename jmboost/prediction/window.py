@@ -18,6 +18,7 @@ from .dynamic import risks
 from .later_changes import without_later_changes
 from .reduced_model import ReducedModel
 from .sample import WeightedSample
+from .unseen import known_at
 
 
 def one_time(value: float, name: str) -> float:
@@ -141,6 +142,8 @@ class Window:
 
     def risk(self, fit: Fit, table: Table) -> FloatArray:
         """The predicted probability for subjects at risk, from what is known at the landmark."""
-        known = without_later_changes(ReducedModel.of(fit).encoding, table.until(self.landmark))
+        known = without_later_changes(
+            ReducedModel.of(fit).encoding, known_at(fit.encoding.schema, table, self.landmark)
+        )
         values = risks(fit, known, np.array([self.horizon]), outcome="incidence" if self.cause else "survival")
         return values[0, self.cause, 0]

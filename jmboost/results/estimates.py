@@ -19,6 +19,7 @@ from ..likelihood.integral.subjects import subject_loglike
 from ..prediction.dynamic import need_distribution
 from ..prediction.reduced_model import estimated_encoding
 from ..prediction.residuals import linear_predictor, standardised_residuals
+from ..prediction.unseen import expected_events
 from ..reporting.coefficients import coefficient_path, term_importance
 from ..reporting.variances import blocks
 from ..tables.table import Table
@@ -292,12 +293,19 @@ class Estimates:
 
     @property
     def resid_cox_snell(self) -> pd.Series | pd.DataFrame:
-        """Each subject's expected cumulative hazard over its time at risk; with causes, a column for each."""
+        """Each subject's expected cumulative hazard over its time at risk; with causes, a column for each.
+
+        The expectation is given all of the subject's data, and is also over an interval-censored time.
+        """
         self._state.design("resid_cox_snell")
         return self._by_cause(self._state.posterior.hazard, "cox_snell")
 
     @property
     def resid_martingale(self) -> pd.Series | pd.DataFrame:
-        """The event indicator minus :attr:`resid_cox_snell`."""
-        events = self._state.design("resid_martingale").data.event
+        """The event indicator minus :attr:`resid_cox_snell`.
+
+        Where an onset may have been missed, a transition counts with its probability, given the subject's data.
+        """
+        fit, design = self._state.fit, self._state.design("resid_martingale")
+        events = expected_events((design.uncorrected if fit.boosted else design).data, fit.theta)
         return self._by_cause(events - self._state.posterior.hazard, "martingale")

@@ -20,6 +20,7 @@ from ..fitting.select import ModelAverage
 from ..formulas.gaps import needed_by
 from ..likelihood.data import NO_MODIFIER, JointData
 from ..likelihood.hazard.forms import UNITS
+from ..prediction.unseen import node_probabilities
 from ..reporting.coefficients import extreme_ratio_note, is_log_hazard_ratio, ratio_columns, ratio_table
 from ..tables.table import Table
 from .names import Names
@@ -34,9 +35,9 @@ def _deviation(values: FloatArray, weights: FloatArray, count: int) -> float:
     return float(np.sqrt(variance * count / (count - 1)))
 
 
-def _deviation_at_risk(data: JointData, values: FloatArray, cause: int) -> float:
+def _deviation_at_risk(data: JointData, theta: FloatArray, values: FloatArray, cause: int) -> float:
     """The standard deviation of values on the time nodes. A subject's weight is spread over its time at risk."""
-    exposure = np.broadcast_to(data.exposure, data.is_event.shape)[cause]
+    exposure = np.broadcast_to(data.exposure, data.is_event.shape)[cause] * node_probabilities(data, theta)
     at_risk = data.nodes.sums(exposure)
     per_time = data.weighted(1 / np.where(at_risk > 0, at_risk, 1.0))
     return _deviation(values, exposure * per_time[data.nodes.subject], data.n)
@@ -59,7 +60,7 @@ def _of_survival_column(fit: Fit, data: JointData, table: Table, position: int) 
         return np.nan
     if column.is_invariant[0]:
         return _deviation(values, weights, len(values))
-    return _deviation_at_risk(data, values, int(cause))
+    return _deviation_at_risk(data, fit.theta, values, int(cause))
 
 
 def _fitted_form(data: JointData, theta: FloatArray, effects: FloatArray, k: int, form: int) -> FloatArray:
@@ -85,7 +86,7 @@ def _of_association(state: ResultState, data: JointData, position: int) -> float
         seen = marker.observed
         return _deviation(values[seen], data.weighted_visits(np.ones(len(values)))[seen], int(seen.sum()))
     fitted = _fitted_form(data, state.fit.theta, state.posterior.effects, k, association.form)
-    return _deviation_at_risk(data, fitted, int(cause))
+    return _deviation_at_risk(data, state.fit.theta, fitted, int(cause))
 
 
 def _is_sd(given: object) -> bool:

@@ -249,7 +249,8 @@ class JointResults(Estimates, IntervalsAndTests, Predictions, Validation, Figure
             Times on the model's clock. The subjects who have entered by the landmark and are at risk after it are
             scored, from what was known then. Several landmarks take one horizon, or one each.
         cause : str, optional
-            By default an event of any cause.
+            By default an event of any cause. Its times must be exact. If the onset of a state is interval-censored,
+            only the default can be scored, from what was known of that state at the last visit up to the landmark.
         interval : bool
             Add confidence limits. They carry the sampling of these subjects and the estimation of the censoring
             weights, and take the fit as given. Fewer than 10 cases or controls warn; without limits, fewer than 5.

@@ -22,6 +22,7 @@ from ..prediction.groups import Subgroups, groups_of
 from ..prediction.reduced_model import ReducedModel
 from ..prediction.residuals import diagnostics
 from ..prediction.states import state_agreement
+from ..prediction.unseen import with_drawn_histories
 from ..prediction.validation import check_clusters, scored_risks
 from ..prediction.window import Window, one_time
 from ..reporting.coefficients import coefficient_path
@@ -183,7 +184,8 @@ class Figures:
         Each marker has four panels: its residuals by fitted value, over time and against normal quantiles, and its
         random effects against those. Then come the martingale residuals, which count from each subject's first
         value of a marker and stand against that value, and last the Cox-Snell residuals. Sampling weights
-        hold in all curves and quantiles, and clusters in the limits.
+        hold in all curves and quantiles, and clusters in the limits. An interval-censored time is replaced by one
+        draw from the model, given the subject's data, so wide intervals make the hazard look better than it is.
 
         Parameters
         ----------
@@ -200,9 +202,12 @@ class Figures:
         --------
         >>> figure = result.plot_diagnostics()
         """
-        design = self._state.design("plot_diagnostics()")
-        shown = choice.shown_markers(self._state.fit, markers)
-        return plot_diagnostics(diagnostics(self._state.fit, design, self._state.posterior, shown), ax)
+        state, fit, design = self._state, self._state.fit, self._state.design("plot_diagnostics()")
+        shown, is_drawn = choice.shown_markers(fit, markers), design.data.histories is not None
+        if is_drawn:
+            design = with_drawn_histories(design.uncorrected if fit.boosted else design, fit.theta)
+            state = ResultState(fit, design, None, None)
+        return plot_diagnostics(diagnostics(fit, design, state.posterior, shown), is_drawn, ax)
 
     def plot_subject(
         self,
@@ -277,6 +282,9 @@ class Figures:
         An event that does not end follow-up is drawn as its mean number so far.
         Weights and clusters hold as in :meth:`accuracy`.
 
+        Those estimates need exact times. If the onset of a state is interval-censored, one panel of survival
+        stands for all transitions. If an event that ends follow-up is, the model's curves stand alone.
+
         Parameters
         ----------
         data, survival_data
@@ -286,7 +294,7 @@ class Figures:
         markers : str or sequence of str, optional
             By default the selected ones, at most six.
         ax : sequence of matplotlib.axes.Axes, optional
-            One for each marker, and one for each cause.
+            One for each marker, and one for each cause, or for that panel of survival.
 
         Returns
         -------
@@ -315,6 +323,7 @@ class Figures:
 
         If subjects enter at different times, or have covariates that change, the model's areas follow the mean
         hazards of those who are in each state at each time. Sampling weights hold in both.
+        With interval-censored times, the Aalen-Johansen estimate is left out.
 
         Parameters
         ----------

@@ -147,6 +147,13 @@ class Predictions:
         With recurrences or transitions, it is the chance of no event that ends follow-up. The events up to the
         landmark are then part of the history, and later ones are ignored.
 
+        If the onset of a state is interval-censored, a prediction is given that the subject is in follow-up at the
+        landmark, and given what its two times say up to then. One who was last seen free of the state before the
+        landmark may have entered it since; one whose first time is not before the landmark is taken to be free of it
+        then. The estimate averages over the possible onsets, each with its probability given those data, and the
+        limits are quantiles over the onsets too. An interval-censored event that ends follow-up is taken not to
+        have happened by the landmark. To allow for one since the last visit, leave ``landmark`` at its default.
+
         Parameters
         ----------
         data : data frame
@@ -195,7 +202,8 @@ class Predictions:
 
         A binary marker gives a probability, and a count its expected value. The interval is for that true value,
         not for a measurement. A marker that was never measured is predicted from the others. Covariates and
-        offsets that change between visits keep their last values.
+        offsets that change between visits keep their last values. An unseen onset counts as in
+        :meth:`predict_survival`.
 
         Parameters
         ----------
@@ -227,7 +235,8 @@ class Predictions:
     ) -> pd.DataFrame:
         """The chance of an event of each cause between the landmark and later times.
 
-        For a recurrence or a transition, it is the chance of at least one more.
+        For a recurrence or a transition, it is the chance of at least one more. An unseen onset before the landmark
+        is allowed for as in :meth:`predict_survival`, and is not counted; :meth:`predict_states` includes it.
 
         Parameters
         ----------
@@ -260,6 +269,9 @@ class Predictions:
         """The probability of each state at later times, given the visits and the events up to the landmark.
 
         Without ``transitions``, the states are "at risk" and one for each event that ends follow-up.
+
+        A subject may have had an unseen onset before the landmark, as :meth:`predict_survival` describes. The limits
+        then span both cases, unless one is less likely than ``alpha / 2``: at the landmark itself they are 0 and 1.
 
         Parameters
         ----------

@@ -42,7 +42,7 @@ class Validation:
         """Discrimination and calibration in new subjects, for an event in (landmark, horizon].
 
         Censoring, competing risks, entry, weights and clusters count as in :meth:`accuracy`. The limits carry the
-        sampling of these subjects, and take the fit as given.
+        sampling of these subjects, and take the fit as given. The event must have exact times, as there.
 
         Parameters
         ----------

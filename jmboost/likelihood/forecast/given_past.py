@@ -1,4 +1,7 @@
-"""Each subject's future, given its visits and its survival so far: the posterior mean, and its limits."""
+"""Each subject's future, given its visits and its survival so far: the posterior mean, and its limits.
+
+A subject with an unseen onset has several histories, each with its own future. Its posterior is their mixture.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +17,7 @@ from ..data import JointData
 from ..integral.approximation import Posterior, approximate
 from ..integral.quadrature import Axes, Sample, integrate, turned_axes
 from ..integral.subjects import parts_at
-from ..ragged import in_blocks, similar_sizes
+from ..ragged import Ragged, in_blocks, similar_sizes
 from .limits import POINTS_PER_DRAW, limits_at_estimate, limits_over_draws
 from .paths import Paths, Process
 from .targets import MarkerTarget, Predictive, RiskTarget, Target, Trajectory
@@ -32,15 +35,24 @@ class Uncertainty(NamedTuple):
     shifts: FloatArray  # (draws, size): parameter draws less the estimate; none to take the estimate as known
 
 
+def _histories_of(data: JointData) -> Ragged:
+    return Ragged(np.ones(data.n, dtype=np.intp)) if data.histories is None else data.histories.of_subjects
+
+
 def _groups(history: JointData, future: IndexArray, quantities: int, limits: Uncertainty | None) -> list[IndexArray]:
-    """The subjects of each batch. ``future`` (n,) counts the linear predictors that each needs."""
+    """The subjects of each batch, who have equally many histories.
+
+    ``future`` (n,) counts the linear predictors that a history of each needs.
+    """
     rows = history.rows_in_quadrature + future
     effects = history.layout.n_effects if history.correlated else min(history.layout.n_effects, 40)
     sampled = 0 if limits is None else quantities * len(limits.shifts) * POINTS_PER_DRAW
-    groups = []
-    for group in similar_sizes(rows, _BATCH_OVERHEAD):
-        values_per_subject = 4 * (rows[group].max() + effects) * (effects + 4) + sampled
-        groups += in_blocks(group, 1 + _BATCH_VALUES // values_per_subject)
+    groups, counts = [], _histories_of(history).counts
+    for count in np.unique(counts).tolist():
+        alike = np.flatnonzero(counts == count)
+        for group in (alike[members] for members in similar_sizes(rows[alike], _BATCH_OVERHEAD / count)):
+            values_per_history = 4 * (rows[group].max() + effects) * (effects + 4) + sampled
+            groups += in_blocks(group, 1 + _BATCH_VALUES // (count * values_per_history))
     return groups
 
 
@@ -59,8 +71,8 @@ def _axes(target: Target, predictive: Predictive, posterior: Posterior) -> Axes:
 
 
 def _posterior_mean(target: Target, predictive: Predictive, posterior: Posterior, axes: Axes) -> FloatArray:
-    """(M, n)"""
-    unit = target.unit(*_moments(predictive, posterior))
+    """Over the random effects and the histories, (M, subjects)."""
+    unit, history = target.unit(*_moments(predictive, posterior)), target.history
 
     def average(sample: Sample, subjects: IndexArray) -> FloatArray:
         eta = sample.placement.linear(predictive.offset[:, subjects], predictive.loading[..., subjects])
@@ -68,11 +80,13 @@ def _posterior_mean(target: Target, predictive: Predictive, posterior: Posterior
             values = target.expected(eta, predictive.remainder_variance[:, subjects, None])
         else:
             values = target.values(eta, subjects, predictive.renewal_of(subjects))
-        return sample.mean(values) / unit[:, subjects]
+        means = sample.mean(values) / unit[:, subjects]
+        return means if history.mixture is None else np.vstack([means, sample.loglike])
 
     tolerance = _RESPONSE_TOLERANCE if predictive.past.responses else _TOLERANCE
     seeds = np.zeros(unit.shape[1], dtype=np.intp)  # a subject's prediction must not depend on its company
-    return unit * integrate(predictive.past, posterior, average, tolerance, seeds, axes, len(predictive.offset)).values
+    means = integrate(predictive.past, posterior, average, tolerance, seeds, axes, len(predictive.offset)).values
+    return unit * means if history.mixture is None else history.given(means[-1]).subject_means(unit * means[:-1])
 
 
 def _forecast(target: Target, theta: FloatArray, limits: Uncertainty | None) -> FloatArray:
@@ -81,7 +95,8 @@ def _forecast(target: Target, theta: FloatArray, limits: Uncertainty | None) -> 
     posterior = approximate(predictive.past)
     has_draws = limits is not None and len(limits.shifts) > 0
     if isinstance(target, MarkerTarget) and not len(predictive.past.offset) and not has_draws:
-        return _normal_forecast(target, *_moments(predictive, posterior), limits)
+        # Without the hazard, all histories of a subject give the same.
+        return target.history.subject_means(_normal_forecast(target, *_moments(predictive, posterior), limits))
     axes = _axes(target, predictive, posterior)
     mean = _posterior_mean(target, predictive, posterior, axes)[None]
     if limits is None:
@@ -110,14 +125,16 @@ def forecast_risks(
 ) -> FloatArray:
     """The risk of any event, and ``by_cause`` then of each cause, between the end of the history and some times.
 
-    ``future`` has the nodes from there to the last time. Returns the mean, or the mean and its two limits:
-    (1 or 3, 1 or 1 + C, T, n). With a ``process``, the rows are those of its outcome.
+    ``future`` has the nodes from there to the last time, with each history as a subject. Returns the mean, or the
+    mean and its two limits: (1 or 3, 1 or 1 + C, T, n). With a ``process``, the rows are those of its outcome.
     """
     causes = history.n_causes
     rows = 1 + causes * by_cause if process is None else process.n_rows
     out = np.empty((1 if limits is None else 3, rows, len(times), history.n))
-    for subjects in _groups(history, future.nodes.counts * causes, out[0, ..., 0].size, limits):
-        ahead = future.batch(subjects)
+    histories = _histories_of(history)
+    most_nodes = np.maximum.reduceat(future.nodes.counts, histories.edges[:-1])
+    for subjects in _groups(history, most_nodes * causes, out[0, ..., 0].size, limits):
+        ahead = future.batch(histories.take(subjects)[1])
         paths = None if process is None else Paths(process, ahead, times)
         values = _forecast(RiskTarget(history.batch(subjects), ahead, times, by_cause, paths), theta, limits)
         out[..., subjects] = values.reshape(len(out), -1, len(times), len(subjects))  # one cause is any event too
@@ -135,7 +152,7 @@ def forecast_markers(
     for subjects in _groups(history, np.full(history.n, size), size, limits):
         batch = history.batch(subjects)
         for part in parts:
-            trajectories = [trajectory(k).take(subjects) for k in part.markers]
+            trajectories = [trajectory(k).take(batch.subjects) for k in part.markers]
             values = _forecast(MarkerTarget(batch.part(*part), trajectories, layout.part(*part)), theta, limits)
             for k, of_marker in zip(part.markers, np.split(values, len(part.markers), axis=1), strict=True):
                 out[:, k][..., subjects] = of_marker

@@ -1,4 +1,7 @@
-"""The limits of a prediction: quantiles of an importance sample of each subject's posterior."""
+"""The limits of a prediction: quantiles of an importance sample of each subject's posterior.
+
+Each subject of a batch has H histories, side by side, and its sample joins theirs. H is 1 if its times were seen.
+"""
 
 from __future__ import annotations
 
@@ -7,9 +10,11 @@ from itertools import groupby, islice
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from ..._types import FloatArray, IndexArray
 from .. import stacks
+from ..data import Batch
 from ..integral.approximation import Posterior, approximate
 from ..integral.quadrature import BLOCK_VALUES, Axes
 from ..ragged import in_blocks
@@ -46,6 +51,25 @@ def weighted_quantiles(sample: WeightedValues, alpha: float) -> FloatArray:
         low, high = np.moveaxis(np.take_along_axis(sample.values, np.take_along_axis(order, around, 2), 2), 2, 0)
         quantiles.append(low + (high - low) * np.clip((level - left) / np.maximum(right - left, 1e-300), 0, 1))
     return np.array(quantiles)
+
+
+def _log_weights(history: Batch) -> FloatArray:
+    """log w, (subjects, H)."""
+    if history.mixture is None:
+        return np.zeros((history.n, 1))
+    return history.mixture.log_weight.reshape(len(history.mixture.histories.counts), -1)
+
+
+def _by_subject(sample: WeightedValues, log_weight: FloatArray, bound: FloatArray) -> WeightedValues:
+    """Join the samples of each subject's histories, which count in proportion to w exp(bound).
+
+    Their weights are relative to exp(bound), so that makes each count with w times its exact likelihood.
+    """
+    n, size = log_weight.shape
+    if size == 1:
+        return sample
+    weights = sample.weights * softmax(log_weight + bound.reshape(n, size), axis=1).reshape(-1, 1)
+    return WeightedValues(sample.values.reshape(len(sample.values), n, -1), weights.reshape(n, -1))
 
 
 def _dimension(predictive: Predictive) -> int:
@@ -106,16 +130,17 @@ def limits_at_estimate(
     target: Target, predictive: Predictive, posterior: Posterior, axes: Axes, alpha: float
 ) -> FloatArray:
     """The limits (2, M, n) from the uncertainty of the random effects alone."""
-    points = _point_counts(predictive, axes, alpha)
+    log_weight = _log_weights(target.history)
+    histories = np.arange(log_weight.size).reshape(log_weight.shape)
+    points = _point_counts(predictive, axes, alpha)[histories].max(axis=1)
     limits, done = [], []
     for size in np.unique(points).tolist():
-        for block in in_blocks(
-            np.flatnonzero(points == size), 1 + BLOCK_VALUES // (size * (len(predictive.offset) + 1))
-        ):
-            z = even_points(_dimension(predictive), size).T[None]
-            root = axes.root[..., block]
-            sample = _importance_sample(target, predictive.take(block), posterior.take(block), root, z, block)
-            limits.append(weighted_quantiles(sample, alpha))
+        values_per_subject = size * histories.shape[1] * (len(predictive.offset) + 1)
+        for block in in_blocks(np.flatnonzero(points == size), 1 + BLOCK_VALUES // values_per_subject):
+            z, rows = even_points(_dimension(predictive), size).T[None], histories[block].ravel()
+            root = axes.root[..., rows]
+            sample = _importance_sample(target, predictive.take(rows), posterior.take(rows), root, z, rows)
+            limits.append(weighted_quantiles(_by_subject(sample, log_weight[block], posterior.bound[rows]), alpha))
             done.append(block)
     return np.concatenate(limits, axis=2)[..., np.argsort(np.concatenate(done))]
 
@@ -136,7 +161,7 @@ def limits_over_draws(
 
     The draws share one set of points, of which each takes a few.
     """
-    n = len(posterior.bound)
+    n, log_weight = len(posterior.bound), _log_weights(target.history)
     first, values, weights = 0, [], []
     for predictive, draws in _joined((target.predictive(theta, shift) for shift in shifts), n):
         subjects = np.tile(np.arange(n), draws)
@@ -145,6 +170,7 @@ def limits_over_draws(
         by_draw = all_points.reshape(POINTS_PER_DRAW, len(shifts), -1)
         points = by_draw[:, first : first + draws].transpose(1, 2, 0).repeat(n, axis=0)
         sample = _importance_sample(target, predictive, near, near.root, points, subjects)
+        sample = _by_subject(sample, np.tile(log_weight, (draws, 1)), near.bound)
         values += np.split(sample.values, draws, axis=1)
         weights += np.split(sample.weights, draws)
         first += draws

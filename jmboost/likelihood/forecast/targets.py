@@ -61,9 +61,10 @@ def _without_product(past: Integrand, history: Batch, shift: FloatArray | None) 
     """
     if shift is None or not history.n_causes:
         return past
-    offset = past.offset.copy()
-    offset[past.exposure.rows] -= fixed_log_hazard_product(history, shift).reshape(-1, history.n)
-    return replace(past, offset=offset)
+    product = fixed_log_hazard_product(history, shift).reshape(-1, history.n)
+    offset, events = past.offset.copy(), history.events
+    offset[past.exposure.rows] -= product
+    return replace(past, offset=offset, constant=past.constant - (events.counts * product[events.rows]).sum(axis=0))
 
 
 def _accumulate(rows: FloatArray) -> FloatArray:

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _SHORT_FORM = 4  # axes, for one marker: without the residuals against time and the random effects
 
 
-def plot_diagnostics(found: Diagnostics, ax: AxesLike | None) -> Figure:
+def plot_diagnostics(found: Diagnostics, has_drawn_times: bool, ax: AxesLike | None) -> Figure:
     """Four panels for each marker, then the martingale residuals against each, then the Cox-Snell residuals."""
     is_short = style.count_of(ax) == _SHORT_FORM and len(found.markers) == 1
     count = _SHORT_FORM if is_short else 5 * len(found.markers) + 1
@@ -36,7 +36,7 @@ def plot_diagnostics(found: Diagnostics, ax: AxesLike | None) -> Figure:
             _draw_random_effects(next(panels), marker)
     for marker in found.markers:
         _draw_martingale(next(panels), marker, found.causes)
-    _draw_cox_snell(next(panels), found)
+    _draw_cox_snell(next(panels), found, has_drawn_times)
     return drawn.figure
 
 
@@ -103,7 +103,7 @@ def _draw_martingale(panel: Axes, marker: MarkerResiduals, causes: tuple[str, ..
     style.label(panel, f"{marker.name} at the first visit", "observed less expected events", title)
 
 
-def _draw_cox_snell(panel: Axes, found: Diagnostics) -> None:
+def _draw_cox_snell(panel: Axes, found: Diagnostics, has_drawn_times: bool) -> None:
     for c, residuals in enumerate(found.cox_snell):
         steps, line = nelson_aalen(*residuals), style.series(c)
         name = style.text(found.causes[c]) if found.causes else "with 95% limits"
@@ -112,4 +112,5 @@ def _draw_cox_snell(panel: Axes, found: Diagnostics) -> None:
     panel.axline((0, 0), slope=1, **style.GUIDE_LINE)
     panel.set(xlim=(0, None), ylim=(0, None))
     panel.legend(loc="upper left", **style.LEGEND)
-    style.label(panel, "Cox-Snell residual", "Nelson-Aalen cumulative hazard", "Cox-Snell residuals")
+    title = "Cox-Snell residuals" + ", with unseen times drawn from the model" * has_drawn_times
+    style.label(panel, "Cox-Snell residual", "Nelson-Aalen cumulative hazard", title)

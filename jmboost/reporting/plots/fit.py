@@ -59,6 +59,7 @@ def _draw_risks(panel: Axes, found: Agreement, cause: int) -> None:
 def _draw_counts(panel: Axes, found: Agreement, cause: int) -> None:
     """For an event that does not end follow-up."""
     for j, group in enumerate(found.groups):
+        assert group.counts is not None
         (times, counts), line = group.counts, style.series(j)
         steps = np.pad(np.append(0.0, counts[cause]), (0, 1), mode="edge")
         panel.plot(group.times, group.risk[1 + cause], **line, zorder=3)
@@ -71,13 +72,13 @@ def _draw_counts(panel: Axes, found: Agreement, cause: int) -> None:
 def _draw_risk(panel: Axes, group: GroupAgreement, row: int, number: int, has_band: bool) -> None:
     """``row`` is 0 for any event, which is drawn as survival, and else the cause."""
     observed, line = group.observed, style.series(number)
+    panel.plot(group.times, group.risk[row] if row else 1 - group.risk[row], **line, zorder=3)
+    if observed is None:
+        return
     # The steps start at no risk, and run on to the group's last follow-up.
     times = np.concatenate([group.times[:1], observed.times, group.times[-1:]])
     steps = np.pad([observed.risk[row], observed.lower[row], observed.upper[row]], [(0, 0), (1, 0)])
-    steps, model = np.pad(steps, [(0, 0), (0, 1)], mode="edge"), group.risk[row]
-    if row == 0:
-        steps, model = 1 - steps, 1 - model
-    panel.plot(group.times, model, **line, zorder=3)
+    steps = np.pad(steps if row else 1 - steps, [(0, 0), (0, 1)], mode="edge")
     panel.step(times, steps[0], where="post", color=line["color"], linewidth=0.7)
     if has_band:
         style.band(panel, times, steps[1], steps[2], line["color"], step="post").set_alpha(0.12)
@@ -92,8 +93,11 @@ def _legend_entries(found: Agreement) -> dict[str, Artist]:
     entries: dict[str, Artist] = {
         "model": Line2D([], [], color=colour, linewidth=1.6),
         "observed mean, 95% limits": Line2D([], [], color=colour, marker="o", markerfacecolor="white", linestyle=""),
-        estimate: Line2D([], [], color=colour, linewidth=0.7),
     }
+    if found.groups[0].observed is None:
+        entries[style.MODEL_ONLY] = Line2D([], [], linestyle="")
+    else:
+        entries[estimate] = Line2D([], [], color=colour, linewidth=0.7)
     for j, group in enumerate(found.groups):
         if group.name:
             look = style.series(j) | style.symbols(j)

@@ -27,8 +27,11 @@ def plot_states(found: StateAgreement, ax: AxesLike | None) -> Figure:
             look: style.Look = {"facecolor": style.series(j)["color"], "edgecolor": "white", "alpha": 0.55}
             look["hatch"] = _HATCHES[j // len(style.COLOURS) % len(_HATCHES)]
             panel.fill_between(times, top - height, top, **look, linewidth=0.8, label=style.text(state))
-        for border in np.cumsum(group.observed.probability, axis=0)[:-1]:
-            panel.step(group.observed.times, border, where="post", color=style.INK, lw=0.8, label="Aalen-Johansen")
+        if (observed := group.observed) is None:
+            panel.plot([], [], linestyle="", label=style.MODEL_ONLY)
+        else:
+            for border in np.cumsum(observed.probability, axis=0)[:-1]:
+                panel.step(observed.times, border, where="post", color=style.INK, lw=0.8, label="Aalen-Johansen")
         panel.set(xlim=(times[0], times[-1]), ylim=(0, 1))
         style.label(panel, found.time_name, "probability, stacked", group.name)
     style.legend(drawn, columns=5)

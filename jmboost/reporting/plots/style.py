@@ -32,6 +32,7 @@ Look = dict[str, Any]  # keyword arguments of matplotlib
 
 GUIDE_LINE: Look = {"color": GUIDE, "linewidth": 0.8, "zorder": 1.5}
 LEGEND: Look = {"frameon": False, "fontsize": SMALL, "handlelength": 2.4}
+MODEL_ONLY = "interval-censored: model only"  # in a legend, in place of an estimate that needs exact times
 
 
 def series(number: int) -> Look:
