@@ -22,7 +22,7 @@ from .means import mean_outcome
 from .reduced_model import ReducedModel
 from .residuals import linear_predictor, predictor_variance
 from .sample import Curve, WeightedSample, binned_means, group_means, groups_along
-from .unseen import has_unseen_ends, has_unseen_times, node_probabilities
+from .unseen import node_probabilities
 
 _POINTS = 41  # of a curve of risks
 
@@ -69,12 +69,12 @@ def agreement(fit: Fit, table: Table, groups: Subgroups, markers: Sequence[int])
             risk = _risk_while_observed(model, group, times)
         else:
             risk = mean_outcome(fit, group, FollowUp.unknown(group), times, None)[0]
-        observed = None if has_unseen_ends(schema, table) else aalen_johansen(group, data.n_causes)
-        counts = None if has_unseen_times(table) else mean_counts(group, data.n_causes)
+        observed = aalen_johansen(group, data.n_causes) if table.unseen is None or not schema.ends_in_interval else None
+        counts = mean_counts(group, data.n_causes) if table.unseen is None else None
         found.append(GroupAgreement(name, means, observed, times, risk, counts))
     names = [fit.encoding.markers[k].name for k in markers]
     is_binary = [data.markers[k].family.name == "binomial" for k in numbers]
-    if has_unseen_times(table) and not has_unseen_ends(schema, table):
+    if table.unseen is not None and not schema.ends_in_interval:
         # An unseen onset hides from which state a subject left the study, but not when.
         return Agreement(schema.time, names, is_binary, (), np.array([True]), found)
     return Agreement(schema.time, names, is_binary, schema.causes, schema.graph.ends_follow_up, found)

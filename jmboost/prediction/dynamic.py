@@ -166,7 +166,7 @@ def risks(
     limits, blocks = _of_reduced(limits, model), []
     for subjects in _blocks(table, sum(ahead.rule.sizes)):
         block = table.take(subjects)
-        exact = block if block.unseen is None else exact_histories(model.encoding, block).table
+        exact = exact_histories(model.encoding, block).table
         history, process = model.encoding.arrays(block), process_of(ahead, exact, times, outcome)
         future = replace(ahead.arrays(exact, exact.end, np.maximum(exact.end, times.max())), at_risk=None)
         blocks.append(forecast_risks(history, future, times, model.theta, limits, outcome != "survival", process))

@@ -17,7 +17,6 @@ from .groups import Subgroups
 from .means import mean_outcome
 from .reduced_model import ReducedModel
 from .sample import WeightedSample
-from .unseen import has_unseen_times
 
 _POINTS = 49  # of the model's curves
 
@@ -90,6 +89,6 @@ def state_agreement(fit: Fit, table: Table, groups: Subgroups) -> StateAgreement
             expected = _states_while_observed(model, group, times)
         else:
             expected = mean_outcome(fit, group, FollowUp.unknown(group), times, None, "states")[0]
-        observed = None if has_unseen_times(table) else observed_states(group, schema.graph)
+        observed = observed_states(group, schema.graph) if table.unseen is None else None
         found.append(GroupStates(name, observed, StateCurves(times, expected)))
     return StateAgreement(schema.time, schema.graph.states, found)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._types import FloatArray
@@ -10,18 +12,34 @@ from ..design.onsets import exact_histories
 from ..likelihood.data import JointData
 from ..likelihood.integral.point import split
 from ..likelihood.integral.subjects import batch_groups, loglike_of, parts_at
-from ..tables.table import Schema, Table
+from ..tables.table import Schema, Table, Unseen, not_after
 
 
-def has_unseen_times(table: Table) -> bool:
-    return table.unseen is not None and bool(table.unseen.cause.any())
+def known_at(schema: Schema, table: Table, landmark: float) -> Table:
+    """``table.until(landmark)``, with nobody known free of an interval-censored state past its last visit by then.
 
-
-def has_unseen_ends(schema: Schema, table: Table) -> bool:
-    """Whether an event that ends follow-up is known only to lie in an interval."""
+    Only those who lived on can have been found free of it later, so that finding would give their outcome away.
+    """
+    known = table.until(landmark)
     if table.unseen is None:
-        return False
-    return bool(schema.graph.ends_follow_up[table.unseen.cause[table.unseen.cause > 0] - 1].any())
+        return known
+    graph, everyone = schema.graph, np.arange(len(table.ids))
+    state = known.state_before(graph, everyone, np.full(len(everyone), np.inf))
+    cause = graph.event_between[state, graph.states.index(str(schema.unseen_state))]
+    last_seen = known.entry.copy()
+    np.maximum.at(last_seen, known.subject, known.time)
+    np.maximum.at(last_seen, known.passed.subject, known.passed.time)
+    left = np.where(table.unseen.cause > 0, np.minimum(table.unseen.left, last_seen), last_seen)
+    is_open = (cause > 0) & ~not_after(known.end, left)
+    is_diagnosed = table.unseen.is_certain & not_after(table.unseen.right, landmark)
+    unseen = Unseen(
+        left=np.where(is_diagnosed, table.unseen.left, left),
+        right=np.where(is_diagnosed, np.minimum(table.unseen.right, landmark), landmark),
+        cause=np.where(is_diagnosed, table.unseen.cause, cause * is_open),
+        is_certain=is_diagnosed,
+        level=table.unseen.level,
+    )
+    return replace(known, unseen=unseen.if_any())
 
 
 def _history_probabilities(data: JointData, theta: FloatArray) -> FloatArray:
@@ -62,4 +80,5 @@ def with_drawn_histories(design: Design, theta: FloatArray) -> Design:
     drawn = np.searchsorted(cumulated, np.arange(design.data.n) + np.random.default_rng(1).uniform(size=design.data.n))
     drawn = drawn.clip(of_subjects.edges[:-1], of_subjects.edges[1:] - 1)
     table = exact_histories(design.encoding, design.table).table.take(drawn)
+    table = replace(table, intervals=table.at_risk)
     return Design(design.encoding, table, design.encoding.arrays(table))

@@ -26,7 +26,6 @@ from .accuracy import Scored, percentiles
 from .dynamic import need_distribution, warn_if_far
 from .reduced_model import ReducedModel
 from .sample import WeightedSample
-from .unseen import has_unseen_ends, has_unseen_times
 from .window import Window
 
 _RECORDING = threading.RLock()  # the filters of warnings belong to the process, so its threads record them in turn
@@ -60,11 +59,11 @@ def _with_common_sampling(table: Table, other: Table) -> tuple[Table, Table]:
 
 def _need_exact_outcome(schema: Schema, table: Table, window: Window) -> None:
     """An interval leaves open who was at risk at the landmark, and who is a case by the horizon."""
-    if not has_unseen_times(table):
+    if table.unseen is None:
         return
     problem = "The AUC, the Brier score and calibration need exact event times, and these data are interval-censored"
     held_out = "Compare models by loglike() on held-out subjects, or score subjects whose times are exact."
-    if has_unseen_ends(schema, table) or not schema.graph.ends_follow_up.any():
+    if schema.ends_in_interval or not schema.graph.ends_follow_up.any():
         raise NotAvailableError(f"{problem}. {held_out}")
     if window.cause:
         raise NotAvailableError(
