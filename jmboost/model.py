@@ -16,6 +16,7 @@ from .boosting.gradient.start import Start
 from .design.arguments import Arguments, AssociationLike, ByEvent, ByMarker, FamilyLike, Knots, Missing, event_name
 from .design.build import build_design
 from .design.encoding import Design
+from .design.events import EventTime
 from .design.specification import ReStructure
 from .fitting.boost import Boosting, MarginalBoosting
 from .fitting.checks.run import check_data, checked
@@ -86,7 +87,7 @@ class JointBoost:
         data: TableLike,
         id: str,
         time: str,
-        event_time: str | Mapping[str, str],
+        event_time: EventTime,
         event: str | Mapping[str, str],
         survival_data: TableLike | None = None,
         entry: str | None = None,
@@ -143,9 +144,12 @@ class JointBoost:
             One row per visit, from pandas, polars or another library that narwhals reads.
         id, time : str
             The columns of the subject and of the visit's time.
-        event_time : str or dict
+        event_time : str, pair of str, or dict
             The column of the time of the event or of censoring, with the unit and origin of ``time``. With
             ``transitions`` and one row per subject, a dict with a column for each state that can be entered.
+            A pair ``("left", "right")`` is for interval censoring: an event lies in (left, right], equal times are
+            exact, and a missing left is the entry. Without an event, left is the last time known free of it. In the
+            dict, one state that can be left may have a pair; a subject may then have entered it unseen after left.
         event : str or dict
             A 0/1 or boolean column, an expression such as ``"status == 2"``, or a dict of those by cause. With
             ``transitions``, a dict of those by the state that is entered, or the column of the state in which each

@@ -15,7 +15,7 @@ from ..formulas.wording import near_match, quote
 from ..likelihood.hazard.baseline import BASELINES, BaselineKind, Clock
 from ..likelihood.markers.families import FAMILIES, Family, FamilyName
 from ..tables.table import Schema
-from .events import states_of, with_recurrences, with_transitions
+from .events import EventTime, left_and_right, states_of, with_recurrences, with_transitions
 from .specification import ReStructure
 
 
@@ -48,7 +48,7 @@ class Arguments:
     candidates: str | Sequence[str] | None
     id: str
     time: str
-    event_time: str | Mapping[str, str]
+    event_time: EventTime
     event: str | Mapping[str, str]
     entry: str | None
     strata: str | Sequence[str] | None
@@ -104,9 +104,9 @@ class Arguments:
     def schema(self) -> Schema:
         """The roles of the columns. Their types are learned when the table is read."""
         optional = ("entry", "weights", "cluster", "state")
-        event_time = "" if isinstance(self.event_time, Mapping) else self.event_time
-        for argument in ("id", "time", "event_time", *optional):
-            name = event_time if argument == "event_time" else getattr(self, argument)
+        left, event_time = left_and_right("" if isinstance(self.event_time, Mapping) else self.event_time, "event_time")
+        for argument in ("id", "time", *optional):
+            name = getattr(self, argument)
             if not isinstance(name, str) and not (argument in optional and name is None):
                 raise ValueError(f"{argument} must be the name of a column, not {type(name).__name__}.")
         causes = tuple(map(str, self.event)) if isinstance(self.event, Mapping) else ()
@@ -117,7 +117,7 @@ class Arguments:
             )
         roles = self.id, self.time, event_time, events, causes
         columns = {argument: getattr(self, argument) for argument in optional}
-        schema = Schema(*roles, self.missing, levels={}, strata=_strata(self.strata), **columns)
+        schema = Schema(*roles, self.missing, levels={}, strata=_strata(self.strata), left_time=left, **columns)
         return with_recurrences(with_transitions(schema, self.transitions, self.event_time), self.recurrent)
 
 

@@ -17,21 +17,29 @@ from ..likelihood.columns import Columns
 from ..likelihood.data import NO_MODIFIER, Association, JointData, Marker
 from ..likelihood.hazard.forms import UNITS, VALUE, Form, apply_forms
 from ..likelihood.hazard.time_rule import Nodes
+from ..likelihood.histories import Histories
 from ..likelihood.ragged import Ragged
-from ..tables.table import Block, Rows
+from ..tables.table import Block, Rows, Table
 from .markers import MarkerModel, n_columns
 from .timeline import Timeline
 
 _BLOCK_NODES = 250_000  # evaluated at once; the temporary arrays of a larger study then stay small
 
 
-def joint_data(timeline: Timeline, nodes: Nodes, with_outcomes: bool = True) -> JointData:
-    """Without outcomes, the subjects have no visits."""
-    encoding, table = timeline.encoding, timeline.table
+def joint_data(
+    timeline: Timeline, nodes: Nodes, table: Table, histories: Histories | None = None, with_outcomes: bool = True
+) -> JointData:
+    """The timeline and the nodes are those of the table's subjects, or else of their ``histories``.
+
+    Without outcomes, the subjects have no visits.
+    """
+    encoding, rows = timeline.encoding, nodes.rows
+    if histories is not None:
+        rows = Ragged(np.diff(rows.edges[histories.of_subjects.edges]))
     visits = table.visits(encoding.schema)
     if not with_outcomes:
         visits = visits.take(np.arange(0))
-    places = _Places(timeline, nodes, visits)
+    places = _Places(table, timeline, nodes, visits)
     return JointData(
         markers=tuple(map(places.marker, encoding.markers, encoding.covariance_blocks)),
         correlated=encoding.correlated,
@@ -41,7 +49,8 @@ def joint_data(timeline: Timeline, nodes: Nodes, with_outcomes: bool = True) -> 
         is_event=np.equal.outer(1 + np.arange(len(encoding.schema.events)), nodes.cause),
         hazard=places.hazard(),
         modifiers=places.columns(encoding.modifiers, (VALUE,), on_visits=False),
-        nodes=nodes.rows,
+        nodes=rows,
+        histories=histories,
         at_risk=timeline.at_risk(nodes),
         frailty=encoding.frailty,
         sampling_weight=table.sampling_weight,
@@ -53,14 +62,15 @@ def joint_data(timeline: Timeline, nodes: Nodes, with_outcomes: bool = True) -> 
 class _Places:
     """The subjects, visits and time nodes on which terms are evaluated."""
 
-    timeline: Timeline
+    table: Table
+    timeline: Timeline  # of the histories, as are the nodes
     nodes: Nodes
     visits: Rows
     _known: dict[tuple, Columns] = field(default_factory=dict)
 
     @property
     def n(self) -> int:
-        return len(self.nodes.rows.counts)
+        return len(self.table.ids)
 
     @cached_property
     def visit_rows(self) -> Ragged:
@@ -68,20 +78,20 @@ class _Places:
 
     @cached_property
     def _subjects(self) -> Rows:
-        return self.timeline.table.rows(self.timeline.encoding.schema, np.arange(self.n))
+        return self.table.rows(self.timeline.encoding.schema, np.arange(self.n))
 
     @cached_property
     def _changing(self) -> set[str]:
-        return self.timeline.table.changing(self.timeline.encoding.schema)
+        return self.table.changing(self.timeline.encoding.schema)
 
     @cached_property
     def _incomplete(self) -> set[str]:
         """The visit-level covariates with missing values, on visits of markers that do not need them."""
-        block = self.timeline.table.by_visit
+        block = self.table.by_visit
         return {block.names[j] for j in np.flatnonzero(np.isnan(block.values).any(axis=1))}
 
     def marker(self, model: MarkerModel, covariance_blocks: tuple[int, ...]) -> Marker:
-        columns = self.timeline.table.marker.only(model.response.variables).take(np.arange(len(self.visits)))
+        columns = self.table.marker.only(model.response.variables).take(np.arange(len(self.visits)))
         responses = replace(self.visits, by_visit=columns)
         y = self._where_complete([model.response], responses, self._is_measured(model, columns), np.nan)[0]
         y = model.rounded(y)
@@ -107,7 +117,7 @@ class _Places:
     def _has_covariates(self, terms: Sequence[Term]) -> Mask | None:
         """On which visits the terms' covariates are known; None if on all."""
         names = [name for name in variables_of(terms) if name in self._incomplete] if self._incomplete else []
-        return self.timeline.table.by_visit.is_complete(names)[: len(self.visits)] if names else None
+        return self.table.by_visit.is_complete(names)[: len(self.visits)] if names else None
 
     def _where_complete(self, terms: Sequence[Term], rows: Rows, is_complete: Mask | None, fill: float) -> FloatArray:
         """The terms' columns (p, N), with ``fill`` on the other rows."""
@@ -177,7 +187,7 @@ class _Places:
         rows = self.nodes.rows
         out = np.empty((*shape, len(rows)))
         firsts = np.searchsorted(rows.edges, np.arange(0, len(rows) if out.size else 0, _BLOCK_NODES))
-        for first, last in pairwise(np.union1d(firsts, [self.n])):
+        for first, last in pairwise(np.union1d(firsts, [len(rows.counts)])):
             block = slice(rows.edges[first], rows.edges[last])
             subject = np.repeat(np.arange(first, last), rows.counts[first:last])
             out[..., block] = function(subject, block)

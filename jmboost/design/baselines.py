@@ -40,14 +40,16 @@ def choose_baselines(arguments: Arguments, schema: Schema, table: Table) -> Base
 
 
 def event_times(table: Table, cause: int, clock: Clock) -> FloatArray:
-    """Those of one cause, numbered from 0, on a clock."""
+    """Those of one cause, numbered from 0, on a clock. The middle of an interval stands for a time that was not seen."""
+    table = table.at_midpoints()
     events = table.events.keep(table.events.cause == cause + 1)
     return events.time if clock == "total" else table.since_restart(events.subject, events.time)
 
 
 def _longest_gap(table: Table) -> float:
     subject = np.append(table.passed.subject, np.arange(len(table.ids)))
-    return float(table.since_restart(subject, np.append(table.passed.time, table.end)).max())
+    longest = float(table.since_restart(subject, np.append(table.passed.time, table.end)).max())
+    return longest if table.unseen is None else max(longest, float((table.end - table.unseen.left).max()))
 
 
 def _knots_by_cause(given: ByEvent[Knots], kinds: list[BaselineKind], schema: Schema) -> list[int | Sequence[float]]:

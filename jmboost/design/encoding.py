@@ -12,6 +12,7 @@ from .._types import FloatArray, IndexArray, Mask, TableLike
 from ..formulas.gaps import never_needed
 from ..formulas.term import Term, variables_of
 from ..likelihood.data import JointData
+from ..likelihood.histories import Histories
 from ..likelihood.scaling import Scaling
 from ..tables.cleaning import read_table
 from ..tables.source import MarkerNeeds, Needs, Source
@@ -21,6 +22,7 @@ from .arrays import joint_data
 from .catalogue import Catalogue
 from .imputation import Imputation, fillable_columns
 from .markers import MarkerModel, read_only_by_code
+from .onsets import exact_histories, for_time_nodes
 from .probes import changeable_names, probe_of, training_inputs
 from .specification import Specification, distinct
 from .timeline import Timeline
@@ -101,13 +103,23 @@ class Encoding(Specification):
         """
         timeline = Timeline(self, table, table.end if end is None else end)
         if start is not None:
-            return joint_data(timeline, timeline.nodes_between(start, timeline.end))
+            return joint_data(timeline, timeline.nodes_between(start, timeline.end), table)
         entry = np.minimum(table.entry, table.end)
         if not self.entry_correction:
-            return joint_data(timeline, timeline.nodes_at_risk(entry))
+            return self._at_risk(timeline, entry)
         origin = np.minimum(self.baseline.origin, entry)
-        before_entry = joint_data(timeline, timeline.nodes_between(origin, entry), with_outcomes=False)
-        return replace(joint_data(timeline, timeline.nodes_at_risk(origin)), before_entry=before_entry)
+        before_entry = joint_data(timeline, timeline.nodes_between(origin, entry), table, with_outcomes=False)
+        return replace(self._at_risk(timeline, origin), before_entry=before_entry)
+
+    def _at_risk(self, timeline: Timeline, start: FloatArray) -> JointData:
+        """The arrays from each subject's ``start``, (n,). One whose event time was not seen has several histories."""
+        table = timeline.table
+        if table.unseen is None:
+            return joint_data(timeline, timeline.nodes_at_risk(start), table)
+        exact, of_subjects, log_weight = exact_histories(self, for_time_nodes(self, table))
+        timeline = Timeline(self, exact, exact.end)
+        nodes = timeline.nodes_at_risk(start[of_subjects.subject])
+        return joint_data(timeline, nodes, table, Histories(of_subjects, nodes.rows, log_weight))
 
     def restrict(self, keep: Mask) -> Encoding:
         """The model of the learners ``keep``. A term that is kept for one cause stays for all causes that have it.

@@ -16,6 +16,7 @@ from ..tables.table import Table
 from .catalogue import spline_advice
 from .encoding import Design, Encoding
 from .markers import MarkerModel
+from .onsets import exact_histories, for_time_nodes
 
 MAX_EFFECTS_OF_A_MARKER = 10
 MAX_CORRELATED_EFFECTS = 60
@@ -50,6 +51,8 @@ def check_memory(encoding: Encoding, table: Table) -> None:
     n, visits = len(table.ids), len(table.time)
     nodes = n * (sum(encoding.rule.sizes) + 1) + (len(table.intervals) - n) * encoding.rule.size
     nodes += len(table.passed.time)
+    if table.unseen is not None:
+        nodes = nodes * len(exact_histories(encoding, for_time_nodes(encoding, table)).log_weight) // n
 
     def size(terms: Sequence[Term], n_forms: int) -> int:
         varying = visits + nodes * n_forms

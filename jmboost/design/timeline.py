@@ -69,7 +69,7 @@ class Timeline:
         different = by_follow_up[np.unique(values, axis=1, return_index=True)[1]]
         return np.unique(different[np.linspace(0, len(different) - 1, _SUBJECTS_TO_PROBE).astype(int)])
 
-    def _cuts(self) -> list[Edges]:
+    def cuts(self) -> list[Edges]:
         """A lag repeats every edge later on, and adds a kink where it leaves time 0."""
         lags = sorted({form.lag for marker in self.encoding.markers for form in marker.forms} - {0.0})
         lagged = [edges.shifted(lag) for edges in self.pieces.edges for lag in lags]
@@ -89,14 +89,14 @@ class Timeline:
         )
         table, passed = self.table, self.table.passed
         moves = [] if self.encoding.schema.graph.has_one_origin else [Edges(passed.time, passed.subject)]
-        nodes = self.encoding.rule.nodes(spans, table.end, [*self._cuts(), *entries, *moves], self._gap_clock())
+        nodes = self.encoding.rule.nodes(spans, table.end, [*self.cuts(), *entries, *moves], self._gap_clock())
         nodes.cause[nodes.rows.edges[1:] - 1] = table.cause
         return self._with_gaps(nodes.with_events(*passed))
 
     def nodes_between(self, start: FloatArray, end: FloatArray) -> Nodes:
         """Over (start, end] for each subject, whether it is at risk or not, and without events."""
         spans = Spans(np.arange(len(end)), start, end).take(start < end)
-        return self._with_gaps(self.encoding.rule.nodes(spans, end, self._cuts(), self._gap_clock()))
+        return self._with_gaps(self.encoding.rule.nodes(spans, end, self.cuts(), self._gap_clock()))
 
     def _gap_clock(self) -> GapClock | None:
         if not (baselines := self.encoding.baseline.on_clock("gap")):

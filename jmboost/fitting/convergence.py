@@ -11,6 +11,7 @@ from .._messages import listing, warn
 from .._types import FloatArray, IndexArray, Mask
 from ..design.baselines import event_times
 from ..design.encoding import Design, Encoding
+from ..design.onsets import exact_histories, for_time_nodes
 from ..formulas.wording import quote
 from ..likelihood.data import Marker
 from ..likelihood.maximum.exact import Maximum
@@ -28,7 +29,10 @@ class EmptyPiece(NamedTuple):
 
 
 def empty_pieces(design: Design) -> list[EmptyPiece]:
+    """An event whose time was not seen counts wherever it may have happened."""
     encoding, table = design.encoding, design.table
+    if table.unseen is not None:
+        table = exact_histories(encoding, for_time_nodes(encoding, table)).table
     events, empty = table.events, list[EmptyPiece]()
     stratum = encoding.stratum_of(table.rows(encoding.schema, events.subject, events.time))
     for cause, baseline in enumerate(encoding.baseline):

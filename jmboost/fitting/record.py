@@ -16,6 +16,7 @@ from ..design.imputation import count_filled
 from ..likelihood.data import Marker
 from ..likelihood.integral.subjects import markers_in_hazard
 from ..likelihood.layout import Layout
+from ..tables.table import Schema, Table, not_after
 
 CovType = Literal["nonrobust", "robust"]
 
@@ -33,6 +34,7 @@ class Counts:
     intervals: int  # start-stop rows, after those that agree were merged
     clusters: int | None = None
     filled: Mapping[str, int] = field(default_factory=dict)  # the values of each column, the most first
+    censoring: Mapping[str, int] = field(default_factory=dict)  # with a pair of times, the subjects of each kind
 
     @classmethod
     def of(cls, design: Design) -> Counts:
@@ -50,7 +52,27 @@ class Counts:
             intervals=len(table.intervals),
             clusters=None if table.cluster is None else len(np.unique(table.cluster)),
             filled=count_filled(design.encoding.terms, table),
+            censoring=_censoring(design.encoding.schema, table) if design.encoding.schema.has_intervals else {},
         )
+
+
+def _censoring(schema: Schema, table: Table) -> dict[str, int]:
+    """How many subjects have each kind of time for the event with the pair."""
+    events, unseen = table.events, table.unseen
+    if schema.unseen_state is not None:
+        events = events.keep(schema.graph.target[events.cause - 1] == schema.graph.states.index(schema.unseen_state))
+    certain = from_entry = possible = 0
+    if unseen is not None:
+        certain = int(unseen.is_certain.sum())
+        from_entry = int((unseen.is_certain & not_after(unseen.left, table.entry)).sum())
+        possible = int(np.count_nonzero(unseen.cause)) - certain
+    counts = {
+        "exact": len(events.time) - certain,
+        "left-censored": from_entry,
+        "interval-censored": certain - from_entry,
+        "right-censored": len(table.ids) - len(events.time) - possible,
+    }
+    return counts if schema.unseen_state is None else counts | {"possibly unseen": possible}
 
 
 @dataclass(frozen=True)
@@ -226,6 +248,8 @@ def checksums(design: Design) -> tuple[float, ...]:
     data, table = design.data, design.table
     at_risk = table.at_risk
     outcome = [(at_risk.stop - at_risk.start).sum(), table.end.sum(), table.end @ table.end]
+    if table.unseen is not None:
+        outcome[0] += (table.unseen.right - table.unseen.left).sum()
     times = np.bincount(table.events.cause - 1, table.events.time, data.n_causes)
     by_cause = np.column_stack([data.event.sum(axis=1), times])
     by_marker = [_marker_sums(marker, table.time, table.end[table.subject]) for marker in data.markers]

@@ -65,6 +65,7 @@ def _describe_counts(counts: Counts) -> dict[str, Any]:
         "dropped_subjects": counts.dropped_subjects,
         "dropped_visits": counts.dropped_visits,
         "filled": [[name, count] for name, count in counts.filled.items()],
+        "censoring": [[kind, count] for kind, count in counts.censoring.items()],
     }
 
 
@@ -79,6 +80,7 @@ def _read_counts(counts: Mapping[str, Any]) -> Counts:
         dropped_subjects=counts["dropped_subjects"],
         dropped_visits=counts["dropped_visits"],
         filled=dict(counts["filled"]),
+        censoring=dict(counts["censoring"]),
     )
 
 

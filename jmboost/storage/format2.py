@@ -10,15 +10,15 @@ def converted(document: dict[str, Any]) -> dict[str, Any]:
     document["model"]["variables"] |= {"weights": None, "cluster": None}
     document["model"]["variables"]["ranges"] = []
     document["model"]["variables"] |= {"recurrent": [], "transitions": [], "state_times": []}
-    document["model"]["variables"] |= {"state": None, "next_state": None}
+    document["model"]["variables"] |= {"state": None, "next_state": None, "left_time": None, "unseen_state": None}
     document["estimates"]["recalibration"] = None
     document["model"]["imputation"] = None
-    document["counts"] |= {"clusters": None, "filled": []}
+    document["counts"] |= {"clusters": None, "filled": [], "censoring": []}
     if document["estimates"]["inference"] is not None:
         document["estimates"]["inference"]["cov_type"] = "nonrobust"
     if document["rows"] is not None:
         document["rows"]["subjects"] |= {"weight": None, "cluster": None, "first_state": None}
-        document["rows"]["passed_events"] = None
+        document["rows"] |= {"passed_events": None, "unseen_times": None}
     document["model"]["hazard"]["frailty"] = None
     _repeat_for_each_event(document["model"])
     return document

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from ..tables.table import Block, EventRows, Intervals, Table
+from ..tables.table import Block, EventRows, Intervals, Table, Unseen
 
 
 def describe_rows(table: Table) -> dict[str, Any]:
@@ -35,6 +35,7 @@ def describe_rows(table: Table) -> dict[str, Any]:
             "covariates": _describe_columns(intervals.columns),
         },
         "passed_events": table.passed._asdict() if len(table.passed.time) else None,
+        "unseen_times": None if table.unseen is None else table.unseen._asdict(),
     }
 
 
@@ -60,6 +61,7 @@ def read_rows(section: Mapping[str, Any], counts: Mapping[str, Any]) -> Table:
         cluster=subjects["cluster"],
         passed=EventRows(**_checked(section["passed_events"] or {}, "passed events")),
         first_state=subjects["first_state"],
+        unseen=section["unseen_times"] and Unseen(**_checked(section["unseen_times"], "unseen times")),
     )
 
 

@@ -22,6 +22,7 @@ from .risk_intervals import RawIntervals
 from .sampling import check_cluster_count, warn_of_uneven_weights
 from .source import Needs, Source
 from .table import Block, EventRows, Intervals, Schema, Table, describe, not_after
+from .time_pairs import unseen_times
 
 Levels = Mapping[str, list[Level]]
 
@@ -44,7 +45,7 @@ def read_table(
     if not kept.any():
         raise ValueError(f"No subject is left after dropping {losses}.")
     raw.sampling.refuse_missing(raw.source, schema, kept)
-    table = _assemble(raw, kept, used, end)
+    table = _assemble(raw, schema, kept, used, end)
     if training and table.cluster is not None:
         check_cluster_count(table.cluster, schema.cluster)
     if training and table.sampling_weight is not None:
@@ -70,7 +71,7 @@ def _with_types(schema: Schema, raw: RawTable) -> Schema:
     return replace(schema, booleans=(*raw.markers.booleans, *covariates.booleans), invariant=invariant)
 
 
-def _assemble(raw: RawTable, kept: Mask, used: Mask, end: FloatArray) -> Table:
+def _assemble(raw: RawTable, schema: Schema, kept: Mask, used: Mask, end: FloatArray) -> Table:
     """The sorted table of the subjects ``kept`` and the visits ``used``."""
     source, covariates, outcome = raw.source, raw.covariates, raw.outcome
     n, n_markers, data = len(kept), len(raw.needs.markers), source.tables[0]
@@ -96,6 +97,8 @@ def _assemble(raw: RawTable, kept: Mask, used: Mask, end: FloatArray) -> Table:
         passed=passed._replace(time=np.minimum(passed.time, end[passed.subject])),
         first_state=first_state if first_state is not None and first_state.any() else None,
     )
+    if raw.events is not None and raw.events.left is not None:
+        as_given = replace(as_given, unseen=unseen_times(schema, as_given, raw.events.left))
     table = with_sorted_visits(as_given, used, n_markers)
     return with_sorted_subjects(table, np.flatnonzero(kept), n_markers)
 

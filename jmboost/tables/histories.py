@@ -120,10 +120,16 @@ class Histories:
         first_state[events.subject[is_before]] = events.target[is_before]
         return replace(self, first_state=first_state, events=events.keep(~is_unseen))
 
-    def with_time_in_each_state(self, all_times: FloatArray) -> Histories:
-        """Spread successive transitions at one time over the half step of ``all_times`` before it."""
+    def with_time_in_each_state(self, all_times: FloatArray, left: FloatArray | None) -> Histories:
+        """Spread successive transitions at one time over the half step of ``all_times`` before it.
+
+        One that lies somewhere after its subject's ``left`` end (n,) is tied with no later one.
+        """
         events = self.events
         is_tied = (np.diff(events.subject, append=-1) == 0) & not_after(np.roll(events.time, -1), events.time)
+        if left is not None and self.schema.unseen_state is not None:
+            has_pair = events.target == self.schema.graph.states.index(self.schema.unseen_state)
+            is_tied &= ~has_pair | not_after(events.time, left[events.subject])
         if not self.schema.transitions or not is_tied.any():
             return self
         lasts = np.flatnonzero(~is_tied)

@@ -160,12 +160,12 @@ def _drop_empty_intervals(
     everyone = np.arange(len(kept))
     is_never_at_risk = kept & intervals.is_never_at_risk
     if schema.entry is None:
-        return losses.add(is_never_at_risk, everyone, "subjects", f"whose {shown(schema.event_time)} is 0")
+        return losses.add(is_never_at_risk, everyone, "subjects", f"whose {schema.shown_end} is 0")
 
     def fate(events: Mask, verb: str) -> str:
         return f" (events {verb}: {events.sum()})" if events.any() else ""
 
-    reason = f"whose {shown(schema.event_time)} equals {shown(schema.entry)}"
+    reason = f"whose {schema.shown_end} equals {shown(schema.entry)}"
     losses.add(is_never_at_risk, everyone, "subjects", reason + fate(is_never_at_risk & (outcome.cause > 0), "lost"))
     others = kept & ~is_never_at_risk
     reason += fate(others & outcome.event_is_moved, "kept, at the end of the row before")
@@ -194,7 +194,7 @@ def usable_visits(raw: RawTable, kept: Mask, schema: Schema, losses: Losses) -> 
         used &= raw.subjects_with(markers.has_value)[subject]
     else:
         is_late = ~np.isnan(raw.time) & ~not_after(raw.time, raw.outcome.end[subject])
-        reason = f"whose {shown(schema.time)} is after the event time {shown(schema.event_time)}"
+        reason = f"whose {shown(schema.time)} is after the event time {schema.shown_end}"
         used &= ~losses.add(used & is_late, subject, "visits", reason, _LATE_VISITS)
     if raw.needs.has_several_markers:
         used &= ~losses.add_incomplete([raw.clock], used, subject, "visits")

@@ -96,3 +96,5 @@ def _subject_keys(table: Table, n_markers: int) -> Iterator[FloatArray | IndexAr
         yield table.first_state
     for of_events in (table.passed.cause, table.passed.time):
         yield np.bincount(table.passed.subject, of_events, len(table.ids))
+    if table.unseen is not None:
+        yield table.unseen.left

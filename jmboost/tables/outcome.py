@@ -19,6 +19,7 @@ from .risk_intervals import RawIntervals, from_zero, read_event_times, read_inte
 from .source import Needs, Reader, Source
 from .state_columns import NO_STATE, StateTimes, as_written, read_labels
 from .table import Block, EventRows, Schema, not_after
+from .time_pairs import TimePair
 
 
 class Outcome(NamedTuple):
@@ -31,6 +32,7 @@ class Outcome(NamedTuple):
     event_is_lost: Mask  # it stood on an interval of length 0, after a gap
     passed: EventRows
     first_state: IndexArray
+    left: FloatArray | None = None  # the left ends of a pair of times
 
     @classmethod
     def without_events(cls, first_state: IndexArray, status: Block) -> Outcome:
@@ -39,13 +41,16 @@ class Outcome(NamedTuple):
         return cls(np.full(n, np.inf), np.zeros(n, dtype=int), status, never, never, EventRows(), first_state)
 
 
-def read_follow_up(source: Source, schema: Schema, needs: Needs) -> RawIntervals:
+def read_follow_up(source: Source, schema: Schema, needs: Needs, training: bool) -> RawIntervals:
     """When the subjects are at risk, as far as ``needs`` asks."""
     table = table_of_entry(source, schema.entry)
     n, stops = len(source.ids), None
     if schema.state_times and needs.outcome:
         end = StateTimes.read(source, schema, as_written(schema), training=False).end
         stops = Block((schema.event_time,), end[source.subject][None])
+    elif schema.ends_in_interval and needs.outcome:
+        end = TimePair.of_final_event(source, schema, training).end
+        stops = Block((str(schema.left_time),), end[source.subject][None])  # only a left end can be missing
     if schema.entry is not None and needs.markers:
         return read_intervals(source, schema, table or source.tables[0], needs.outcome, stops)
     if table is not None:
@@ -102,7 +107,8 @@ def _columns_by_event(schema: Schema, columns: Collection[Hashable]) -> list[lis
     written, state = as_written(schema), [] if schema.state is None else [schema.state]
     times = [schema.state_times.get(cause, schema.event_time) for cause in written.causes or [""]]
     names = [[event] if schema.next_state else columns_of_event(event, columns) for event in written.events]
-    return [[*state, *of_event, time] for of_event, time in zip(names, times, strict=True)]
+    lefts = [[str(schema.left_time)] * (cause == schema.unseen_state) for cause in written.causes or [""]]
+    return [[*state, *of_event, *left, time] for of_event, left, time in zip(names, lefts, times, strict=True)]
 
 
 def history_columns(schema: Schema, columns: Collection[Hashable] = ()) -> list[str]:
@@ -152,7 +158,8 @@ class _EventReader:
         is_later = ~not_after(events.time, np.minimum(end, self._limit)[events.subject])
         reported = self._checked(events.keep(~is_later), end, self._is_complete(status))
         all_times = np.append(self.intervals.start, self.intervals.stop)
-        histories = reported.while_at_risk(self._entry).with_time_in_each_state(all_times)
+        left = self._left_ends(by_state)
+        histories = reported.while_at_risk(self._entry).with_time_in_each_state(all_times, left)
         final, cause = histories.rows(histories.is_final), np.zeros(len(end), dtype=int)
         cause[final.subject] = final.cause
         if by_state is not None and self.landmark is None:
@@ -164,9 +171,15 @@ class _EventReader:
         is_moved = source.subjects.any(on_empty_rows.subject[on_empty_rows.is_at_risk])
         is_lost = source.subjects.any(on_empty_rows.subject[~on_empty_rows.is_at_risk])
         is_lost |= source.subjects.any(events.subject[is_later]) & (cause == 0) & (self.landmark is None)
-        return Outcome(
-            end, cause, status, is_moved, is_lost, histories.rows(~histories.is_final), histories.first_state
-        )
+        passed = histories.rows(~histories.is_final)
+        return Outcome(end, cause, status, is_moved, is_lost, passed, histories.first_state, left)
+
+    def _left_ends(self, by_state: StateTimes | None) -> FloatArray | None:
+        if self.schema.ends_in_interval:
+            return TimePair.of_final_event(self.source, self.schema, self.training).left
+        if by_state is not None and self.landmark is None:
+            by_state.refuse_later_left_ends(self.schema)
+        return None if by_state is None else by_state.left
 
     def _checked(self, events: Reported, end: FloatArray, is_complete: Mask) -> Histories:
         schema, subject = self.schema, self.intervals.subject

@@ -69,7 +69,7 @@ def read_raw_table(source: Source, schema: Schema, needs: Needs, training: bool,
     present = without_absent_markers(source, needs) if is_prediction else needs
     present = _without_start_stop_rows(source, schema, present)
 
-    intervals = read_follow_up(source, schema, present)
+    intervals = read_follow_up(source, schema, present, training)
     has_clock = needs.time or (intervals.table is not None and schema.time in source.tables[0])
     clock = Reader(source, "time=").read_visits([schema.time] if has_clock else [])
     refuse_infinite(clock, source.ids, source.visit_subject)

@@ -115,7 +115,7 @@ def read_intervals(
     """
     starts = _read_starts(source, schema)
     has_stops = any(schema.event_time in table for table in _tables_of_event_time(source, schema))
-    if stops is None and (needs_stops or has_stops):
+    if stops is None and (needs_stops or (has_stops and not schema.ends_in_interval)):
         stops = read_event_times(source, schema)
     bounds = starts.join(stops or Block((schema.event_time,), np.full_like(starts.values, np.nan)))
     times, varies = source.subjects.collapse(bounds)
@@ -249,7 +249,7 @@ def with_given_stops(intervals: RawIntervals, source: Source, schema: Schema) ->
 def _checked(intervals: RawIntervals, source: Source, schema: Schema) -> RawIntervals:
     """Make times equal that miss each other by rounding, and refuse intervals that run backwards or overlap."""
     start = np.where(_same_time(intervals.start, intervals.stop), intervals.stop, intervals.start)
-    names = f"({shown(schema.entry)}, {shown(schema.event_time)}]"
+    names = f"({shown(schema.entry)}, {schema.shown_end}]"
     if len(backwards := np.flatnonzero(intervals.stop < start)):
         first = backwards[0]
         raise ValueError(

@@ -19,6 +19,7 @@ from .event_expressions import Status, indicators, read_status
 from .risk_intervals import read_event_times
 from .source import Reader, Source
 from .table import Block, Schema, describe, not_after
+from .time_pairs import TimePair
 
 NO_STATE = -1.0
 _ONE_ROW = "With a time for each state, a subject has one value. For start-stop rows, give event_time as one column."
@@ -60,6 +61,7 @@ class StateTimes(NamedTuple):
     is_entered: Mask  # (K, n)
     times: Block  # (K, n), at which each state was entered, or else up to which it was not
     end: FloatArray  # (n,), of follow-up; NaN if it is not known
+    left: FloatArray | None  # (n,), the left ends of the state that has a pair of times
 
     @classmethod
     def read(cls, source: Source, schema: Schema, written: Schema, training: bool) -> StateTimes:
@@ -67,7 +69,13 @@ class StateTimes(NamedTuple):
         status = read_status(source, written, training)
         values = per_subject(status.reader, status.block, lambda *_: _ONE_ROW)
         is_entered = indicators(status, written, values, np.arange(len(source.ids)))
-        columns = [read_event_times(source, replace(schema, event_time=schema.state_times[s])) for s in written.causes]
+        columns, left = [], None
+        for name, has_entered in zip(written.causes, is_entered, strict=True):
+            if name == schema.unseen_state:
+                left, right = TimePair.read(source, schema, has_entered)
+                columns.append(Block((schema.right_time,), right[source.subject][None]))
+            else:
+                columns.append(read_event_times(source, replace(schema, event_time=schema.state_times[name])))
         times = per_subject(Reader(source, "event_time="), Block.stack(columns), lambda *_: _ONE_ROW)
 
         state = np.array([schema.graph.states.index(name) for name in written.causes])
@@ -76,7 +84,7 @@ class StateTimes(NamedTuple):
         censored_at = np.fmax.reduce(times.values[tells_end], initial=np.nan)
         absorbed_at = np.where(is_entered, times.values, np.inf)[is_absorbing].min(axis=0, initial=np.inf)
         end = np.where(np.isinf(absorbed_at), censored_at, absorbed_at)
-        return cls(status, values, state, is_entered, times, end)
+        return cls(status, values, state, is_entered, times, end, left)
 
     def refuse_later_states(self, schema: Schema) -> None:
         is_late = self.is_entered & (self.times.values > self.end) & ~not_after(self.times.values, self.end)
@@ -86,6 +94,14 @@ class StateTimes(NamedTuple):
                 f"The state {shown(schema.graph.states[self.state[k]])} is entered after an absorbing state or the "
                 f"end of follow-up for {where}. Correct {shown(self.times.names[k])}, or list the transition that "
                 "leads there."
+            )
+
+    def refuse_later_left_ends(self, schema: Schema) -> None:
+        if self.left is not None and (is_late := (self.left > self.end) & ~not_after(self.left, self.end)).any():
+            where = describe(self.status.reader.source.ids, np.flatnonzero(is_late), "subjects")
+            raise ValueError(
+                f"The last time known free of {shown(schema.unseen_state)}, {shown(schema.left_time)}, lies after the "
+                f"end of follow-up {shown(schema.event_time)} for {where}. Correct one of them."
             )
 
     def warn_of_earlier_censoring(self, schema: Schema, last_state: IndexArray) -> None:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._messages import listing
+from .._messages import listing, shown
 from .._types import FloatArray, IndexArray, Level, Mask
 from ..likelihood.hazard.pieces import Edges, Spans
 from ..likelihood.hazard.states import StateGraph
@@ -54,6 +54,28 @@ class Schema:
     state: str | None = None  # the column of the state in which a start-stop row is spent
     next_state: str | None = None  # that of the state in which it ends; if None, each event is that of its target
     state_times: Mapping[str, str] = field(default_factory=dict)  # the column of the time of entering each state
+    left_time: str | None = None  # of a pair of times, the column of the left ends
+    unseen_state: str | None = None  # the state that has the pair; None if the events that end follow-up have it
+
+    @property
+    def has_intervals(self) -> bool:
+        """Whether the model was given a pair of times."""
+        return self.left_time is not None
+
+    @property
+    def ends_in_interval(self) -> bool:
+        """Whether the pair is that of the events that end follow-up."""
+        return self.has_intervals and self.unseen_state is None
+
+    @property
+    def right_time(self) -> str:
+        """The column of the pair's right ends."""
+        return self.event_time if self.unseen_state is None else self.state_times[self.unseen_state]
+
+    @property
+    def shown_end(self) -> str:
+        """The columns of the end of follow-up, for a message."""
+        return " or ".join(map(shown, [self.left_time] * self.ends_in_interval + [self.event_time]))
 
     @property
     def has_history(self) -> bool:
@@ -201,12 +223,31 @@ class EventRows(NamedTuple):
         return self.keep(rows)._replace(subject=taken.subject)
 
 
+class Unseen(NamedTuple):
+    """The event of each subject whose time is known only to lie in (left, right]. All are (n,)."""
+
+    left: FloatArray
+    right: FloatArray  # of an event that is not certain, the subject's next exact event or its end
+    cause: IndexArray  # from 1; 0 for a subject whose times were all seen
+    is_certain: Mask  # whether the event was found; if not, it is a transition that may have happened
+    level: IndexArray  # how often the rule of onsets was refined
+
+    def take(self, subjects: IndexArray) -> Unseen:
+        return Unseen._make(values[subjects] for values in self)
+
+    def if_any(self) -> Unseen | None:
+        return self if self.cause.any() else None
+
+
 @dataclass(frozen=True)
 class Table:
     """A model's data. Visits are sorted by subject and time.
 
     With several markers, ``marker`` and ``by_visit`` may hold NaN: see :meth:`measured`. Other covariates do where
     the formulas fill their gaps themselves, and where ``expected`` does.
+
+    With ``unseen``, the times of ``end``, ``passed`` and ``events`` are not exact: an event that is certain stands at
+    the right end of its interval, and one that is not is absent.
     """
 
     ids: pd.Index  # (n,)
@@ -227,6 +268,7 @@ class Table:
     expected: Mapping[str, FloatArray] = field(default_factory=dict)  # the filled columns (k, n) of factors with gaps
     passed: EventRows = field(default_factory=EventRows)  # recurrences, and moves to a state that can be left
     first_state: IndexArray | None = None  # (n,), at entry; None if it is state 0 for all
+    unseen: Unseen | None = None  # None if all event times are exact
 
     @cached_property
     def events(self) -> EventRows:
@@ -274,6 +316,21 @@ class Table:
         spans, origin = Spans(rows.subject, rows.start, rows.stop).cut([Edges(passed.time, passed.subject)])
         return replace(self, intervals=replace(rows.keep(origin), start=spans.start, stop=spans.stop))
 
+    def with_event_times(self, moved: EventRows) -> Table:
+        """With another time for at most one event of each subject, which must not change their order."""
+        time, cause = np.zeros(len(self.ids)), np.full(len(self.ids), -1)
+        time[moved.subject], cause[moved.subject] = moved.time, moved.cause
+        subject, passed_at, passed_cause = self.passed
+        passed = self.passed._replace(time=np.where(passed_cause == cause[subject], time[subject], passed_at))
+        return replace(self, end=np.where(self.cause == cause, time, self.end), passed=passed)
+
+    def at_midpoints(self) -> Table:
+        """A rough table of exact times, with each event that was found in the middle of its interval."""
+        if (unseen := self.unseen) is None:
+            return self
+        events = EventRows(np.arange(len(self.ids)), (unseen.left + unseen.right) / 2, unseen.cause)
+        return replace(self.with_event_times(events.keep(unseen.is_certain)), unseen=None)
+
     def changing(self, schema: Schema) -> set[str]:
         """The columns that are not constant within subjects."""
         return {schema.time, *self.by_visit.names, *self.intervals.columns.names}
@@ -306,6 +363,7 @@ class Table:
             expected={key: columns[:, subjects] for key, columns in self.expected.items()},
             passed=self.passed.take(subjects, len(self.ids)) if len(self.passed.time) else self.passed,
             first_state=None if self.first_state is None else self.first_state[subjects],
+            unseen=None if self.unseen is None else self.unseen.take(subjects).if_any(),
         )
 
     def keep_visits(self, rows: IndexArray) -> Table:
@@ -329,7 +387,17 @@ class Table:
         known = self.keep_visits(np.flatnonzero(not_after(self.time, landmark)))
         passed, intervals = self.passed.keep(not_after(self.passed.time, landmark)), self.intervals.reaching(end)
         passed = passed._replace(time=np.minimum(passed.time, landmark))
-        return replace(known, end=end, cause=np.zeros_like(self.cause), intervals=intervals, passed=passed)
+        cause, unseen = np.zeros_like(self.cause), self._unseen_until(landmark)
+        return replace(known, end=end, cause=cause, intervals=intervals, passed=passed, unseen=unseen)
+
+    def _unseen_until(self, landmark: float) -> Unseen | None:
+        """A transition that is found later is not yet certain. Follow-up goes on, so no final event has happened."""
+        if (unseen := self.unseen) is None:
+            return None
+        left, right = np.minimum(unseen.left, landmark), np.minimum(unseen.right, landmark)
+        is_open = ~not_after(right, left) & (unseen.cause != self.cause)
+        is_certain = is_open & unseen.is_certain & not_after(unseen.right, landmark)
+        return Unseen(left, right, unseen.cause * is_open, is_certain, unseen.level).if_any()
 
     def rows(
         self,

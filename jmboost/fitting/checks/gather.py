@@ -32,7 +32,8 @@ _TOLERANCE = 0.01  # of each subject's last gain in log-likelihood; the checks n
 def gather(design: Design, fit: Fit | None, confirmed: tuple[str, ...]) -> Facts:
     """The paper's booster has no distribution of the random effects, so its fit adds nothing to the data.
 
-    The score tests hold only at a maximum, and not with weights or clusters. Otherwise they get no facts.
+    The score tests hold only at a maximum, and not with weights or clusters; that of the baseline needs exact event
+    times. Otherwise they get no facts.
     """
     design = design.uncorrected
     measured = [_measured(design, k) for k in range(len(design.data.markers))]
@@ -46,7 +47,10 @@ def gather(design: Design, fit: Fit | None, confirmed: tuple[str, ...]) -> Facts
     tested = [
         cause
         for cause, baseline in enumerate(design.encoding.baseline)
-        if has_tests and baseline.kind in _RIGID_BASELINES and not _may_overfit(fit, cause, is_selection)
+        if has_tests
+        and design.table.unseen is None
+        and baseline.kind in _RIGID_BASELINES
+        and not _may_overfit(fit, cause, is_selection)
     ]
     restricted = _with_restricted_variance(design) if has_tests else []
     fitted = _fitted(design, fit.theta, {*normal, *restricted}, bool(tested))
@@ -173,23 +177,32 @@ def _fitted(design: Design, theta: FloatArray, markers: set[int], with_hazard: b
     data, layout = design.data, design.data.layout
     joint, *others = parts_at(data, theta)
     parts = [part for part in (joint, *others) if markers.intersection(part.markers) or (part.hazard and with_hazard)]
-    at_visits = {k: _AtVisits(*np.empty((len(_AtVisits._fields), len(data.visits)))) for k in markers}
+    at_visits = {k: _AtVisits(*np.zeros((len(_AtVisits._fields), len(data.visits)))) for k in markers}
     points, every = [], -(-len(data.times) // _MOST_NODES)
 
     def point_of(batch: Batch, part: Part) -> Point:
         return Point.at(batch.part(*part), theta[layout.part(*part)], tolerance=_TOLERANCE)
 
     for subjects in batch_groups(data, joint.markers):
-        batch, visits = data.batch(subjects), data.visits.take(subjects)[1]
+        batch = data.batch(subjects)
+        visits = data.visits.take(batch.subjects)[1]
         for part in parts:
             point = point_of(batch, part)
             for j, k in enumerate(part.markers):
                 if k in markers:
                     for whole, of_batch in zip(at_visits[k], _at_visits(point, j), strict=True):
-                        whole[visits] = of_batch
+                        _write_means(whole, visits, of_batch, point.batch)
             if part.hazard and with_hazard:
                 points.append(point if every == 1 else point_of(data.batch(subjects[::every]), part))
     return _Fitted(at_visits, points)
+
+
+def _write_means(out: FloatArray, visits: IndexArray, values: FloatArray, batch: Batch) -> None:
+    """Write values on a batch's visits, averaged over each subject's histories, to their places among zeros."""
+    if batch.mixture is None:
+        out[visits] = values
+    else:
+        np.add.at(out, visits, values * batch.mixture.probability[batch.visits.subject])
 
 
 def _at_visits(point: Point, k: int) -> _AtVisits:

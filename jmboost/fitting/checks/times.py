@@ -77,12 +77,16 @@ def far_event_times(facts: Facts) -> Iterator[Finding]:
 
 
 def coarse_event_times(facts: Facts) -> Iterator[Finding]:
-    times, counts = np.unique(facts.table.events.time, return_counts=True)
+    """Only the times that were given as exact count."""
+    exact, unseen = facts.table.events, facts.table.unseen
+    if unseen is not None:
+        exact = exact.keep(exact.cause != unseen.cause[exact.subject])
+    times, counts = np.unique(exact.time, return_counts=True)
     events = int(counts.sum())
     if events >= max(2 * len(times), _LEAST_SUBJECTS) and counts @ (counts - 1) > _MOST_TIED * events * (events - 1):
         yield Finding(
             f"The event times lie on a coarse grid: the {events} events have {len(times)} distinct values of "
             f"{facts.encoding.schema.event_time!r}, and {counts.max()} are at {times[counts.argmax()]:.4g}. "
             "The model takes them as exact, which can bias the baseline and the association.",
-            "Use the exact times. If only an interval is known, its midpoint is usually closer than its end.",
+            "Use the exact times. If only an interval is known, give its ends as a pair: event_time=('left', 'right').",
         )

@@ -60,7 +60,7 @@ class GapClock(NamedTuple):
 
 
 @cache
-def _gauss_legendre(size: int) -> tuple[FloatArray, FloatArray]:
+def gauss_legendre(size: int) -> tuple[FloatArray, FloatArray]:
     """On (0, 1), as columns."""
     points, weights = np.polynomial.legendre.leggauss(size)
     return (points[:, None] + 1) / 2, weights[:, None] / 2
@@ -68,7 +68,7 @@ def _gauss_legendre(size: int) -> tuple[FloatArray, FloatArray]:
 
 def _plain_rule(size: int, parts: Spans) -> tuple[FloatArray, FloatArray]:
     """Times and weights, (size, parts)."""
-    points, weights = _gauss_legendre(size)
+    points, weights = gauss_legendre(size)
     length = parts.stop - parts.start
     return parts.start + points * length, weights * length
 
@@ -79,7 +79,7 @@ def _graded_rule(size: int, parts: Spans) -> tuple[FloatArray, FloatArray]:
     The power tames t^(shape - 1) at 0; the exponential gives the nodes back to the far end. A part that starts
     after 0 has the u from that of its start, which Lambert's function gives, to 1.
     """
-    points, weights = _gauss_legendre(size)
+    points, weights = gauss_legendre(size)
     lowest = np.zeros(1)
     if parts.start.any():
         lowest = lambertw(-0.75 * np.exp(-0.75) * (parts.start / parts.stop) ** (1 / 8)).real / -0.75

@@ -46,6 +46,8 @@ def _counts(fit: Fit) -> list[Fact]:
     if counts.intervals > counts.subjects:
         facts.append(("Intervals at risk", counts.intervals))
     facts += zip([f"Events, {cause}" for cause in schema.causes] or ["Events"], counts.events, strict=True)
+    whose = "" if schema.unseen_state is None else f", {schema.unseen_state}"
+    facts += [(kind.capitalize() + whose, count) for kind, count in counts.censoring.items()]
     if counts.dropped_subjects or counts.dropped_visits:
         facts += [("Dropped subjects", counts.dropped_subjects), ("Dropped visits", counts.dropped_visits)]
     if counts.filled:
