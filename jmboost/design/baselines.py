@@ -40,7 +40,7 @@ def choose_baselines(arguments: Arguments, schema: Schema, table: Table) -> Base
 
 
 def event_times(table: Table, cause: int, clock: Clock) -> FloatArray:
-    """Those of one cause, numbered from 0, on a clock. The middle of an interval stands for a time that was not seen."""
+    """Those of one cause, numbered from 0, on a clock. An interval counts as its middle."""
     table = table.at_midpoints()
     events = table.events.keep(table.events.cause == cause + 1)
     return events.time if clock == "total" else table.since_restart(events.subject, events.time)

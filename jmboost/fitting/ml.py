@@ -15,6 +15,7 @@ from .._checks import check_choice
 from .._messages import ModelWarning, warn
 from .._types import FloatArray, IndexArray
 from ..design.encoding import Design
+from ..likelihood.data import JointData
 from ..likelihood.integral.subjects import Mapper
 from ..likelihood.learners import Learners
 from ..likelihood.maximum.exact import MOST_ROUNDS, Maximum, maximum_likelihood
@@ -22,7 +23,10 @@ from ..likelihood.maximum.identification import aliased
 from ..selection.parallel import Workers, one_thread
 from .convergence import empty_pieces, hopeless_markers, markers_measured_once, reason_for_failure
 from .estimable import Selection, check_estimable, unpenalised
+from .onset_error import MOST_LEVELS, STEEP_HAZARD, refine_onsets, too_few_onsets
 from .record import Counts, CovType, Fit, Inference, checksums
+
+_MOST_REFITS = 2  # with more onsets
 
 
 def fit_ml(
@@ -47,14 +51,14 @@ def fit_ml(
         positions = check_estimable(design, selection, in_fold)
     if not in_fold:
         _warn_of_columns_left_out(design, np.setdiff1d(wanted, positions))
-    theta, inference = _estimate(design, positions, workers or Workers(), cov_type, in_fold, warns)
+    design, theta, inference = _estimate(design, positions, workers or Workers(), cov_type, in_fold, warns)
     fit = Fit(design.encoding, Counts.of(design), theta, maximum=inference, after_selection=selection is not None)
     return design, fit
 
 
 def with_cov_type(design: Design, fit: Fit, workers: Workers, cov_type: CovType | None) -> Fit:
     """A maximum-likelihood fit once more, with another covariance."""
-    theta, inference = _estimate(design, np.sort(fit.reported), workers, _cov_type_for(design, cov_type))
+    _, theta, inference = _estimate(design, np.sort(fit.reported), workers, _cov_type_for(design, cov_type))
     return replace(fit, theta=theta, maximum=inference)
 
 
@@ -74,13 +78,16 @@ def _estimate(
     cov_type: CovType,
     in_fold: bool = False,
     warns: bool = True,
-) -> tuple[FloatArray, Inference]:
-    """The maximum over some positions, in the user's units. A failure warns with its cause."""
+) -> tuple[Design, FloatArray, Inference]:
+    """The design with enough onsets, and the maximum over some positions in the user's units. A failure warns."""
     learners = design.encoding.catalogue.learners
     rounds = 0 if hopeless_markers(design) else 1 if markers_measured_once(design) else MOST_ROUNDS
     with one_thread(), _batch_mapper(workers) as mapper:
         smooth = _smooth_blocks(learners, positions)
-        maximum = maximum_likelihood(design.standardised, positions, smooth, mapper, rounds, cov_type == "robust")
+        design, maximum, onset_error = _with_enough_onsets(
+            design, lambda data: maximum_likelihood(data, positions, smooth, mapper, rounds, cov_type == "robust")
+        )
+        maximum = replace(maximum, integration_error=maximum.integration_error + onset_error)
         converged = maximum.converged and (in_fold or not empty_pieces(design))
         inference = _inference(design, maximum, converged, cov_type)
     if warns and not converged:
@@ -88,8 +95,24 @@ def _estimate(
             "Maximum likelihood did not converge, so the estimates and standard errors cannot be trusted. "
             + reason_for_failure(design, maximum)
         )
+    if warns and onset_error:
+        warn(f"{too_few_onsets(onset_error)} {STEEP_HAZARD}")
     _warn_of_terms_of_one_cluster(design, maximum.unclustered)
-    return design.scaling.to_user(maximum.theta[None])[0], inference
+    return design, design.scaling.to_user(maximum.theta[None])[0], inference
+
+
+def _with_enough_onsets(design: Design, maximise: Callable[[JointData], Maximum]) -> tuple[Design, Maximum, float]:
+    """Fit again while the subjects whose event times were not seen need more onsets. The last is the error left."""
+    for refits_left in range(_MOST_REFITS, -1, -1):
+        maximum = maximise(design.standardised)
+        if design.table.unseen is None or not maximum.converged:
+            return design, maximum, 0.0
+        theta = design.scaling.to_user(maximum.theta[None])[0]
+        table, error = refine_onsets(design.encoding, design.table, theta, MOST_LEVELS if refits_left else 0)
+        if table is design.table:
+            break
+        design = Design(design.encoding, table, design.encoding.arrays(table))
+    return design, maximum, error
 
 
 def _warn_of_terms_of_one_cluster(design: Design, positions: IndexArray) -> None:

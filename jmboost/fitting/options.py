@@ -97,6 +97,7 @@ def _check_papers_model(design: Design, always: list[TermName]) -> None:
         "several markers": len(encoding.markers) > 1,
         "recurrent=": bool(encoding.schema.recurrent),
         "transitions=": bool(encoding.schema.transitions),
+        "interval censoring": encoding.schema.has_intervals,
         "frailty=": encoding.frailty is not None,
         "a model for each event": not encoding.catalogue.learners.used.all(),
         **{f"baseline={baseline.kind!r}": baseline.kind != "constant" for baseline in encoding.baseline},

@@ -9,11 +9,12 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from .._checks import finite_numbers
-from .._messages import NotAvailableError
+from .._messages import NotAvailableError, warn
 from .._types import FloatArray, TableLike, Times
 from ..boosting.gradient.loglike import paper_loglike
 from ..design.catalogue import labelled
-from ..design.encoding import Encoding
+from ..design.encoding import Design, Encoding
+from ..fitting.onset_error import STEEP_HAZARD, refine_onsets, too_few_onsets
 from ..formulas.materializer import check_design_size
 from ..likelihood.integral.subjects import subject_loglike
 from ..prediction.dynamic import need_distribution
@@ -183,7 +184,11 @@ class Estimates:
         """
         fit = self._state.fit
         table = fit.encoding.read(data, survival_data, outcome=True)
-        arrays = estimated_encoding(fit).arrays(table)
+        encoding = estimated_encoding(fit)
+        table, error = refine_onsets(encoding, table, fit.theta)
+        if error:
+            warn(f"{too_few_onsets(error)} {STEEP_HAZARD}")
+        arrays = encoding.arrays(table)
         values = (
             subject_loglike(arrays, fit.theta) if fit.has_distribution else paper_loglike(arrays, fit.theta).loglike
         )
@@ -284,6 +289,15 @@ class Estimates:
 
         return self._by_marker("resid", residuals)
 
+    def _design_with_exact_times(self, what: str) -> Design:
+        design = self._state.design(what)
+        if design.table.unseen is not None:
+            raise NotAvailableError(
+                f"{what} needs exact event times, but these are interval-censored. To judge the hazard, compare "
+                "the fit with one that has another baseline or further terms."
+            )
+        return design
+
     def _by_cause(self, values: FloatArray, name: str) -> pd.Series | pd.DataFrame:
         table, causes = self._state.design(name).table, self._state.fit.encoding.schema.causes
         if not causes:
@@ -293,11 +307,11 @@ class Estimates:
     @property
     def resid_cox_snell(self) -> pd.Series | pd.DataFrame:
         """Each subject's expected cumulative hazard over its time at risk; with causes, a column for each."""
-        self._state.design("resid_cox_snell")
+        self._design_with_exact_times("resid_cox_snell")
         return self._by_cause(self._state.posterior.hazard, "cox_snell")
 
     @property
     def resid_martingale(self) -> pd.Series | pd.DataFrame:
         """The event indicator minus :attr:`resid_cox_snell`."""
-        events = self._state.design("resid_martingale").data.event
+        events = self._design_with_exact_times("resid_martingale").data.event
         return self._by_cause(events - self._state.posterior.hazard, "martingale")

@@ -32,7 +32,7 @@ def illness_death(n, seed=0, clock="total", events=ILLNESS_DEATH, spacing=0.75):
 
 
 def one_event(n, seed=0, spacing=0.75):
-    """The illness alone, which ends follow-up. The marker's visits end at the onset, so use it to check sums, not bias."""
+    """The illness alone, which ends follow-up. The visits end at the onset, so this suits no study of bias."""
     study = illness_death(n, seed, events={"well -> ill": ILLNESS_DEATH["well -> ill"]}, spacing=spacing)
     rows, visits = study.rows, study.visits
     # The simulation ends at the onset, and the next examination finds it.

@@ -7,6 +7,7 @@ from dataclasses import replace
 from ..._messages import ModelWarning, warn
 from ...design.encoding import Design
 from ...selection.parallel import one_thread
+from ..onset_error import refine_onsets, too_few_onsets
 from ..record import Fit
 from .baseline import rigid_baselines
 from .covariates import dominated_covariates
@@ -29,6 +30,7 @@ _CHECKS_OF_THE_DATA = (
     time_lacks_main_effect,
 )
 _UNTESTED = "With weights or clusters, the baseline, a missing random slope and overdispersion are not tested."
+_UNTESTED_BASELINE = "With interval censoring, the baseline is not tested. Compare a fit with baseline='spline'."
 
 
 def _report(facts: Facts, selection: Fit | None) -> tuple[str, ...]:
@@ -49,12 +51,24 @@ def _report(facts: Facts, selection: Fit | None) -> tuple[str, ...]:
     return tuple(finding.note for finding in findings)
 
 
+def _report_few_onsets(design: Design, fit: Fit) -> tuple[str, ...]:
+    """Only maximum likelihood adds onsets where they are needed."""
+    if not (error := refine_onsets(design.encoding, design.table, fit.theta, most_levels=0).error):
+        return ()
+    note = f"{too_few_onsets(error)} The estimates may be off. Use refit(), which adds points as needed."
+    warn(note, ModelWarning)
+    return (note,)
+
+
 def checked(design: Design, fit: Fit, confirmed: tuple[str, ...], selection: Fit | None = None) -> Fit:
     """The fit with its notes. ``selection`` is the boosted fit behind a refit."""
     with one_thread():
         notes = _report(gather(design, fit, confirmed), fit if fit.boosted else selection)
+        notes += () if fit.maximum else _report_few_onsets(design.uncorrected, fit)
     if not fit.has_likelihood:
         notes += (_UNTESTED,)
+    elif design.table.unseen is not None and any(baseline.kind != "spline" for baseline in design.encoding.baseline):
+        notes += (_UNTESTED_BASELINE,)
     return replace(fit, notes=notes, confirmed=confirmed)
 
 

@@ -60,9 +60,10 @@ def _family_notes(fit: Fit, shown: Sequence[int]) -> Iterator[str]:
             "such a marker is per unit of its log odds or log mean."
         )
     if fit.maximum and fit.maximum.integration_error:
+        unseen = " and the unseen event times" * fit.encoding.schema.has_intervals
         yield (
-            "The integral over the random effects is sampled, or too hard for the largest rule, and so has an error. "
-            "Its points are the same in every run."
+            f"The integral over the random effects{unseen} is sampled, or too hard for the largest rule, and so has an "
+            "error. Its points are the same in every run."
         )
 
 
