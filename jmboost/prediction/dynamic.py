@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -22,6 +22,7 @@ from .reduced_model import ReducedModel
 
 _FAR = 1.1  # times the longest follow-up
 BLOCK_NODES = 250_000  # the arrays of about so many time nodes are built at once
+_ONSET_LEVEL = 1  # twice the onsets with which a fit starts
 _USUAL_HISTORIES = 8  # of a subject with an unseen onset
 _NODES_PER_PIECE = 4
 _PIECES = 8  # at least, over the longest follow-up of the fit
@@ -128,9 +129,12 @@ def cut_at(encoding: Encoding, times: FloatArray, size: int, pieces: int) -> Enc
     return replace(encoding, rule=rule.split(times, (rule.horizon - encoding.baseline.origin) / pieces))
 
 
-def _blocks(table: Table, nodes: int) -> list[IndexArray]:
-    histories = 1 if table.unseen is None else _USUAL_HISTORIES
-    return in_blocks(np.arange(len(table.ids)), 1 + BLOCK_NODES // (nodes * histories))
+def _blocks(table: Table, nodes: int) -> Iterator[Table]:
+    """The rule of onsets is the same for all, so that a subject's prediction does not depend on its company."""
+    if table.unseen is not None:
+        table = replace(table, unseen=table.unseen._replace(level=np.full(len(table.ids), _ONSET_LEVEL)))
+        nodes *= _USUAL_HISTORIES
+    return map(table.take, in_blocks(np.arange(len(table.ids)), 1 + BLOCK_NODES // nodes))
 
 
 def _of_reduced(limits: Uncertainty | None, model: ReducedModel) -> Uncertainty | None:
@@ -164,8 +168,7 @@ def risks(
     pieces = _PIECES_WITH_CAUSES if fit.layout.n_causes > 1 else _PIECES
     ahead = cut_at(model.encoding, times, *((_NODES_PER_PIECE, pieces) if is_competing else (2, STEPS)))
     limits, blocks = _of_reduced(limits, model), []
-    for subjects in _blocks(table, sum(ahead.rule.sizes)):
-        block = table.take(subjects)
+    for block in _blocks(table, sum(ahead.rule.sizes)):
         exact = exact_histories(model.encoding, block).table
         history, process = model.encoding.arrays(block), process_of(ahead, exact, times, outcome)
         future = replace(ahead.arrays(exact, exact.end, np.maximum(exact.end, times.max())), at_risk=None)
@@ -184,11 +187,11 @@ def trajectories(
     markers = range(len(fit.encoding.markers)) if markers is None else markers
     model = ReducedModel.of(fit, markers)
     encoding, values = model.encoding, []
-    for subjects in _blocks(table, len(times) + sum(encoding.rule.sizes) + len(model.markers) // 4):
-        block = table.take(subjects)
-        subject = np.tile(np.arange(len(subjects)), len(times))
-        rows = block.rows(encoding.schema, subject, np.repeat(times, len(subjects)), block.latest.take(subject))
-        columns = MarkerPredictors(encoding, model.theta, rows, len(subjects))
+    for block in _blocks(table, len(times) + sum(encoding.rule.sizes) + len(model.markers) // 4):
+        n = len(block.ids)
+        subject = np.tile(np.arange(n), len(times))
+        rows = block.rows(encoding.schema, subject, np.repeat(times, n), block.latest.take(subject))
+        columns = MarkerPredictors(encoding, model.theta, rows, n)
         columns.check_known(block.latest, "up to the landmark")
         curves = forecast_markers(encoding.arrays(block), columns.trajectory, model.theta, _of_reduced(limits, model))
         values.append(curves[:, np.searchsorted(model.markers, markers)])

@@ -13,6 +13,7 @@ import numpy as np
 from .._messages import ModelWarning, listing, warn
 from .._types import FloatArray, IndexArray, Mask, TableLike
 from ..design.encoding import Encoding
+from ..fitting.onset_error import STEEP_HAZARD, refine_onsets, too_few_onsets
 from ..fitting.record import Fit, Recalibration
 from ..likelihood.data import JointData
 from ..likelihood.maximum.objective import ExactObjective
@@ -89,6 +90,9 @@ def recalibrated(fit: Fit, data: TableLike, survival_data: TableLike | None) -> 
     model = ReducedModel.of(fit)
     # Every visit counts and, as in any prediction, a marker may be absent.
     table = model.encoding.read(data, survival_data, outcome=True, landmark=np.inf)
+    table, error = refine_onsets(model.encoding, table, model.theta)
+    if error:
+        warn(f"{too_few_onsets(error)} {STEEP_HAZARD}")
     arrays = model.encoding.arrays(table)
     events = _count_events(model.encoding, table, arrays)
     warn_if_far(fit, table.end.max())

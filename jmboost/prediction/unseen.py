@@ -37,7 +37,7 @@ def known_at(schema: Schema, table: Table, landmark: float) -> Table:
         right=np.where(is_diagnosed, np.minimum(table.unseen.right, landmark), landmark),
         cause=np.where(is_diagnosed, table.unseen.cause, cause * is_open),
         is_certain=is_diagnosed,
-        level=table.unseen.level,
+        level=np.zeros_like(cause),
     )
     return replace(known, unseen=unseen.if_any())
 

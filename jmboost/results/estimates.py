@@ -9,11 +9,12 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from .._checks import finite_numbers
-from .._messages import NotAvailableError
+from .._messages import NotAvailableError, warn
 from .._types import FloatArray, TableLike, Times
 from ..boosting.gradient.loglike import paper_loglike
 from ..design.catalogue import labelled
 from ..design.encoding import Encoding
+from ..fitting.onset_error import STEEP_HAZARD, refine_onsets, too_few_onsets
 from ..formulas.materializer import check_design_size
 from ..likelihood.integral.subjects import subject_loglike
 from ..prediction.dynamic import need_distribution
@@ -184,7 +185,11 @@ class Estimates:
         """
         fit = self._state.fit
         table = fit.encoding.read(data, survival_data, outcome=True)
-        arrays = estimated_encoding(fit).arrays(table)
+        encoding = estimated_encoding(fit)
+        table, error = refine_onsets(encoding, table, fit.theta)
+        if error:
+            warn(f"{too_few_onsets(error)} {STEEP_HAZARD}")
+        arrays = encoding.arrays(table)
         values = (
             subject_loglike(arrays, fit.theta) if fit.has_distribution else paper_loglike(arrays, fit.theta).loglike
         )

@@ -161,6 +161,7 @@ OF_A_BOOSTER = {"at", "coef_path", "importance", "mstop", "plot_paths"}
 def test_every_public_member_answers_or_refuses_by_name(kind, tmp_path):
     result, boosted = fitted(kind), model_of(kind).fit(mstop=3)
     data, part = (first_diagnosis(), "survival") if kind == "one event" else (cohort(), "survival[well -> ill]")
+    data = data[data["id"] < 100]
     given = {"data": data, "times": HORIZON, "landmark": 1.0, "horizon": 2.5, "term": "z", "mstop": 1}
     given |= {"path": tmp_path / "model.jmb", "r_matrix": np.eye(len(result.params))[1]}
     optional = {"effect": {"part": part}, "plot_effect": {"part": part}, "hazard_ratios": {"per": "sd"}}
@@ -180,6 +181,16 @@ def test_every_public_member_answers_or_refuses_by_name(kind, tmp_path):
         plt.close("all")
     assert set(refused) == ({*SCORES, "predict_count", "mean_count"} if kind == "one event" else set())
     assert all("interval-censored" in refused[name] for name in SCORES & set(refused))
+
+
+def test_late_entry_and_a_binary_marker():
+    data = first_diagnosis().assign(entry=lambda d: d["id"] % 5 / 10, high=lambda d: d["y"] > 1.2)
+    data = data.assign(left=np.maximum(data["left"], 0.5))
+    roles = ROLES | {"longitudinal": "high ~ 1", "family": "binomial", "re_formula": "1", "entry": "entry"}
+    result = JointBoost.from_formula(**roles, data=data, event="ill", event_time=("left", "right")).fit_ml()
+    model_curve = result.plot_fit(data).axes[-1].lines[0].get_xydata()
+    plt.close("all")
+    assert result.mean_survival(data, 2)["survival"][0] == pytest.approx(np.interp(2, *model_curve.T), abs=0.03)
 
 
 def test_a_transition_cannot_be_scored():
