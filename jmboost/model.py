@@ -528,7 +528,7 @@ class JointBoost:
             The subjects at risk after the landmark are scored on an event up to the horizon. Several landmarks
             take one horizon, or one each, and share the fits of the folds.
         cause : str, optional
-            By default an event of any cause.
+            By default an event of any cause. Its times must be exact, as for :meth:`JointResults.accuracy`.
         folds : int
             The number of folds of subjects, which are balanced on events.
         method : {"marginal", "gradient", "ml"}

@@ -13,6 +13,7 @@ from ..design.breakpoints import has_own_clock
 from ..fitting.record import Fit
 from ..likelihood.data import JointData
 from ..likelihood.integral.subjects import expected_hazards, posterior_means
+from ..likelihood.ragged import in_blocks
 from ..tables.table import Table
 from .aalen_johansen import Observed, aalen_johansen, mean_counts
 from .dynamic import cut_at
@@ -25,6 +26,7 @@ from .sample import Curve, WeightedSample, binned_means, group_means, groups_alo
 from .unseen import node_probabilities
 
 _POINTS = 41  # of a curve of risks
+_SUBJECTS_WITH_ONSETS = 500  # whose arrays are built at once: each step of a curve adds histories and nodes
 
 
 class MarkerMeans(NamedTuple):
@@ -114,15 +116,22 @@ def hazards_while_observed(model: ReducedModel, table: Table, times: FloatArray,
     the time of a switch, a subject's hazard is known only while it is observed.
     """
     encoding = replace(cut_at(model.encoding, times[1:], size=2, pieces=1), entry_correction=False)
-    data = encoding.arrays(table)
-    step = np.searchsorted(times, data.times).clip(1, len(times) - 1)
-    weight = WeightedSample.of(table).weight[data.nodes.subject]
+    weight, n = WeightedSample.of(table).weight, len(table.ids)
 
-    def sums(rows: FloatArray) -> FloatArray:
-        return np.array([np.bincount(step, weight * row, len(times)) for row in rows])
+    def hazard_and_exposure(subjects: IndexArray) -> FloatArray:
+        """Their weighted sums in each step, (2, C, T)."""
+        data = encoding.arrays(table if len(subjects) == n else table.take(subjects))
+        step, of_nodes = (
+            np.searchsorted(times, data.times).clip(1, len(times) - 1),
+            weight[subjects[data.nodes.subject]],
+        )
+        exposure = (data.exposure if by_state else data.node_weights[None]) * node_probabilities(data, model.theta)
+        both = np.broadcast_arrays(expected_hazards(data, model.theta), exposure)
+        return np.array([[np.bincount(step, of_nodes * row, len(times)) for row in rows] for rows in both])
 
-    exposure = sums((data.exposure if by_state else data.node_weights[None]) * node_probabilities(data, model.theta))
-    rate = np.where(exposure > 0, sums(expected_hazards(data, model.theta)) / np.maximum(exposure, 1e-300), 0.0)
+    blocks = in_blocks(np.arange(n), n if table.unseen is None else _SUBJECTS_WITH_ONSETS)
+    hazard, exposure = np.sum([hazard_and_exposure(subjects) for subjects in blocks], axis=0)
+    rate = np.where(exposure > 0, hazard / np.maximum(exposure, 1e-300), 0.0)
     return rate * np.diff(times, prepend=times[0])
 
 
