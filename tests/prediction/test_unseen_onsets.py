@@ -155,6 +155,7 @@ def test_undiagnosed_subjects_add_to_the_expected_onsets():
 
 SCORES = {"accuracy", "validate", "calibration", "plot_calibration", "plot_roc"}
 OF_A_BOOSTER = {"at", "coef_path", "importance", "mstop", "plot_paths"}
+QUICKER_IF_BOOSTED = {"bootstrap", "plot_subject", "mean_survival", "mean_incidence", "mean_states", "mean_count"}
 
 
 @pytest.mark.parametrize("kind", ["total", "one event"])
@@ -169,7 +170,7 @@ def test_every_public_member_answers_or_refuses_by_name(kind, tmp_path):
     refused = {}
     for name in sorted({name for name in dir(JointResults) if name[0] != "_"} - {"compare_lr_test", "alpha"}):
         try:
-            member = getattr(boosted if name in {*OF_A_BOOSTER, "bootstrap"} else result, name)
+            member = getattr(boosted if name in OF_A_BOOSTER | QUICKER_IF_BOOSTED else result, name)
             if inspect.ismethod(member):
                 parameters = inspect.signature(member).parameters
                 arguments = {key: given[key] for key, each in parameters.items() if each.default is each.empty}

@@ -135,7 +135,7 @@ def limits_at_estimate(
     points = _point_counts(predictive, axes, alpha)[histories].max(axis=1)
     limits, done = [], []
     for size in np.unique(points).tolist():
-        values_per_subject = size * histories.shape[1] * (len(predictive.offset) + 1)
+        values_per_subject = size * len(histories[0]) * (len(predictive.offset) + 1)
         for block in in_blocks(np.flatnonzero(points == size), 1 + BLOCK_VALUES // values_per_subject):
             z, rows = even_points(_dimension(predictive), size).T[None], histories[block].ravel()
             root = axes.root[..., rows]
