@@ -70,7 +70,7 @@ def _with_transitions(graph: StateGraph, table: Table, added: EventRows) -> Tabl
     """With a further transition for some subjects. The next event of each then starts from the new state."""
     if not len(added.subject):
         return table
-    events = EventRows(*map(np.append, table.events, added))
+    events = EventRows._make(map(np.append, table.events, added))
     events = events.keep(np.lexsort((events.time, events.subject)))
     follows = 1 + np.flatnonzero(np.diff(events.subject) == 0)
     target = graph.target[events.cause - 1]

@@ -41,7 +41,7 @@ class Outcome(NamedTuple):
         return cls(np.full(n, np.inf), np.zeros(n, dtype=int), status, never, never, EventRows(), first_state)
 
 
-def read_follow_up(source: Source, schema: Schema, needs: Needs, training: bool) -> RawIntervals:
+def read_follow_up(source: Source, schema: Schema, needs: Needs, training: bool = False) -> RawIntervals:
     """When the subjects are at risk, as far as ``needs`` asks."""
     table = table_of_entry(source, schema.entry)
     n, stops = len(source.ids), None

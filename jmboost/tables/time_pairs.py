@@ -50,7 +50,8 @@ class TimePair(NamedTuple):
     def of_final_event(cls, source: Source, schema: Schema, training: bool) -> TimePair:
         status = read_status(source, schema, training)
         values = per_subject(status.reader, status.block, lambda *_: _ONE_ROW)
-        return cls.read(source, schema, indicators(status, schema, values, np.arange(len(source.ids))).any(axis=0))
+        by_cause = indicators(status, schema, values, np.arange(len(source.ids)))
+        return cls.read(source, schema, np.logical_or.reduce(by_cause))
 
     @property
     def end(self) -> FloatArray:
