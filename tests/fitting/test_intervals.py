@@ -136,8 +136,7 @@ def test_selection_resampling_and_files(tmp_path):
     pd.testing.assert_frame_equal(loaded.random_effects, result.random_effects)
     (line,) = (line for line in str(result.summary()).splitlines() if line.startswith("Left-censored, ill"))
     assert int(line.split()[2]) == (rows["ill"] & (rows["last_well"] == 0)).sum()
-    with pytest.raises(ValueError, match="exact event times"):
-        _ = result.resid_martingale
+    pd.testing.assert_frame_equal(loaded.resid_martingale, result.resid_martingale)
 
     markers = {"longitudinal": ["y ~ 1", "high ~ 1"], "family": {"high": "binomial"}, "association": {"high": None}}
     both = model_of(study, data=visits, baseline="constant", re_structure="independent", **markers).fit_ml()
