@@ -13,6 +13,7 @@ from ..design.breakpoints import has_own_clock
 from ..fitting.record import Fit
 from ..likelihood.data import JointData
 from ..likelihood.integral.subjects import expected_hazards, posterior_means
+from ..likelihood.ragged import in_blocks
 from ..tables.table import Table
 from .aalen_johansen import Observed, aalen_johansen, mean_counts
 from .dynamic import cut_at
@@ -22,8 +23,10 @@ from .means import mean_outcome
 from .reduced_model import ReducedModel
 from .residuals import linear_predictor, predictor_variance
 from .sample import Curve, WeightedSample, binned_means, group_means, groups_along
+from .unseen import node_probabilities
 
 _POINTS = 41  # of a curve of risks
+_SUBJECTS_WITH_ONSETS = 500  # whose arrays are built at once: each step of a curve adds histories and nodes
 
 
 class MarkerMeans(NamedTuple):
@@ -36,18 +39,18 @@ class MarkerMeans(NamedTuple):
 class GroupAgreement(NamedTuple):
     name: str  # empty if there is one group of all
     markers: list[MarkerMeans]
-    observed: Observed
+    observed: Observed | None  # None if the end of some follow-up was not seen
     times: FloatArray  # (T,), from the group's first entry to its last follow-up
     risk: FloatArray  # (1 + C, T), by the model: of any final event, and then the mean number of each cause
-    counts: tuple[FloatArray, FloatArray]  # the observed ``mean_counts``
+    counts: tuple[FloatArray, FloatArray] | None  # the observed ``mean_counts``; None if some times were not seen
 
 
 class Agreement(NamedTuple):
     time_name: str
     markers: list[str]
     is_binary: list[bool]
-    causes: tuple[str, ...]
-    ends_follow_up: Mask  # (C,)
+    causes: tuple[str, ...]  # those that are shown; none for survival alone
+    ends_follow_up: Mask  # of each of those, or of that one curve
     groups: list[GroupAgreement]
 
 
@@ -68,10 +71,14 @@ def agreement(fit: Fit, table: Table, groups: Subgroups, markers: Sequence[int])
             risk = _risk_while_observed(model, group, times)
         else:
             risk = mean_outcome(fit, group, FollowUp.unknown(group), times, None)[0]
-        observed, counts = aalen_johansen(group, data.n_causes), mean_counts(group, data.n_causes)
+        observed = aalen_johansen(group, data.n_causes) if table.unseen is None or not schema.ends_in_interval else None
+        counts = mean_counts(group, data.n_causes) if table.unseen is None else None
         found.append(GroupAgreement(name, means, observed, times, risk, counts))
     names = [fit.encoding.markers[k].name for k in markers]
     is_binary = [data.markers[k].family.name == "binomial" for k in numbers]
+    if table.unseen is not None and not schema.ends_in_interval:
+        # An unseen onset hides from which state a subject left the study, but not when.
+        return Agreement(schema.time, names, is_binary, (), np.array([True]), found)
     return Agreement(schema.time, names, is_binary, schema.causes, schema.graph.ends_follow_up, found)
 
 
@@ -109,15 +116,22 @@ def hazards_while_observed(model: ReducedModel, table: Table, times: FloatArray,
     the time of a switch, a subject's hazard is known only while it is observed.
     """
     encoding = replace(cut_at(model.encoding, times[1:], size=2, pieces=1), entry_correction=False)
-    data = encoding.arrays(table)
-    step = np.searchsorted(times, data.times).clip(1, len(times) - 1)
-    weight = WeightedSample.of(table).weight[data.nodes.subject]
+    weight, n = WeightedSample.of(table).weight, len(table.ids)
 
-    def sums(rows: FloatArray) -> FloatArray:
-        return np.array([np.bincount(step, weight * row, len(times)) for row in rows])
+    def hazard_and_exposure(subjects: IndexArray) -> FloatArray:
+        """Their weighted sums in each step, (2, C, T)."""
+        data = encoding.arrays(table if len(subjects) == n else table.take(subjects))
+        step, of_nodes = (
+            np.searchsorted(times, data.times).clip(1, len(times) - 1),
+            weight[subjects[data.nodes.subject]],
+        )
+        exposure = (data.exposure if by_state else data.node_weights[None]) * node_probabilities(data, model.theta)
+        both = np.broadcast_arrays(expected_hazards(data, model.theta), exposure)
+        return np.array([[np.bincount(step, of_nodes * row, len(times)) for row in rows] for rows in both])
 
-    exposure = sums(data.exposure if by_state else data.node_weights[None])
-    rate = np.where(exposure > 0, sums(expected_hazards(data, model.theta)) / np.maximum(exposure, 1e-300), 0.0)
+    blocks = in_blocks(np.arange(n), n if table.unseen is None else _SUBJECTS_WITH_ONSETS)
+    hazard, exposure = np.sum([hazard_and_exposure(subjects) for subjects in blocks], axis=0)
+    rate = np.where(exposure > 0, hazard / np.maximum(exposure, 1e-300), 0.0)
     return rate * np.diff(times, prepend=times[0])
 
 

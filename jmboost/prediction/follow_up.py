@@ -78,7 +78,7 @@ def follow_up_of(table: Table, frames: Sequence[pd.DataFrame], id: str | None, s
     source = Source(frames[0], frames[1] if len(frames) > 1 else None, id)
     if table.sampling_weight is not None:
         source = without_zero_weights(source, str(schema.weights))[0]
-    spells = read_follow_up(source, schema, Needs([MarkerNeeds((), ())], [], []))
+    spells = read_follow_up(source, schema, Needs([MarkerNeeds((), ())], [], []), training=False)
     outcome = read_outcome(source, schema, spells, np.zeros(source.n_visits), training=False)
     end = np.where(spells.times.is_complete() & outcome.status.is_complete(), outcome.end, np.nan)
     place = source.ids.get_indexer(table.ids)

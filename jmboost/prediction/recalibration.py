@@ -13,6 +13,7 @@ import numpy as np
 from .._messages import ModelWarning, listing, warn
 from .._types import FloatArray, IndexArray, Mask, TableLike
 from ..design.encoding import Encoding
+from ..fitting.onset_error import STEEP_HAZARD, refine_onsets, too_few_onsets
 from ..fitting.record import Fit, Recalibration
 from ..likelihood.data import JointData
 from ..likelihood.maximum.objective import ExactObjective
@@ -33,8 +34,8 @@ def level_names(encoding: Encoding) -> list[str]:
 
 
 def _count_events(encoding: Encoding, table: Table, data: JointData) -> IndexArray:
-    """By cause and stratum, (C, S)."""
-    cause, node = np.nonzero(data.is_event)
+    """Those that are known to have happened, by cause and stratum, (C, S)."""
+    cause, node = np.nonzero(data.is_event if data.histories is None else data.is_event & data.histories.is_in_first)
     if not len(node):
         raise ValueError(f"recalibrate() needs events, but none of these {data.n} subjects has one.")
     stratum = encoding.stratum_of(table.rows(encoding.schema, data.nodes.subject[node], data.times[node]))
@@ -89,6 +90,9 @@ def recalibrated(fit: Fit, data: TableLike, survival_data: TableLike | None) -> 
     model = ReducedModel.of(fit)
     # Every visit counts and, as in any prediction, a marker may be absent.
     table = model.encoding.read(data, survival_data, outcome=True, landmark=np.inf)
+    table, error = refine_onsets(model.encoding, table, model.theta)
+    if error:
+        warn(f"{too_few_onsets(error)} {STEEP_HAZARD}")
     arrays = model.encoding.arrays(table)
     events = _count_events(model.encoding, table, arrays)
     warn_if_far(fit, table.end.max())

@@ -28,7 +28,7 @@ class StateCurves(NamedTuple):
 
 class GroupStates(NamedTuple):
     name: str  # empty if there is one group of all
-    observed: StateCurves  # steps
+    observed: StateCurves | None  # steps; None if some times were not seen
     model: StateCurves
 
 
@@ -89,5 +89,6 @@ def state_agreement(fit: Fit, table: Table, groups: Subgroups) -> StateAgreement
             expected = _states_while_observed(model, group, times)
         else:
             expected = mean_outcome(fit, group, FollowUp.unknown(group), times, None, "states")[0]
-        found.append(GroupStates(name, observed_states(group, schema.graph), StateCurves(times, expected)))
+        observed = observed_states(group, schema.graph) if table.unseen is None else None
+        found.append(GroupStates(name, observed, StateCurves(times, expected)))
     return StateAgreement(schema.time, schema.graph.states, found)
