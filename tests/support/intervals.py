@@ -32,13 +32,11 @@ def illness_death(n, seed=0, clock="total", events=ILLNESS_DEATH, spacing=0.75):
 
 
 def one_event(n, seed=0, spacing=0.75):
-    """The illness alone, which ends follow-up. The visits end at the onset, so this suits no study of bias."""
-    study = illness_death(n, seed, events={"well -> ill": ILLNESS_DEATH["well -> ill"]}, spacing=spacing)
-    rows, visits = study.rows, study.visits
-    # The simulation ends at the onset, and the next examination finds it.
-    found = rows["last_well"] + spacing * np.random.default_rng([seed, 2]).uniform(1.3, 1.6, n)
-    rows = rows.assign(ill=rows["onset"].notna(), diagnosed=found.where(rows["onset"].notna()))
-    rows["last_well"] = rows["last_well"].where(rows["ill"], rows["end"])
+    """The illness alone, of which nobody dies. Follow-up ends at the diagnosis or the last examination."""
+    events = {"well -> ill": ILLNESS_DEATH["well -> ill"], "ill -> dead": Event("ill", "dead", 1e-30, 0.0, 0.0)}
+    study = illness_death(n, seed, events=events, spacing=spacing)
+    rows = study.rows.assign(end=study.rows["diagnosed"].fillna(study.rows["last_well"]))
+    visits = study.visits[study.visits["t"] <= rows["end"].to_numpy()[study.visits["id"]]]
     arguments = {key: value for key, value in study.arguments.items() if key not in ("transitions", "clock")}
-    arguments |= {"survival_data": rows, "event": "ill", "event_time": ("last_well", "diagnosed")}
+    arguments |= {"data": visits, "survival_data": rows, "event": "ill", "event_time": ("last_well", "diagnosed")}
     return Study(visits, rows, arguments)
