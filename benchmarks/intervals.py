@@ -26,6 +26,7 @@ TRUTH = {
         ("baseline", "log_shape", event.shape),
     ]
 }
+NAMES = [f"{part.partition('[')[2][:-1]}: {term.removeprefix('log_')}" for part, term in TRUTH]
 
 
 def _estimates(arguments: dict) -> np.ndarray:
@@ -48,6 +49,14 @@ def _one_study(seed: int) -> tuple[np.ndarray, np.ndarray, bool]:
         return of_intervals, _estimates(study.arguments | midpoints), has_warned
 
 
+def _with_true_onsets(seed: int) -> np.ndarray:
+    study = illness_death(SUBJECTS, seed, events=EVENTS)
+    rows = study.rows.assign(ill=study.rows["onset"].notna())
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ModelWarning)
+        return _estimates(study.arguments | {"survival_data": rows, "event_time": {"ill": "onset", "dead": "end"}})
+
+
 def _columns(fits: np.ndarray) -> list[list[str]]:
     """The bias, its standard error and the coverage."""
     truth = np.array(list(TRUTH.values()))
@@ -59,11 +68,16 @@ def _columns(fits: np.ndarray) -> list[list[str]]:
 
 def coverage(runs: int) -> None:
     intervals, midpoints, warned = map(np.array, zip(*repeat(_one_study, runs), strict=True))
-    names = [f"{part.partition('[')[2][:-1]}: {term.removeprefix('log_')}" for part, term in TRUTH]
     header = ["", "truth", "bias", "its standard error", "coverage", "bias of the midpoint", "its coverage"]
-    show(header, zip(names, TRUTH.values(), *_columns(intervals), *_columns(midpoints)[::2], strict=True))
+    show(header, zip(NAMES, TRUTH.values(), *_columns(intervals), *_columns(midpoints)[::2], strict=True))
     print(f"\n{np.isnan(intervals).any(axis=(1, 2)).sum()} of {runs} fits failed, and {warned.sum()} warned.")
 
 
+def exact(runs: int) -> None:
+    """The same studies, had every onset been seen."""
+    columns = _columns(np.array(repeat(_with_true_onsets, runs)))
+    show(["", "bias", "its standard error", "coverage"], zip(NAMES, *columns, strict=True))
+
+
 if __name__ == "__main__":
-    main(__doc__, {"coverage": coverage}, runs=200)
+    main(__doc__, {"coverage": coverage, "exact": exact}, runs=200)
