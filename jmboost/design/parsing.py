@@ -68,6 +68,7 @@ class ParsedModel:
 
 def parse_model(arguments: Arguments, schema: Schema, parser: Parser) -> ParsedModel:
     outcome = [schema.event_time, *schema.state_times.values(), *event_columns(schema, parser.columns)]
+    outcome += [] if schema.left_time is None else [schema.left_time]
     optional = filter(None, [schema.entry, schema.weights, schema.cluster, schema.state])
     parser.reserved += [schema.id, schema.time, *outcome, *optional, *schema.strata]
     longitudinal = parse_longitudinal(arguments.longitudinal, parser)
