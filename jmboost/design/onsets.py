@@ -17,7 +17,7 @@ from ..formulas.term import variables_of
 from ..likelihood.hazard.baseline import Baseline
 from ..likelihood.hazard.pieces import Edges, Spans
 from ..likelihood.hazard.states import StateGraph
-from ..likelihood.hazard.time_rule import gauss_legendre
+from ..likelihood.hazard.time_rule import gauss_legendre, graded_rule
 from ..likelihood.ragged import Ragged
 from ..tables.table import EventRows, Table, Unseen
 from .specification import Specification
@@ -90,7 +90,8 @@ def _onsets(encoding: Specification, table: Table, unseen: Unseen) -> _Onsets:
     zero = np.where(np.isfinite(singularity), singularity, parts.start)
     lower, upper = (np.abs(edge - zero) ** (1 / power) for edge in (parts.start, parts.stop))
     is_near = (power > 1) & (2 * np.minimum(lower, upper) < np.maximum(lower, upper))
-    of_parts = Ragged((sizes + 2 * is_near) * 2 ** unseen.level[parts.subject])
+    at_zero = is_near & (singularity == 0)
+    of_parts = Ragged((sizes + 2 * is_near + 2 * at_zero) * 2 ** unseen.level[parts.subject])
 
     points, weights = np.empty((2, len(of_parts)))
     for size in np.unique(of_parts.counts).tolist():
@@ -99,10 +100,15 @@ def _onsets(encoding: Specification, table: Table, unseen: Unseen) -> _Onsets:
     part = of_parts.subject
     width, power, sign = (upper - lower)[part], power[part], np.where(zero > parts.start, -1, 1)[part]
     root = lower[part] + points * width
+    times, weights = zero[part] + sign * root**power, weights * np.abs(width) * power * root ** (power - 1)
+    # Only near 0 can floats hold the far steeper grading that a small Weibull shape needs.
+    for size in np.unique(of_parts.counts[at_zero]).tolist():
+        chosen = at_zero & (of_parts.counts == size)
+        places = of_parts.edges[:-1][chosen] + np.arange(size)[:, None]
+        times[places], weights[places] = graded_rule(size, parts.take(chosen))
     # Rounding must not move an onset onto an end of its part, where another event may lie.
     inside = np.nextafter(parts.start, np.inf)[part], np.nextafter(parts.stop, -np.inf)[part]
-    times = np.clip(zero[part] + sign * root**power, *inside)
-    return _Onsets(parts.subject[part], times, weights * np.abs(width) * power * root ** (power - 1))
+    return _Onsets(parts.subject[part], np.clip(times, *inside), weights)
 
 
 def _smooth_parts(encoding: Specification, table: Table, unseen: Unseen) -> tuple[Spans, FloatArray]:

@@ -73,7 +73,7 @@ def _plain_rule(size: int, parts: Spans) -> tuple[FloatArray, FloatArray]:
     return parts.start + points * length, weights * length
 
 
-def _graded_rule(size: int, parts: Spans) -> tuple[FloatArray, FloatArray]:
+def graded_rule(size: int, parts: Spans) -> tuple[FloatArray, FloatArray]:
     """The same after the substitution t = stop u^8 exp(6 (1 - u)).
 
     The power tames t^(shape - 1) at 0; the exponential gives the nodes back to the far end. A part that starts
@@ -135,7 +135,7 @@ class TimeRule:
             None if gap is None else np.full(len(rows), np.nan),
         )
         times[rows.edges[1:] - 1] = end
-        for rule, has_rule in ((_plain_rule, ~is_graded), (_graded_rule, is_graded)):
+        for rule, has_rule in ((_plain_rule, ~is_graded), (graded_rule, is_graded)):
             for size in np.flatnonzero(np.bincount(sizes[has_rule])).tolist():
                 chosen = np.flatnonzero(has_rule & (sizes == size))
                 places = first_node[chosen] + np.arange(size)[:, None]
