@@ -102,17 +102,20 @@ def _estimate(
 
 
 def _with_enough_onsets(design: Design, maximise: Callable[[JointData], Maximum]) -> tuple[Design, Maximum, float]:
-    """Fit again while the subjects whose event times were not seen need more onsets. The last is the error left."""
+    """Fit again while the subjects whose event times were not seen need more onsets. The last is the error left.
+
+    Too few onsets can also be why a fit failed: the hazard then becomes a spike at one of them.
+    """
     for refits_left in range(_MOST_REFITS, -1, -1):
         maximum = maximise(design.standardised)
-        if design.table.unseen is None or not maximum.converged:
+        if design.table.unseen is None or not np.isfinite(maximum.theta).all():
             return design, maximum, 0.0
         theta = design.scaling.to_user(maximum.theta[None])[0]
         table, error = refine_onsets(design.encoding, design.table, theta, MOST_LEVELS if refits_left else 0)
         if table is design.table:
             break
         design = Design(design.encoding, table, design.encoding.arrays(table))
-    return design, maximum, error
+    return design, maximum, error if maximum.converged else 0.0
 
 
 def _warn_of_terms_of_one_cluster(design: Design, positions: IndexArray) -> None:
