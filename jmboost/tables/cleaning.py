@@ -22,7 +22,7 @@ from .risk_intervals import RawIntervals
 from .sampling import check_cluster_count, warn_of_uneven_weights
 from .source import Needs, Source
 from .table import Block, EventRows, Intervals, Schema, Table, describe, not_after
-from .time_pairs import unseen_times
+from .time_pairs import unseen_times, warn_of_left_ends_before_entry
 
 Levels = Mapping[str, list[Level]]
 
@@ -99,6 +99,7 @@ def _assemble(raw: RawTable, schema: Schema, kept: Mask, used: Mask, end: FloatA
     )
     if raw.events is not None and raw.events.left is not None:
         as_given = replace(as_given, unseen=unseen_times(schema, as_given, raw.events.left))
+        warn_of_left_ends_before_entry(schema, as_given, raw.events.left, kept)
     table = with_sorted_visits(as_given, used, n_markers)
     return with_sorted_subjects(table, np.flatnonzero(kept), n_markers)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._messages import shown
+from .._messages import shown, warn
 from .._types import FloatArray, IndexArray, Mask
 from .constancy import per_subject
 from .event_expressions import indicators, read_status
@@ -85,6 +85,19 @@ def unseen_times(schema: Schema, table: Table, left: FloatArray) -> Unseen:
         is_certain=is_certain & is_unseen,
         level=np.zeros_like(cause),
     )
+
+
+def warn_of_left_ends_before_entry(schema: Schema, table: Table, left: FloatArray, kept: Mask) -> None:
+    """Such a subject may have had the event before it entered. A left end of 0 is a usual code for a missing one."""
+    assert table.unseen is not None
+    is_early = kept & (table.unseen.cause > 0) & (left > 0) & ~not_after(table.entry, left)
+    if is_early.any():
+        warn(
+            f"The left end {shown(schema.left_time)} lies before the entry {shown(schema.entry)} for "
+            f"{describe(table.ids, np.flatnonzero(is_early), 'subjects')}. They are taken to be free of the event at "
+            "entry; if some were not, the hazard just after entry is too high. If they were, leave their left ends "
+            "empty. Otherwise let them enter at a time when they were seen free of it."
+        )
 
 
 def _chance_to_enter(schema: Schema, table: Table) -> tuple[FloatArray, FloatArray, IndexArray, Mask]:
