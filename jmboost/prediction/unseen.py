@@ -7,11 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from .._types import FloatArray
-from ..design.encoding import Design
-from ..design.onsets import exact_histories
+from ..fitting.drawn_histories import history_probabilities
 from ..likelihood.data import JointData
-from ..likelihood.integral.point import split
-from ..likelihood.integral.subjects import batch_groups, loglike_of, parts_at
 from ..tables.table import Schema, Table, Unseen, not_after
 
 
@@ -42,23 +39,11 @@ def known_at(schema: Schema, table: Table, landmark: float) -> Table:
     return replace(known, unseen=unseen.if_any())
 
 
-def _history_probabilities(data: JointData, theta: FloatArray) -> FloatArray:
-    """p_m = w_m L_m / L, (H,)."""
-    assert data.histories is not None
-    part, out = parts_at(data, theta)[0], np.empty(len(data.histories.log_weight))
-    for subjects in batch_groups(data, part.markers):
-        batch = data.batch(subjects).part(*part)
-        loglike = loglike_of(split(batch, theta[data.layout.part(*part)]).integrand, batch.subjects).values[0]
-        assert batch.mixture is not None
-        out[data.histories.of_subjects.take(subjects)[1]] = batch.mixture.given(loglike).probability
-    return out
-
-
 def node_probabilities(data: JointData, theta: FloatArray) -> FloatArray:
     """The probability of the history to which each time node belongs, (M,)."""
     if data.histories is None:
         return np.ones(len(data.times))
-    return _history_probabilities(data, theta)[data.histories.nodes.subject]
+    return history_probabilities(data, theta)[data.histories.nodes.subject]
 
 
 def expected_events(data: JointData, theta: FloatArray) -> FloatArray:
@@ -66,19 +51,3 @@ def expected_events(data: JointData, theta: FloatArray) -> FloatArray:
     if data.histories is None:
         return data.event
     return data.nodes.sums((data.is_event * node_probabilities(data, theta)).T).T
-
-
-def with_drawn_histories(design: Design, theta: FloatArray) -> Design:
-    """With one draw of each subject's history from its posterior, which is the same in every call.
-
-    Under a right model, such subjects are distributed as if their times had been seen.
-    """
-    if design.data.histories is None:
-        return design
-    of_subjects = design.data.histories.of_subjects
-    cumulated = np.cumsum(_history_probabilities(design.data, theta))  # it rises by 1 over each subject
-    drawn = np.searchsorted(cumulated, np.arange(design.data.n) + np.random.default_rng(1).uniform(size=design.data.n))
-    drawn = drawn.clip(of_subjects.edges[:-1], of_subjects.edges[1:] - 1)
-    table = exact_histories(design.encoding, design.table).table.take(drawn)
-    table = replace(table, intervals=table.at_risk)
-    return Design(design.encoding, table, design.encoding.arrays(table))

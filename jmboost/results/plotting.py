@@ -12,6 +12,7 @@ from pandas.api.types import is_list_like
 from .._checks import check_count
 from .._messages import listing
 from .._types import TableLike, Times
+from ..fitting.drawn_histories import with_drawn_histories
 from ..fitting.record import Fit
 from ..prediction.agreement import agreement
 from ..prediction.course import course_of
@@ -22,7 +23,6 @@ from ..prediction.groups import Subgroups, groups_of
 from ..prediction.reduced_model import ReducedModel
 from ..prediction.residuals import diagnostics
 from ..prediction.states import state_agreement
-from ..prediction.unseen import with_drawn_histories
 from ..prediction.validation import check_clusters, scored_risks
 from ..prediction.window import Window, one_time
 from ..reporting.coefficients import coefficient_path

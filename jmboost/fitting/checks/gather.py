@@ -19,6 +19,7 @@ from ...likelihood.derivatives.coefficients import Linearised
 from ...likelihood.derivatives.parameter_columns import ParameterColumns
 from ...likelihood.integral.point import Point
 from ...likelihood.integral.subjects import Part, batch_groups, parts_at
+from ..drawn_histories import with_drawn_histories
 from ..record import Fit
 from .facts import Facts, FittedAssociation, Hazard, Measured, NormalMarker, TermColumns, TimeModifier, WorkingResiduals
 
@@ -32,8 +33,8 @@ _TOLERANCE = 0.01  # of each subject's last gain in log-likelihood; the checks n
 def gather(design: Design, fit: Fit | None, confirmed: tuple[str, ...]) -> Facts:
     """The paper's booster has no distribution of the random effects, so its fit adds nothing to the data.
 
-    The score tests hold only at a maximum, and not with weights or clusters; that of the baseline needs exact event
-    times. Otherwise they get no facts.
+    The score tests hold only at a maximum, and not with weights or clusters. Otherwise they get no facts.
+    That of the baseline needs exact event times, and takes one draw of each that was not seen.
     """
     design = design.uncorrected
     measured = [_measured(design, k) for k in range(len(design.data.markers))]
@@ -47,13 +48,12 @@ def gather(design: Design, fit: Fit | None, confirmed: tuple[str, ...]) -> Facts
     tested = [
         cause
         for cause, baseline in enumerate(design.encoding.baseline)
-        if has_tests
-        and design.table.unseen is None
-        and baseline.kind in _RIGID_BASELINES
-        and not _may_overfit(fit, cause, is_selection)
+        if has_tests and baseline.kind in _RIGID_BASELINES and not _may_overfit(fit, cause, is_selection)
     ]
     restricted = _with_restricted_variance(design) if has_tests else []
-    fitted = _fitted(design, fit.theta, {*normal, *restricted}, bool(tested))
+    exact = with_drawn_histories(design, fit.theta) if tested else design
+    fitted = _fitted(design, fit.theta, {*normal, *restricted}, bool(tested) and exact is design)
+    points = fitted.points if exact is design else _fitted(exact, fit.theta, set(), True).points
     markers = []
     for k, marker in normal.items():
         at_visits, sigma2 = fitted.at_visits[k], np.exp(fit.theta[fit.layout.dispersion[k]])
@@ -63,7 +63,7 @@ def gather(design: Design, fit: Fit | None, confirmed: tuple[str, ...]) -> Facts
         facts,
         markers=markers,
         residuals=[_working_residuals(design, k, measured[k].visit, fitted.at_visits[k]) for k in restricted],
-        hazards=[_hazard(design, fit, fitted.points, cause) for cause in tested],
+        hazards=[_hazard(exact, fit, points, cause) for cause in tested],
         is_selection=is_selection,
     )
 

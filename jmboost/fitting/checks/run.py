@@ -30,7 +30,7 @@ _CHECKS_OF_THE_DATA = (
     time_lacks_main_effect,
 )
 _UNTESTED = "With weights or clusters, the baseline, a missing random slope and overdispersion are not tested."
-_UNTESTED_BASELINE = "With interval censoring, the baseline is not tested. Compare a fit with baseline='spline'."
+_WEAK_TEST = "With wide intervals, the test of the baseline is weak. Compare a fit with baseline='spline'."
 
 
 def _report(facts: Facts, selection: Fit | None, written: Encoding | None = None) -> tuple[str, ...]:
@@ -70,7 +70,7 @@ def checked(
     if not fit.has_likelihood:
         notes += (_UNTESTED,)
     elif design.table.unseen is not None and any(baseline.kind != "spline" for baseline in design.encoding.baseline):
-        notes += (_UNTESTED_BASELINE,)
+        notes += (_WEAK_TEST,)
     return replace(fit, notes=notes, confirmed=confirmed)
 
 
