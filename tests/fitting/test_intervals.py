@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.integrate import quad
+from scipy.optimize import minimize
+from scipy.stats import weibull_min
 
 import jmboost
 from jmboost import JointBoost, ModelWarning
@@ -113,6 +115,63 @@ def test_onsets_are_added_where_they_are_needed():
     assert result.loglike(arguments["data"], survival_data=rows) == pytest.approx(result.llf, abs=0.02)
 
 
+@pytest.mark.filterwarnings("ignore:The integral over the event times")
+def test_a_fit_that_fails_for_want_of_onsets_gets_more():
+    rows, arguments = steep_study()
+    wider = rows.assign(right=rows["right"].where(rows["id"] >= 60, 3.0))
+    result = JointBoost.from_formula(survival_data=wider, **arguments).fit_ml()
+    shape = weibull_min.fit(rows["right"][60:], floc=0)[0]
+    assert result.converged
+    assert result.params["baseline", "log_shape"] == pytest.approx(np.log(shape), abs=0.02)
+
+
+def test_maximum_likelihood_warns_if_the_most_onsets_are_too_few():
+    rows, arguments = steep_study()
+    wider = rows.assign(right=rows["right"].where(rows["id"] >= 60, 10.0))
+    with pytest.warns(UserWarning, match="were not seen is rough"):
+        result = JointBoost.from_formula(survival_data=wider, **arguments).fit_ml()
+    assert "the unseen event times" in " ".join(str(result.summary()).split())
+
+
+def test_left_censoring_with_a_small_weibull_shape():
+    """Each subject is examined once, so the likelihood has a closed form."""
+    rows, arguments = steep_study()
+    rng = np.random.default_rng(0)
+    exam = np.geomspace(0.5, 5000, len(rows))  # so far apart that they tell the shape
+    ill = 50 * rng.weibull(0.25, len(rows)) < exam
+    rows = rows.assign(left=np.where(ill, np.nan, exam), right=exam, ill=ill)
+
+    def deviance(theta):
+        cumulative = np.exp(theta[0]) * exam ** np.exp(theta[1])
+        return -2 * np.where(ill, np.log(-np.expm1(-cumulative)), -cumulative).sum()
+
+    result = JointBoost.from_formula(survival_data=rows, **arguments).fit_ml()
+    difference = result.params["baseline"] - minimize(deviance, [-1, -1], method="Nelder-Mead").x
+    np.testing.assert_allclose(difference / result.bse["baseline"], 0, atol=0.05)
+
+
+def test_a_constant_baseline_that_does_not_fit_warns():
+    study = one_event(300, 0, shape=2.5)
+    with pytest.warns(ModelWarning, match="constant baseline does not fit"):
+        model_of(study, baseline="constant").fit_ml()
+
+
+def test_a_left_end_before_the_entry_warns():
+    study = one_event(40)
+    rows = study.rows.assign(start=0.2, last_well=study.rows["last_well"].mask(study.rows["last_well"] == 0, 0.1))
+    with pytest.warns(UserWarning, match="'last_well' lies before the entry 'start'"):
+        model_of(study, rows, entry="start")
+
+
+@pytest.mark.parametrize("study", [one_event, illness_death])
+def test_the_left_end_is_no_covariate(study):
+    with pytest.raises(ValueError, match="'last_well' is the marker or an outcome"):
+        model_of(study(30), survival="x + last_well")
+    with pytest.raises(ValueError, match="last_well"):
+        model_of(study(30), survival="each('last_*')")
+
+
+@pytest.mark.filterwarnings("ignore:There is no finite")  # with so few onsets, the hazard can be a spike at one
 def test_a_boosted_fit_warns_of_too_few_onsets():
     rows, arguments = steep_study()
     with pytest.warns(ModelWarning, match="were not seen is rough"):

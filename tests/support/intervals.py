@@ -31,9 +31,10 @@ def illness_death(n, seed=0, clock="total", events=ILLNESS_DEATH, spacing=0.75):
     return Study(exact.visits, rows, arguments | {"event_time": {"ill": ("last_well", "diagnosed"), "dead": "end"}})
 
 
-def one_event(n, seed=0, spacing=0.75):
+def one_event(n, seed=0, spacing=0.75, shape=1.3):
     """The illness alone, of which nobody dies. Follow-up ends at the diagnosis or the last examination."""
-    events = {"well -> ill": ILLNESS_DEATH["well -> ill"], "ill -> dead": Event("ill", "dead", 1e-30, 0.0, 0.0)}
+    illness = ILLNESS_DEATH["well -> ill"]._replace(shape=shape)
+    events = {"well -> ill": illness, "ill -> dead": Event("ill", "dead", 1e-30, 0.0, 0.0)}
     study = illness_death(n, seed, events=events, spacing=spacing)
     rows = study.rows.assign(end=study.rows["diagnosed"].fillna(study.rows["last_well"]))
     visits = study.visits[study.visits["t"] <= rows["end"].to_numpy()[study.visits["id"]]]
