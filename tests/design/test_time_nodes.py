@@ -28,7 +28,7 @@ def test_a_weibull_hazard_is_integrated_from_any_entry_and_over_any_rows(shape, 
         return t**shape * hyp1f1(shape, shape + 1, growth * t)
 
     cuts = Edges.by_subject(np.zeros(len(cuts)), np.array(cuts))
-    _, times, weights = TimeRule(np.empty(0), 10, True, 1.0).nodes(spans(0, entry, 1), np.ones(1), [cuts])
+    _, times, weights, *_ = TimeRule(np.empty(0), 10, True, 1.0).nodes(spans(0, entry, 1), np.ones(1), [cuts])
     integral = weights @ (shape * times ** (shape - 1) * np.exp(growth * times))
     assert integral == pytest.approx(cumulative(1.0) - cumulative(entry), rel=2e-5)
     assert (np.diff(times) >= 0).all() and times[0] > entry
@@ -37,7 +37,7 @@ def test_a_weibull_hazard_is_integrated_from_any_entry_and_over_any_rows(shape, 
 def test_each_subject_gets_the_nodes_that_it_needs():
     many = [(1, j / 500, (j + 1) / 500) for j in range(500)]
     at_risk, end = spans((0, 0, 1), *many, (3, 0.1, 0.2), (3, 0.7, 0.9)), np.array([1, 1, 0.5, 0.9])
-    rows, times, weights = TimeRule(np.empty(0), 10, False, 1.0).nodes(at_risk, end, [])
+    rows, times, weights, *_ = TimeRule(np.empty(0), 10, False, 1.0).nodes(at_risk, end, [])
     assert rows.counts[:3].tolist() == [11, 1001, 1]
     np.testing.assert_allclose(rows.sums(weights * times), [0.5, 0.5, 0, 0.015 + 0.16])
     np.testing.assert_array_equal(times[rows.edges[1:] - 1], end)
@@ -80,7 +80,7 @@ def test_each_form_has_the_units_that_it_states(kind):
 @settings(max_examples=50)
 @given(shape=st.floats(0.25, 8), growth=st.floats(-8, 10), end=st.floats(1e-3, 1e4))
 def test_any_weibull_hazard_is_integrated_from_time_0(shape, growth, end):
-    _, times, weights = TimeRule(np.empty(0), 10, True, end).nodes(spans(0, 0, end), np.array([end]), [])
+    _, times, weights, *_ = TimeRule(np.empty(0), 10, True, end).nodes(spans(0, 0, end), np.array([end]), [])
     integral = np.sum(weights * shape * times ** (shape - 1) * np.exp(growth * times / end))
     assert integral == pytest.approx(end**shape * hyp1f1(shape, shape + 1, growth), rel=5e-5)
 
