@@ -124,7 +124,7 @@ def markers_measured_once(design: Design) -> str:
     names = [
         model.name
         for model, marker in zip(design.encoding.markers, design.data.markers, strict=True)
-        if marker.family.is_normal
+        if marker.family.has_scale
         and marker.associations
         and (marker.counts > 1).sum() < min(_FEW_REPEATS, 0.1 * (marker.counts > 0).sum())
     ]
@@ -137,29 +137,38 @@ def markers_measured_once(design: Design) -> str:
 
 
 def _never_changes(marker: Marker) -> bool:
-    y, subject = marker.y[marker.observed], marker.random.rows.subject[marker.observed]
-    return not ((np.diff(subject) == 0) & (np.diff(y) != 0)).any()
+    y = marker.family.as_response(marker.observations(marker.observed))
+    return not ((np.diff(marker.random.rows.subject[marker.observed]) == 0) & (np.diff(y) != 0)).any()
+
+
+def _is_hopeless(marker: Marker) -> bool:
+    """Infinite random effects explain a level that never changes, but not some successes among several trials."""
+    if not marker.family.is_probability:
+        return False
+    y, trials = marker.observations(marker.observed)
+    return (trials is None or bool(((y == 0) | (y == trials)).all())) and _never_changes(marker)
 
 
 def hopeless_markers(design: Design) -> str:
-    """Name the binary markers whose variance has no finite estimate, whatever the rest of the model; or ''."""
+    """Name the binary and ordinal markers whose variance has no finite estimate, whatever the rest of the model; or ''."""
     pairs = zip(design.encoding.markers, design.data.markers, strict=True)
-    names = [model.name for model, marker in pairs if marker.family.name == "binomial" and _never_changes(marker)]
-    if not names:
+    found = [model for model, marker in pairs if _is_hopeless(marker)]
+    if not found:
         return ""
+    kind = " or ".join(dict.fromkeys("ordinal" if model.family.levels else "binary" for model in found))
     return (
-        f"The binary marker {listing(names)} never changes within a subject, so the variance of its random effects has "
-        "no finite estimate. Use it as a covariate in the survival formula instead."
+        f"The {kind} marker {listing(model.name for model in found)} never changes within a subject, so the variance "
+        "of its random effects has no finite estimate. Use it as a covariate in the survival formula instead."
     )
 
 
 def exactly_fitted(design: Design, theta: FloatArray, drifting: Collection[int] = ()) -> str:
-    """Name the normal markers that have no residual variance left at a standardised ``theta``; or ''."""
+    """Name the continuous markers that have no residual variance left at a standardised ``theta``; or ''."""
     encoding, data = design.encoding, design.data
     exact = [
         k
         for k, position in enumerate(data.layout.dispersion)
-        if data.markers[k].family.is_normal and (theta[position] < _NO_VARIANCE or position in drifting)
+        if data.markers[k].family.has_scale and (theta[position] < _NO_VARIANCE or position in drifting)
     ]
     if not exact:
         return ""

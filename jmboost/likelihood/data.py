@@ -67,6 +67,13 @@ class Marker:
             return np.zeros_like(self.observed)
         return self.observed if self.auxiliary is None else self.observed & (self.auxiliary == 0)
 
+    @property
+    def sides(self) -> FloatArray:
+        """-1 where the truth lies below the value, 1 where above it, and 0 where it is not censored, (N,)."""
+        if self.auxiliary is None or not self.family.has_scale:
+            return np.zeros(len(self.y))
+        return np.where(self.observed, self.auxiliary, 0.0)
+
     @cached_property
     def counts(self) -> IndexArray:
         """The number of values of each subject, (n,)."""

@@ -16,12 +16,13 @@ from ..likelihood.integral.subjects import expected_hazards, posterior_means
 from ..likelihood.ragged import in_blocks
 from ..tables.table import Table
 from .aalen_johansen import Observed, aalen_johansen, mean_counts
+from .course import pooled_levels
 from .dynamic import cut_at
 from .follow_up import FollowUp
 from .groups import Subgroups
 from .means import mean_outcome
 from .reduced_model import ReducedModel
-from .residuals import linear_predictor, predictor_variance
+from .residuals import linear_predictor, predictor_variance, with_censored_drawn
 from .sample import Curve, WeightedSample, binned_means, group_means, groups_along
 from .unseen import node_probabilities
 
@@ -34,6 +35,18 @@ class MarkerMeans(NamedTuple):
 
     observed: Curve
     fitted: FloatArray
+    limits: dict[int, tuple[FloatArray, FloatArray]]  # by side: the times with censored values, and their mean limit
+
+
+class MarkerPanel(NamedTuple):
+    """A marker, or some levels of one, on the N visits."""
+
+    title: str
+    scale: str
+    is_share: bool
+    observed: FloatArray  # (N,), NaN without a value; a censored one is drawn from the model
+    fitted: FloatArray  # (N,)
+    limits: dict[int, FloatArray]  # by side, if any value is censored there: (N,), NaN for the other values
 
 
 class GroupAgreement(NamedTuple):
@@ -47,8 +60,7 @@ class GroupAgreement(NamedTuple):
 
 class Agreement(NamedTuple):
     time_name: str
-    markers: list[str]
-    is_binary: list[bool]
+    markers: list[MarkerPanel]
     causes: tuple[str, ...]  # those that are shown; none for survival alone
     ends_follow_up: Mask  # of each of those, or of that one curve
     groups: list[GroupAgreement]
@@ -59,12 +71,11 @@ def agreement(fit: Fit, table: Table, groups: Subgroups, markers: Sequence[int])
     model, schema = ReducedModel.of(fit, markers), fit.encoding.schema
     data = model.encoding.arrays(table)
     effects = posterior_means(data, model.theta).effects
-    numbers = [model.markers.index(k) for k in markers]
-    fitted = [_fitted_response(data, model.theta, effects, k) for k in numbers]
+    panels = [panel for k in markers for panel in _marker_panels(model, data, effects, model.markers.index(k))]
 
     found = []
     for name, members in zip(group_names(groups), groups.members, strict=True):
-        means = [_means(table, members, data.markers[k].y, values) for k, values in zip(numbers, fitted, strict=True)]
+        means = [_means(table, members, panel) for panel in panels]
         group = table.take(members)
         times = np.linspace(group.entry.min(), group.end.max(), _POINTS)
         if schema.entry or follows_records(model, group) or not schema.graph.is_competing_risks:
@@ -74,12 +85,10 @@ def agreement(fit: Fit, table: Table, groups: Subgroups, markers: Sequence[int])
         observed = aalen_johansen(group, data.n_causes) if table.unseen is None or not schema.ends_in_interval else None
         counts = mean_counts(group, data.n_causes) if table.unseen is None else None
         found.append(GroupAgreement(name, means, observed, times, risk, counts))
-    names = [fit.encoding.markers[k].name for k in markers]
-    is_binary = [data.markers[k].family.name == "binomial" for k in numbers]
     if table.unseen is not None and not schema.ends_in_interval:
         # An unseen onset hides from which state a subject left the study, but not when.
-        return Agreement(schema.time, names, is_binary, (), np.array([True]), found)
-    return Agreement(schema.time, names, is_binary, schema.causes, schema.graph.ends_follow_up, found)
+        return Agreement(schema.time, panels, (), np.array([True]), found)
+    return Agreement(schema.time, panels, schema.causes, schema.graph.ends_follow_up, found)
 
 
 def group_names(groups: Subgroups) -> list[str]:
@@ -95,18 +104,47 @@ def follows_records(model: ReducedModel, table: Table) -> bool:
     return bool(table.intervals.columns.names) or any(has_own_clock(term, time) for term in terms)
 
 
-def _fitted_response(data: JointData, theta: FloatArray, effects: FloatArray, k: int) -> FloatArray:
-    """The posterior mean of marker k's expected response on the visits, (N,)."""
+def _fitted_outcomes(data: JointData, theta: FloatArray, effects: FloatArray, k: int) -> FloatArray:
+    """The posterior means of marker k's ``Family.outcomes`` on the visits, (outcomes, N)."""
     family, eta = data.markers[k].family, linear_predictor(data, theta, effects, k)
-    return eta if family.is_normal else family.expected_mean(np.nan_to_num(eta), predictor_variance(data, theta, k))
+    if family.has_scale:
+        return eta[None]
+    variance = predictor_variance(data, theta, k)
+    return family.expected_outcomes(np.nan_to_num(eta), variance, theta[data.layout.family[k]])
 
 
-def _means(table: Table, members: IndexArray, values: FloatArray, fitted: FloatArray) -> MarkerMeans:
-    rows = np.isin(table.subject, members) & ~np.isnan(values)
+def _marker_panels(model: ReducedModel, data: JointData, effects: FloatArray, k: int) -> list[MarkerPanel]:
+    """One for the mean of marker k, or one for the share of each of its ``pooled_levels``."""
+    marker, name = data.markers[k], model.encoding.markers[k].name
+    family, fitted = marker.family, _fitted_outcomes(data, model.theta, effects, k)
+    if family.levels:
+        panels = []
+        for label, levels in pooled_levels(family.levels).items():
+            is_in = np.where(marker.observed, np.isin(marker.y, levels), np.nan)
+            panels.append(MarkerPanel(f"{name} = {label}", "share", True, is_in, fitted[levels].sum(axis=0), {}))
+        return panels
+    sides = marker.sides
+    limits = {side: np.where(sides == side, marker.y, np.nan) for side in (-1, 1) if (sides == side).any()}
+    if limits:
+        observed = with_censored_drawn(data, model.theta, effects, k, name)
+    else:
+        observed = np.full(len(marker.y), np.nan)
+        observed[marker.observed] = family.as_response(marker.observations(marker.observed))
+    scale = f"{'share with' if family.is_probability else 'mean of'} {name}"
+    return [MarkerPanel(name, scale, family.is_probability, observed, fitted[0], limits)]
+
+
+def _means(table: Table, members: IndexArray, panel: MarkerPanel) -> MarkerMeans:
+    rows = np.isin(table.subject, members) & ~np.isnan(panel.observed)
     times = table.time[rows]
     sample = WeightedSample.of(table.take(members)).take(np.searchsorted(members, table.subject[rows]))
-    observed = binned_means(times, values[rows], sample)
-    return MarkerMeans(observed, group_means(groups_along(times, sample.weight), fitted[rows], sample.weight))
+    observed, group = binned_means(times, panel.observed[rows], sample), groups_along(times, sample.weight)
+    limits = {}
+    for side, values in panel.limits.items():
+        is_censored = ~np.isnan(values[rows])
+        present, among = np.unique(group[is_censored], return_inverse=True)
+        limits[side] = observed.x[present], group_means(among, values[rows][is_censored], sample.weight[is_censored])
+    return MarkerMeans(observed, group_means(group, panel.fitted[rows], sample.weight), limits)
 
 
 def hazards_while_observed(model: ReducedModel, table: Table, times: FloatArray, by_state: bool) -> FloatArray:

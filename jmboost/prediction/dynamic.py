@@ -88,8 +88,12 @@ class MarkerPredictors:
 def typical_response(encoding: Encoding, theta: FloatArray, rows: Rows) -> FloatArray:
     """Each marker's expected response with random effects of 0, (K, rows)."""
     columns = MarkerPredictors(encoding, theta, rows, len(rows))
-    markers = enumerate(encoding.markers)
-    return np.array([marker.family.mean(columns.trajectory(k, random=False).fixed(theta)[0]) for k, marker in markers])
+    return np.array(
+        [
+            marker.family.response(columns.trajectory(k, random=False).fixed(theta)[0], theta[encoding.layout.family[k]])
+            for k, marker in enumerate(encoding.markers)
+        ]
+    )
 
 
 def need_distribution(fit: Fit, what: str) -> None:
@@ -180,7 +184,7 @@ def risks(
 def trajectories(
     fit: Fit, table: Table, times: FloatArray, limits: Uncertainty | None = None, markers: Sequence[int] | None = None
 ) -> FloatArray:
-    """The expected response of some markers, by default all, (1 or 3, markers, T, n).
+    """The ``Family.outcomes`` of some markers, by default all, one after another: (1 or 3, outcomes, T, n).
 
     Visit-level covariates and offsets keep their last values.
     """
@@ -194,5 +198,5 @@ def trajectories(
         columns = MarkerPredictors(encoding, model.theta, rows, n)
         columns.check_known(block.latest, "up to the landmark")
         curves = forecast_markers(encoding.arrays(block), columns.trajectory, model.theta, _of_reduced(limits, model))
-        values.append(curves[:, np.searchsorted(model.markers, markers)])
+        values.append(np.concatenate([curves[j] for j in np.searchsorted(model.markers, markers)], axis=1))
     return np.concatenate(values, axis=-1)

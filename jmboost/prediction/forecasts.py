@@ -28,6 +28,16 @@ Quantity = Literal["marker", "survival", "incidence", "states", "count"]
 _MOST_DRAWS = 100_000
 
 
+def _marker_labels(encoding: Encoding) -> dict[str, Sequence[object]]:
+    """The name and the level of each of the markers' outcomes, where they tell any apart."""
+    markers, labels = encoding.markers, dict[str, Sequence[object]]()
+    if encoding.by_marker:
+        labels["name"] = [marker.name for marker in markers for _ in range(marker.family.n_outcomes)]
+    if any(marker.family.levels for marker in markers):
+        labels["level"] = [level for marker in markers for level in marker.family.levels or [None]]
+    return labels
+
+
 def curve_frame(
     encoding: Encoding,
     what: Quantity,
@@ -36,11 +46,11 @@ def curve_frame(
     times: FloatArray,
     wanted: Mask | bool = True,
 ) -> pd.DataFrame:
-    """A row for each of the n ``owners``, each marker, cause or state, and each time that is ``wanted`` (n, T).
+    """A row for each of the n ``owners``, each marker, level, cause or state, and each time that is ``wanted`` (n, T).
 
-    ``values`` are the markers' (1 or 3, K, T, n) or an outcome's (1 or 3, rows, T, n): the estimate, and its limits.
+    ``values`` (1 or 3, rows, T, n) are the estimate and its limits.
     """
-    labels: dict[str, Sequence[str]] = {}  # the column that tells markers, causes or states apart
+    labels: dict[str, Sequence[object]] = {}  # the columns that tell the rows apart
     graph, causes = encoding.schema.graph, encoding.schema.causes or encoding.schema.events
     if what == "survival":
         values = 1 - values[[0, 2, 1][: len(values)], :1]  # the upper risk is the lower survival
@@ -50,8 +60,8 @@ def curve_frame(
         labels["state"] = graph.states
     elif what == "count":
         labels["cause"] = [causes[c] for c in np.flatnonzero(~graph.ends_follow_up)]
-    elif encoding.by_marker:
-        labels["name"] = [marker.name for marker in encoding.markers]
+    else:
+        labels = _marker_labels(encoding)
 
     shape = len(owners), values.shape[1], len(times)
     owner, level, time = np.nonzero(np.broadcast_to(np.broadcast_to(wanted, shape[::2])[:, None], shape))

@@ -18,7 +18,7 @@ from ..fitting.record import Fit
 from ..formulas.term import variables_of
 from ..likelihood.data import JointData
 from ..likelihood.forecast.paths import Outcome
-from ..likelihood.forecast.population import expected_response, expected_risks
+from ..likelihood.forecast.population import expected_outcomes, expected_risks
 from ..likelihood.ragged import in_blocks
 from ..tables.source import MarkerNeeds, Source
 from ..tables.table import SINGLE_PRECISION, Block, EventRows, Table, not_after
@@ -119,8 +119,9 @@ def _marker_weights(follow_up: FollowUp, times: FloatArray) -> FloatArray:
 
 
 def mean_markers(fit: Fit, table: Table, follow_up: FollowUp, times: FloatArray, alpha: float | None) -> FloatArray:
-    """Each marker's mean response had nobody left, and with ``alpha`` its limits, (1 or 3, K, T)."""
+    """The markers' mean ``Family.outcomes`` had nobody left, and with ``alpha`` their limits, (1 or 3, M, T)."""
     encoding, families = fit.encoding, [marker.family for marker in fit.encoding.markers]
+    of_rows = [family for family in families for _ in range(family.n_outcomes)]
     weights = _marker_weights(follow_up, times)
 
     def curve_of(subjects: IndexArray, sampling_weight: FloatArray) -> CurveFunction:
@@ -133,17 +134,17 @@ def mean_markers(fit: Fit, table: Table, follow_up: FollowUp, times: FloatArray,
         columns.check_known(covariates.take(np.arange(n)), "at every visit")
 
         def curve(theta: FloatArray) -> FloatArray:
-            """The means of weight * response for each marker, and last of the weight, (K + 1, T)."""
-            responses = [
-                expected_response(columns.trajectory(k), family, fit.layout, k, theta)
+            """The means of weight * outcome, and last of the weight, (M + 1, T)."""
+            outcomes = [
+                expected_outcomes(columns.trajectory(k), family, fit.layout, k, theta)
                 for k, family in enumerate(families)
             ]
-            return np.mean([*(values * block_weights for values in responses), block_weights], axis=2)
+            return np.mean([*(np.concatenate(outcomes) * block_weights), block_weights], axis=2)
 
         return curve
 
     def linked(means: FloatArray) -> FloatArray:
-        return np.array([family.link(mean / means[-1]) for family, mean in zip(families, means[:-1], strict=True)])
+        return np.array([family.link(mean / means[-1]) for family, mean in zip(of_rows, means[:-1], strict=True)])
 
     means = _averaged(follow_up.sampling_weight, 1 + BLOCK_NODES // len(times), curve_of, fit.theta)
     if alpha is None or fit.maximum is None:
@@ -151,7 +152,7 @@ def mean_markers(fit: Fit, table: Table, follow_up: FollowUp, times: FloatArray,
     rough = _averaged_over_sample(table.entry, follow_up.sampling_weight, curve_of)
     half = -ndtri(alpha / 2) * standard_errors(lambda theta: linked(rough(theta)), fit.theta, fit.maximum.cov_root)
     limits = [linked(means) - half, linked(means) + half]
-    lower, upper = ([family.mean(eta) for family, eta in zip(families, limit, strict=True)] for limit in limits)
+    lower, upper = ([family.mean(eta) for family, eta in zip(of_rows, limit, strict=True)] for limit in limits)
     return np.array([means[:-1], lower, upper])
 
 

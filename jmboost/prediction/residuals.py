@@ -22,7 +22,6 @@ from ..likelihood.predictors import fixed_at_visits, predictors
 from .aalen_johansen import RiskSets
 from .sample import Curve, WeightedSample
 
-_FITTED_NAMES = {"gaussian": "fitted value", "binomial": "fitted probability"}
 _LEAST_AT_RISK = 5  # the curve of the Cox-Snell residuals ends where fewer are left
 _LEAST_TAIL = 1e-15  # a probability closer to 1 is lost to rounding
 
@@ -43,6 +42,7 @@ class MarkerResiduals(NamedTuple):
     times: FloatArray  # (V,)
     fitted: FloatArray  # (V,)
     residuals: FloatArray  # (V,), about standard normal
+    sides: FloatArray  # (V,), as in ``Marker.sides``
     effects: dict[str, FloatArray]  # by random column, for the subjects with a value
     effect_weights: FloatArray  # the sampling weights of those subjects
     martingale: MartingaleByMarker
@@ -107,30 +107,37 @@ def _drawn_hazards(data: JointData, theta: FloatArray) -> FloatArray:
 def _marker_residuals(
     fit: Fit, design: Design, posterior: PosteriorMeans, shares: FloatArray, k: int
 ) -> MarkerResiduals:
-    """A binary marker or a count says little of its subject, so posterior means would bend its residuals.
-
-    Its linear predictor is drawn from the posterior instead, and then stands to the value as the true one does.
-    """
     data, model = design.data, fit.encoding.markers[k]
     marker, seen = data.markers[k], data.markers[k].observed
-    eta = linear_predictor(data, fit.theta, posterior.effects, k)
-    if not marker.family.is_normal:
-        eta += np.sqrt(predictor_variance(data, fit.theta, k)) * np.random.default_rng(0).standard_normal(len(eta))
+    predictor = drawn_predictor if marker.needs_quadrature else linear_predictor
+    eta, family = predictor(data, fit.theta, posterior.effects, k), marker.family
+    fitted_name, fitted = family.fitted_axis(eta[seen])
     residuals = standardised_residuals(marker, eta, fit.theta[fit.layout.family[k]], model.name)
     effects = posterior.effects[fit.layout.places[k].effects][:, marker.counts > 0]
     sample = WeightedSample.of(design.table)
     return MarkerResiduals(
         name=model.name,
-        fitted_name=_FITTED_NAMES.get(marker.family.name, "log of the fitted count"),
-        residual_name="standardised residual" if marker.family.is_normal else "quantile residual",
+        fitted_name=fitted_name,
+        residual_name="quantile residual" if marker.needs_quadrature else "standardised residual",
         sample=sample.take(design.table.subject[seen]),
         times=design.table.time[seen],
-        fitted=marker.family.mean(eta[seen]) if marker.family.name == "binomial" else eta[seen],
+        fitted=fitted,
         residuals=residuals[seen],
+        sides=marker.sides[seen],
         effects=dict(zip(model.effect_names, effects, strict=True)),
         effect_weights=sample.weight[marker.counts > 0],
         martingale=_martingale_by_marker(design, k, shares * posterior.hazard[:, data.nodes.subject]),
     )
+
+
+def drawn_predictor(data: JointData, theta: FloatArray, effects: FloatArray, k: int) -> FloatArray:
+    """``linear_predictor`` at a draw from the posterior with these means, the same in every call.
+
+    A discrete or a censored value says little of its subject, so posterior means would bend the residuals. A draw
+    stands to the value as the true linear predictor does.
+    """
+    eta = linear_predictor(data, theta, effects, k)
+    return eta + np.sqrt(predictor_variance(data, theta, k)) * np.random.default_rng(0).standard_normal(len(eta))
 
 
 def predictor_variance(data: JointData, theta: FloatArray, k: int) -> FloatArray:
@@ -195,7 +202,8 @@ def _martingale_by_marker(design: Design, k: int, expected: FloatArray) -> Marti
     residual = data.nodes.sums((observed - expected * counted).T).T
     stays = start[subjects] < table.end[subjects]
     sample = WeightedSample.of(table).take(subjects[stays])
-    return MartingaleByMarker(data.markers[k].y[seen[first[stays]]], residual[:, subjects[stays]], sample)
+    values = data.markers[k].family.as_response(data.markers[k].observations(seen[first[stays]]))
+    return MartingaleByMarker(values, residual[:, subjects[stays]], sample)
 
 
 def nelson_aalen(residuals: FloatArray, event: FloatArray, sample: WeightedSample) -> Curve:
@@ -224,15 +232,29 @@ def linear_predictor(data: JointData, theta: FloatArray, effects: FloatArray, k:
 def standardised_residuals(marker: Marker, eta: FloatArray, parameters: FloatArray, name: str) -> FloatArray:
     """Residuals (N,) that are about standard normal under the model. ``parameters`` are those of the family.
 
-    A discrete value y gets the randomised quantile residual: the normal quantile of a uniform draw between
-    P(Y < y) and P(Y <= y). The marker's name seeds the draws, so that they are the same in every call and fit.
+    All but those of a normal marker without censored values are randomised quantile residuals.
     """
-    family, seen = marker.family, marker.observed
-    if family.is_normal:
-        return (marker.y - eta) / np.sqrt(family.dispersion(parameters[0]))
-    values = marker.observations(seen)
-    below, up_to = (family.cdf(values._replace(y=y), eta[seen], parameters) for y in (values.y - 1, values.y))
-    uniform = np.random.default_rng(zlib.crc32(name.encode())).uniform(size=len(below))
+    if not marker.needs_quadrature:
+        return (marker.y - eta) / np.sqrt(marker.family.dispersion(parameters[0]))
+    return ndtri(_drawn_probabilities(marker, eta, parameters, name))
+
+
+def _drawn_probabilities(marker: Marker, eta: FloatArray, parameters: FloatArray, name: str) -> FloatArray:
+    """A uniform draw from each value's ``Family.cdf_range``, (N,).
+
+    The marker's name seeds the draws, so that they are the same in every call and fit.
+    """
+    seen = marker.observed
+    low, high = marker.family.cdf_range(marker.observations(seen), eta[seen], parameters)
+    uniform = np.random.default_rng(zlib.crc32(name.encode())).uniform(size=len(low))
     out = np.full(len(seen), np.nan)
-    out[seen] = ndtri(np.clip(below + uniform * (up_to - below), _LEAST_TAIL, 1 - _LEAST_TAIL))
+    out[seen] = np.clip(low + uniform * (high - low), _LEAST_TAIL, 1 - _LEAST_TAIL)
     return out
+
+
+def with_censored_drawn(data: JointData, theta: FloatArray, effects: FloatArray, k: int, name: str) -> FloatArray:
+    """Marker k's values (N,), each censored one drawn from beyond its limit, given the subject's data."""
+    marker, parameters = data.markers[k], theta[data.layout.family[k]]
+    eta = drawn_predictor(data, theta, effects, k)
+    drawn = marker.family.quantile(_drawn_probabilities(marker, eta, parameters, name), eta, parameters)
+    return np.where(marker.sides != 0, drawn, marker.y)

@@ -267,23 +267,24 @@ class Estimates:
     def fittedvalues(self) -> pd.Series | pd.DataFrame:
         """The fitted marker, random effects included, for the rows that were used and with their index.
 
-        It is a probability for a binary marker, and an expected count for a count. Several markers give a column
-        each, which is NaN where that marker was not measured.
+        It is on the scale of :meth:`predict`: a probability, an expected count or an expected level, and for a
+        censored value it may lie beyond the limit. Several markers give a column each, which is NaN where that
+        marker was not measured.
         """
-        markers = self._state.design("fittedvalues").data.markers
-        return self._by_marker("fitted", lambda k, eta: markers[k].family.mean(eta))
+        fit, markers = self._state.fit, self._state.design("fittedvalues").data.markers
+        return self._by_marker("fitted", lambda k, eta: markers[k].family.response(eta, fit.theta[fit.layout.family[k]]))
 
     @property
     def resid(self) -> pd.Series | pd.DataFrame:
         """The marker minus :attr:`fittedvalues`, and in the same shape.
 
-        Binary markers and counts get randomised quantile residuals instead, which are about standard normal if
-        the model is right. Their random part is the same in every call.
+        That holds for a normal marker without censored values. All others get randomised quantile residuals
+        instead, which are about standard normal if the model is right. Their random part is the same in every call.
         """
         fit, markers = self._state.fit, self._state.design("resid").data.markers
 
         def residuals(k: int, eta: FloatArray) -> FloatArray:
-            if markers[k].family.is_normal:
+            if not markers[k].needs_quadrature:
                 return markers[k].y - eta
             parameters = fit.theta[fit.layout.family[k]]
             return standardised_residuals(markers[k], eta, parameters, fit.encoding.markers[k].name)

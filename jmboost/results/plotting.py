@@ -125,7 +125,8 @@ class Figures:
         """Plot :meth:`effect`, with a panel for each marker that has the term.
 
         The curve of one variable is drawn against its median, or against the start of time. Effects on the hazard,
-        on a binary marker or on a count are drawn as ratios.
+        on a binomial marker or on a count are drawn as ratios, and those on an ordinal one as the ratio of the odds
+        of a higher level.
 
         Parameters
         ----------
@@ -223,6 +224,8 @@ class Figures:
         """Plot one subject's markers with their forecasts, and its survival or incidence after the landmark.
 
         A marker that has no mean between visits, as with ``C(time)``, is fitted at the subject's visit times.
+        A censored value is a triangle at its limit. An ordinal marker is drawn as the stacked probabilities of its
+        levels, without limits; more than seven levels are pooled with their neighbours.
 
         Parameters
         ----------
@@ -282,8 +285,12 @@ class Figures:
         An event that does not end follow-up is drawn as its mean number so far.
         Weights and clusters hold as in :meth:`accuracy`.
 
-        Those estimates need exact times. If the onset of a state is interval-censored, one panel of survival
-        stands for all transitions. If an event that ends follow-up is, the model's curves stand alone.
+        An ordinal marker has a panel for the share of each level; more than seven are pooled with their neighbours.
+        A censored value counts in the observed mean as one draw from the model beyond its limit, so many of them
+        make the fit look better than it is. Triangles mark their mean limit.
+
+        The estimates of risk need exact times. If the onset of a state is interval-censored, one panel of
+        survival stands for all transitions. If an event that ends follow-up is, the model's curves stand alone.
 
         Parameters
         ----------
@@ -294,7 +301,7 @@ class Figures:
         markers : str or sequence of str, optional
             By default the selected ones, at most six.
         ax : sequence of matplotlib.axes.Axes, optional
-            One for each marker, and one for each cause, or for that panel of survival.
+            One for each marker or level, and one for each cause, or for that panel of survival.
 
         Returns
         -------

@@ -102,6 +102,10 @@ class Predictions:
     def predict(self, data: TableLike, *, survival_data: TableLike | None = None) -> pd.Series | pd.DataFrame:
         """The marker at each row's time and covariates, with random effects of 0, on the scale of the response.
 
+        A binomial marker gives the probability of a success in one trial, and a count its expected value. An ordinal
+        marker gives its expected level, where categories count as 0, 1, 2 and so on; :meth:`predict_marker` and
+        :meth:`mean_marker` give the probability of each. Detection limits do not bound a prediction.
+
         For a subject's own course, use :attr:`fittedvalues` or :meth:`predict_marker`; for the average of a group,
         :meth:`mean_marker`.
 
@@ -200,10 +204,12 @@ class Predictions:
     ) -> pd.DataFrame:
         """The expected markers at later times, given survival to the landmark and the visits up to it.
 
-        A binary marker gives a probability, and a count its expected value. The interval is for that true value,
-        not for a measurement. A marker that was never measured is predicted from the others. Covariates and
-        offsets that change between visits keep their last values. An unseen onset counts as in
-        :meth:`predict_survival`.
+        A binomial marker gives the probability of a success in one trial, and a count its expected value. An ordinal
+        marker has a row for each level, with its probability. The interval is for that true value, not for a
+        measurement, and detection limits do not bound it.
+
+        A marker that was never measured is predicted from the others. Covariates and offsets that change between
+        visits keep their last values. An unseen onset counts as in :meth:`predict_survival`.
 
         Parameters
         ----------
@@ -213,7 +219,8 @@ class Predictions:
         Returns
         -------
         pandas.DataFrame
-            The id, ``time``, with several markers ``name``, and then ``marker``, ``lower`` and ``upper``.
+            The id, ``time``, with several markers ``name``, with an ordinal one ``level``, and then ``marker``,
+            ``lower`` and ``upper``. The level of any other marker is None.
 
         Examples
         --------
@@ -341,6 +348,9 @@ class Predictions:
     ) -> pd.DataFrame:
         """The mean of each marker, had nobody left the study, on the scale of the response.
 
+        An ordinal marker has a row for each level, with the share of subjects at it. Detection limits do not bound
+        the mean.
+
         A covariate that changes between visits has the value of the subject's last visit up to each time. With
         ``entry``, the mean is over those who have entered by each time, as in :meth:`mean_survival`.
 
@@ -352,8 +362,8 @@ class Predictions:
         Returns
         -------
         pandas.DataFrame
-            The columns of ``by``, ``time``, with several markers ``name``, and ``marker``. A maximum-likelihood
-            fit adds ``lower`` and ``upper``.
+            The columns of ``by``, ``time``, with several markers ``name``, with an ordinal one ``level``, and
+            ``marker``. A maximum-likelihood fit adds ``lower`` and ``upper``.
 
         Examples
         --------

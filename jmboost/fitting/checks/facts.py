@@ -36,12 +36,13 @@ class Finding:
 
 @dataclass(frozen=True)
 class Measured:
-    """The measured values of a marker."""
+    """The values of a marker that are not censored."""
 
     name: str
     response: Term
     visit: IndexArray  # (V,), among the table's visits
     values: FloatArray  # (V,)
+    censored_sides: frozenset[int]  # -1 if other values lie below a limit, and 1 if some lie above one
 
 
 @dataclass(frozen=True)

@@ -62,7 +62,7 @@ def gather(design: Design, fit: Fit | None, confirmed: tuple[str, ...]) -> Facts
     return replace(
         facts,
         markers=markers,
-        residuals=[_working_residuals(design, k, measured[k].visit, fitted.at_visits[k]) for k in restricted],
+        residuals=[_working_residuals(design, k, fitted.at_visits[k]) for k in restricted],
         hazards=[_hazard(design, fit, fitted.points, cause) for cause in tested],
         is_selection=is_selection,
     )
@@ -74,7 +74,7 @@ def _with_restricted_variance(design: Design) -> list[int]:
     return [
         k
         for k, marker in enumerate(design.encoding.markers)
-        if marker.family.name == "poisson" or time not in variables_of(marker.random)
+        if marker.family.is_rate or time not in variables_of(marker.random)
     ]
 
 
@@ -151,12 +151,13 @@ def _time_modifiers(design: Design) -> list[TimeModifier]:
 
 def _measured(design: Design, k: int) -> Measured:
     marker, model = design.data.markers[k], design.encoding.markers[k]
-    visit = np.flatnonzero(marker.observed)
-    return Measured(model.name, model.response, visit, marker.y[visit])
+    sides = marker.sides
+    visit, censored = np.flatnonzero(marker.observed & (sides == 0)), frozenset(map(int, np.unique(sides[sides != 0])))
+    return Measured(model.name, model.response, visit, marker.y[visit], censored)
 
 
 def _normal(marker: Measured, deviations: FloatArray, residuals: FloatArray) -> NormalMarker:
-    return NormalMarker(marker.name, marker.response, marker.visit, marker.values, deviations, residuals)
+    return NormalMarker(**vars(marker), deviations=deviations, residuals=residuals)
 
 
 class _AtVisits(NamedTuple):
@@ -214,7 +215,8 @@ def _at_visits(point: Point, k: int) -> _AtVisits:
     return _AtVisits(point.fixed.visits[k], *point.working[k], variance)
 
 
-def _working_residuals(design: Design, k: int, visit: IndexArray, fitted: _AtVisits) -> WorkingResiduals:
+def _working_residuals(design: Design, k: int, fitted: _AtVisits) -> WorkingResiduals:
+    visit = np.flatnonzero(design.data.markers[k].observed)
     arrays = fitted.score[visit], fitted.weight[visit], fitted.variance[visit]
     return WorkingResiduals(design.encoding.markers[k], visit, *arrays, design.data.markers[k].random.visits[visit].T)
 

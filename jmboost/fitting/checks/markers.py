@@ -18,6 +18,10 @@ _FENCE = 3.0  # widths of the central 90% beyond its ends: 11.5 standard deviati
 _LEAST_SHARE = 0.25  # of the sum of squares; real data have values past the fence that hardly move the fit
 GAP = 8.0  # the ratio between a code such as 999 and the largest real value
 _LEAST_FAR_COUNT = 50
+_LEAST_TIED = 0.05  # at a detection limit, as a share of a marker's values
+_LEAST_TIES = 10
+_TIES_RATIO = 3.0  # of those to the ties at each of the next values, which rounding causes too
+_NEXT_VALUES = 5
 _LEAST_REPEATS = 0.05  # as a share of a marker's values
 _LEAST_DIFFERENT = 10  # the number of times at which true replicates would be expected to differ
 _CONCAVE_TRANSFORM = re.compile(r"\b(log|log2|log10|log1p|sqrt|cbrt|arcsinh)\(")
@@ -29,6 +33,11 @@ def also_in(names: Sequence[str]) -> str:
         return ""
     count = f"{len(names)} more: " if len(names) > 3 else ""
     return f" The same holds for {count}{listing(names, 3)}."
+
+
+def argument(facts: Facts, name: str, marker: str, value: str) -> str:
+    """An argument of ``from_formula`` for one marker, as the user would write it."""
+    return f"{name}={{{marker!r}: {value!r}}}" if facts.encoding.by_marker else f"{name}={value!r}"
 
 
 def remedy_for_real_extremes(term: Term, values: FloatArray, worst: int) -> str:
@@ -51,39 +60,78 @@ def beyond_gap(sizes: FloatArray, factor: float, most: float) -> IndexArray:
     return order[: gaps[-1] + 1] if len(gaps) else order[:0]
 
 
-def _has_few_values(marker: NormalMarker) -> bool:
+def _has_few_values(marker: Measured) -> bool:
     """A look at the first values settles it for nearly every marker."""
     return all(len(np.unique(values)) <= _FEW_VALUES for values in (marker.values[:50], marker.values))
 
 
+def _continuous(facts: Facts) -> list[Measured]:
+    """The markers that are fitted as continuous, and have enough values to judge."""
+    pairs = zip(facts.measured, facts.encoding.markers, strict=True)
+    return [marker for marker, model in pairs if model.family.has_scale and len(marker.values) >= _LEAST_VALUES]
+
+
 def few_values(facts: Facts) -> Iterator[Finding]:
-    found = [marker for marker in facts.markers if len(marker.values) >= _LEAST_VALUES and _has_few_values(marker)]
+    found = [marker for marker in _continuous(facts) if _has_few_values(marker)]
     if not found:
         return
     marker, distinct = found[0], np.unique(found[0].values)
-    family = f"family={{{marker.name!r}: 'binomial'}}" if facts.encoding.by_marker else "family='binomial'"
+    family = argument(facts, "family", marker.name, "binomial" if len(distinct) <= 2 else "ordinal")
     if np.isin(distinct, [0, 1]).all():
         remedy = f"Write {family}."
     elif len(distinct) == 2:
         remedy = f"Code it as 0 and 1, and write {family}."
+    elif (distinct == np.round(distinct)).all():
+        remedy = f"For grades, write {family}. The family of a count is 'poisson'."
     else:
-        remedy = (
-            f"Use the measurement behind the categories, or cut it in two and write {family}. "
-            "The family of a count is 'poisson'."
-        )
+        remedy = f"Code the grades as whole numbers, and write {family}."
+    fitted_as = "normal" if any(marker.name == other.name for other in facts.markers) else "continuous"
     yield Finding(
         f"The marker {marker.name!r} takes only {len(distinct)} values ({', '.join(f'{v:.4g}' for v in distinct)}), "
-        "but is fitted as normal, so its association and the predictions are rough at best."
+        f"but is fitted as {fitted_as}, so its association and the predictions are rough at best."
         + also_in([other.name for other in found[1:]]),
         remedy,
     )
+
+
+def tied_extremes(facts: Facts) -> Iterator[Finding]:
+    """Values that pile up at the minimum or the maximum, on a side where none is censored."""
+    for side, name, extreme, comparison in ((-1, "below", "minimum", "<="), (1, "above", "maximum", ">=")):
+        found = [
+            (marker, ties)
+            for marker in _continuous(facts)
+            if side not in marker.censored_sides and (ties := _ties_at_minimum(-side * marker.values))
+        ]
+        if not found:
+            continue
+        marker, (count, bound) = found[0]
+        expression = f"{marker.response.name} {comparison} {-side * bound + 0.0!r}".removesuffix(".0")
+        yield Finding(
+            f"{count} of the {len(marker.values)} values of {marker.name!r} are tied at its {extreme}, as at a "
+            "detection limit. They are fitted as measured, which biases the trend, the variances and the association."
+            + also_in([other.name for other, _ in found[1:]]),
+            f"If the truth lies {name} them, write {argument(facts, name, marker.name, expression)}. Those rows must "
+            "hold the limit itself, not a substitute such as half of it.",
+        )
+
+
+def _ties_at_minimum(values: FloatArray) -> tuple[int, float] | None:
+    """If there are many: their number, and a short decimal from the minimum up to just before the next value."""
+    count = int(np.count_nonzero(values == values.min()))
+    if count < max(_LEAST_TIED * len(values), _LEAST_TIES):
+        return None
+    distinct, ties = np.unique(values, return_counts=True)
+    if len(distinct) <= _FEW_VALUES or count < _TIES_RATIO * ties[1 : 1 + _NEXT_VALUES].max():
+        return None
+    rounded = (round(float(distinct[0]) + up * 10.0**-digits, digits) for digits in range(2, 16) for up in (0, 1))
+    return count, next((bound for bound in rounded if distinct[0] <= bound < distinct[1]), float(distinct[0]))
 
 
 def gross_outliers(facts: Facts) -> Iterator[Finding]:
     """The first marker that has any is described in full."""
     found: list[tuple[Measured, IndexArray]] = [(marker, _outliers(marker)) for marker in facts.markers]
     pairs = zip(facts.measured, facts.encoding.markers, strict=True)
-    found += [(marker, _far_counts(marker)) for marker, model in pairs if not model.family.is_normal]
+    found += [(marker, _far_counts(marker)) for marker, model in pairs if model.family.is_count]
     found = [(marker, rows) for marker, rows in found if len(rows)]
     if not found:
         return
@@ -94,6 +142,7 @@ def gross_outliers(facts: Facts) -> Iterator[Finding]:
     if_real = "If the values are real, use family='negativebinomial', or limit them, as by np.clip()."
     if isinstance(marker, NormalMarker):
         if_real = remedy_for_real_extremes(marker.response, marker.values, rows[0])
+        if_real += f" Or write {argument(facts, 'family', marker.name, 'student')}, which gives them little weight."
     yield Finding(
         f"The marker {marker.name!r} has gross outliers, in {len(rows)} of {len(marker.values)} values; 90% of "
         f"the values lie between {low:.4g} and {high:.4g}. One such value can decide the fit."

@@ -13,7 +13,7 @@ from .baseline import rigid_baselines
 from .covariates import dominated_covariates
 from .facts import Facts, Finding
 from .gather import gather
-from .markers import few_values, gross_outliers, repeated_rows
+from .markers import few_values, gross_outliers, repeated_rows, tied_extremes
 from .outcome import outcome_as_covariate
 from .terms import independent_with_one_marker, lone_interactions, time_lacks_main_effect, time_misses_hazard
 from .times import coarse_event_times, far_event_times, two_clocks
@@ -24,6 +24,7 @@ _CHECKS_OF_THE_DATA = (
     far_event_times,
     coarse_event_times,
     few_values,
+    tied_extremes,
     gross_outliers,
     dominated_covariates,
     outcome_as_covariate,

@@ -15,7 +15,7 @@ from scipy.special import chdtrc
 from ..._types import FloatArray
 from ...formulas.term import variables_of
 from .facts import Facts, Finding, WorkingResiduals
-from .markers import also_in
+from .markers import also_in, argument
 
 _LEVEL = 0.001  # of each check, for all markers together
 _LEAST_RATIO = 1.25  # of variances; at this a test at 5% rejects 8% of true hypotheses
@@ -48,19 +48,15 @@ def _further_evidence(facts: Facts, found: list[_Excess]) -> str:
     return missed + also_in([other.name for other in found[1:]])
 
 
-def _argument(facts: Facts, name: str, marker: str, value: str) -> str:
-    return f"{name}={{{marker!r}: {value!r}}}" if facts.encoding.by_marker else f"{name}={value!r}"
-
-
 def overdispersion(facts: Facts) -> Iterator[Finding]:
-    counts = [marker for marker in facts.residuals if marker.model.family.name == "poisson"]
+    counts = [marker for marker in facts.residuals if marker.model.family.is_rate]
     if found := _significant([_dispersion_test(marker) for marker in counts]):
         name, ratio, _ = found[0]
         yield Finding(
             f"The counts of {name!r} are overdispersed: about their subjects' courses they have {ratio:.1f} times the "
             "variance that the Poisson family allows. The standard errors are then too small, and noise passes for "
             "differences between subjects." + _further_evidence(facts, found),
-            f"Write {_argument(facts, 'family', name, 'negativebinomial')}.",
+            f"Write {argument(facts, 'family', name, 'negativebinomial')}.",
         )
 
 
@@ -89,7 +85,7 @@ def missing_random_slope(facts: Facts) -> Iterator[Finding]:
             f"The subjects' slopes of {name!r} in {time!r} have {ratio:.1f} times the variance that noise explains, "
             "but the model has no random slope. Terms in time then get standard errors that are too small, and the "
             "hazard misses each subject's own trend." + _further_evidence(facts, found),
-            f"Write {_argument(facts, 're_formula', name, formula)}.",
+            f"Write {argument(facts, 're_formula', name, formula)}.",
         )
 
 
@@ -125,9 +121,12 @@ def _within_subjects(facts: Facts, marker: WorkingResiduals) -> FloatArray:
 
 
 def _score_variance(marker: WorkingResiduals) -> FloatArray:
-    """The weights; for Poisson counts mu + a mu^2 with a moment estimate of a, lest overdispersion pass for slopes."""
+    """The weights w. For Poisson counts and trials it is w + a w^2, lest overdispersion pass for slopes.
+
+    The estimate of a is that of moments.
+    """
     mean = marker.weight
-    if marker.model.family.name != "poisson":
+    if not marker.model.family.is_rate and marker.model.trials is None:
         return mean
     expected = _residual_variance(marker)
     excess = ((marker.score**2 - expected) / (mean + 1)).sum() / max((mean * expected / (mean + 1)).sum(), 1e-300)

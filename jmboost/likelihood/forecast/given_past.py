@@ -94,7 +94,7 @@ def _forecast(target: Target, theta: FloatArray, limits: Uncertainty | None) -> 
     predictive = target.predictive(theta)
     posterior = approximate(predictive.past)
     has_draws = limits is not None and len(limits.shifts) > 0
-    if isinstance(target, MarkerTarget) and not len(predictive.past.offset) and not has_draws:
+    if isinstance(target, MarkerTarget) and target.is_monotone and not len(predictive.past.offset) and not has_draws:
         # Without the hazard, all histories of a subject give the same.
         return target.history.subject_means(_normal_forecast(target, *_moments(predictive, posterior), limits))
     axes = _axes(target, predictive, posterior)
@@ -143,17 +143,20 @@ def forecast_risks(
 
 def forecast_markers(
     history: JointData, trajectory: Callable[[int], Trajectory], theta: FloatArray, limits: Uncertainty | None
-) -> FloatArray:
-    """The expected response of every marker k at the times of ``trajectory(k)``, (1 or 3, K, T, n)."""
+) -> list[FloatArray]:
+    """The ``Family.outcomes`` of every marker k at the times of ``trajectory(k)``, each (1 or 3, outcomes, T, n)."""
     layout, times = history.layout, len(trajectory(0).offset)
     parts = [part for part in parts_at(history, theta) if part.markers]
-    out = np.empty((1 if limits is None else 3, len(history.markers), times, history.n))
-    size = times * max(len(part.markers) for part in parts)
+    rows = np.array([marker.family.n_outcomes for marker in history.markers])
+    out = [np.empty((1 if limits is None else 3, count, times, history.n)) for count in rows]
+    size = times * max(rows[list(part.markers)].sum() for part in parts)
     for subjects in _groups(history, np.full(history.n, size), size, limits):
         batch = history.batch(subjects)
         for part in parts:
             trajectories = [trajectory(k).take(batch.subjects) for k in part.markers]
             values = _forecast(MarkerTarget(batch.part(*part), trajectories, layout.part(*part)), theta, limits)
-            for k, of_marker in zip(part.markers, np.split(values, len(part.markers), axis=1), strict=True):
-                out[:, k][..., subjects] = of_marker
+            values = values.reshape(len(values), -1, times, len(subjects))
+            edges = np.cumsum(rows[list(part.markers)])[:-1]
+            for k, of_marker in zip(part.markers, np.split(values, edges, axis=1), strict=True):
+                out[k][..., subjects] = of_marker
     return out

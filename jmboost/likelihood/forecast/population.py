@@ -24,10 +24,10 @@ _LEAST_WEIGHTED_POINTS = 64  # of a subject whose weights are normalised, which 
 _NEGLIGIBLE = 1e-12  # share of the variance of the log hazard
 
 
-def expected_response(trajectory: Trajectory, family: Family, layout: Layout, k: int, theta: FloatArray) -> FloatArray:
-    """Each subject's expected response of marker k at b ~ N(0, D), (T, n)."""
+def expected_outcomes(trajectory: Trajectory, family: Family, layout: Layout, k: int, theta: FloatArray) -> FloatArray:
+    """Each subject's ``Family.outcomes`` of marker k, averaged over b ~ N(0, D), (outcomes, T, n)."""
     spread = stacks.combine(layout.covariance_root(theta, [k]).T, trajectory.random)
-    return family.expected_mean(trajectory.fixed(theta), (spread**2).sum(axis=0))
+    return family.expected_outcomes(trajectory.fixed(theta), (spread**2).sum(axis=0), theta[layout.family[k]])
 
 
 def _factor(layout: Layout, theta: FloatArray) -> FloatArray:

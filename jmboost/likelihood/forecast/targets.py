@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -181,26 +182,49 @@ class Trajectory:
 
 @dataclass(frozen=True)
 class MarkerTarget:
-    """The expected response of each marker at T times, so k = M = K T."""
+    """The ``Family.outcomes`` of each marker at T times.
+
+    A marker has a linear predictor for each of its family's cuts and each time. Without levels, k = M = K T.
+    """
 
     history: Batch
     trajectories: Sequence[Trajectory]  # one for each marker of the history
     positions: IndexArray  # in theta, of the history's model: it may be a part of the whole
 
+    @property
+    def is_monotone(self) -> bool:
+        """Whether each quantity rises with its linear predictor. The probability of a middle level does not."""
+        return not any(marker.family.levels for marker in self.history.markers)
+
+    @cached_property
+    def _cuts(self) -> list[slice]:
+        """Each marker's among those of all markers."""
+        edges = np.cumsum([0, *(marker.family.n_cuts for marker in self.history.markers)]).tolist()
+        return [slice(*pair) for pair in pairwise(edges)]
+
     @cached_property
     def _loading(self) -> FloatArray:
         """On b, (Q, k, n)."""
         layout = self.history.layout
-        loading = np.zeros((layout.n_effects, len(self.trajectories), *self.trajectories[0].offset.shape))
-        for k, (trajectory, places) in enumerate(zip(self.trajectories, layout.places, strict=True)):
-            loading[places.effects, k] = trajectory.random
+        loading = np.zeros((layout.n_effects, self._cuts[-1].stop, *self.trajectories[0].offset.shape))
+        for trajectory, places, cuts in zip(self.trajectories, layout.places, self._cuts, strict=True):
+            loading[places.effects, cuts] = trajectory.random[:, None]
         return loading.reshape(layout.n_effects, -1, self.history.n)
+
+    def _fixed(self, theta: FloatArray) -> FloatArray:
+        """The linear predictors at b = 0, (k, n)."""
+        markers = zip(self.history.markers, self.trajectories, self.history.layout.family, strict=True)
+        eta = [
+            marker.family.less_cuts(trajectory.fixed(theta), theta[self.positions[parameters]])
+            for marker, trajectory, parameters in markers
+        ]
+        return np.concatenate(eta).reshape(-1, self.history.n)
 
     def predictive(self, theta: FloatArray, shift: FloatArray | None = None) -> Predictive:
         """At theta + shift. What the integral does not cover of a marker's random effects is the remainder."""
         theta = theta if shift is None else theta + shift
         factorised = split(self.history, theta[self.positions])
-        offset = np.concatenate([trajectory.fixed(theta) for trajectory in self.trajectories])
+        offset = self._fixed(theta)
         offset += stacks.transposed_times(self._loading, factorised.given.effect_mean.reshape(-1, self.history.n))
         past = _without_product(factorised.integrand, self.history, None if shift is None else shift[self.positions])
         loading = on_standard_normals(factorised.given, self._loading)
@@ -210,28 +234,39 @@ class MarkerTarget:
         remainder_variance = np.maximum(stacks.column_squares(loading) - stacks.column_squares(on_x), 0.0)
         return Predictive(past, offset, on_x, remainder_variance)
 
-    def _by_marker(self, function: Callable[[Family, slice], FloatArray]) -> FloatArray:
-        """Join ``function(family, the marker's linear predictors)`` of all markers."""
-        size = len(self.trajectories[0].offset)
-        markers = enumerate(self.history.markers)
-        return np.concatenate([function(marker.family, slice(k * size, (k + 1) * size)) for k, marker in markers])
+    def _by_marker(self, function: Callable[..., FloatArray], *arrays: FloatArray) -> FloatArray:
+        """Join ``function(family, *arrays)`` of all markers, each with its rows of the arrays as (cuts, T, n, ...)."""
+        by_cut = [array.reshape(self._cuts[-1].stop, -1, *array.shape[1:]) for array in arrays]
+        parts = [
+            function(marker.family, *(array[cuts] for array in by_cut))
+            for marker, cuts in zip(self.history.markers, self._cuts, strict=True)
+        ]
+        return np.concatenate(parts).reshape(-1, *arrays[0].shape[1:])
 
     def values(self, eta: FloatArray, *_: object) -> FloatArray:
-        """The inverse links of the linear predictors (k, n, ...)."""
-        return self._by_marker(lambda family, rows: family.mean(eta[rows]))
+        """The quantities (M, n, ...) at the linear predictors (k, n, ...)."""
+        return self._by_marker(lambda family, eta: family.outcomes(family.mean(eta)), eta)
 
     def expected(self, eta: FloatArray, variance: FloatArray) -> FloatArray:
         """The mean of ``values`` for normal linear predictors with these means and variances."""
-        return self._by_marker(lambda family, rows: family.expected_mean(eta[rows], variance[rows]))
+        return self._by_marker(lambda family, *moments: family.outcomes(family.expected_mean(*moments)), eta, variance)
 
     def curvature(self, eta: FloatArray) -> FloatArray:
         """Only a link bends the integrand. Each such marker counts as much as one event; (k, n)."""
-        return self._by_marker(lambda family, rows: np.full_like(eta[rows], (not family.has_scale) / len(eta[rows])))
+        return self._by_marker(lambda family, eta: np.full_like(eta, (not family.has_scale) / eta[..., 0].size), eta)
 
     def unit(self, eta: FloatArray, variance: FloatArray) -> FloatArray:
-        """The size against which the error of the integral is judged: the width of two sds each way, (M, n)."""
-        width = self.values(eta + 2 * np.sqrt(variance)) - self.values(eta - 2 * np.sqrt(variance))
-        return np.where(width > 1e-6 * np.abs(self.values(eta)), width, 1.0 + np.abs(self.values(eta)))
+        """The size against which the error of the integral is judged, (M, n).
+
+        It is the width of two sds each way, at the cut where that is largest.
+        """
+
+        def of_marker(family: Family, eta: FloatArray, spread: FloatArray) -> FloatArray:
+            width = (family.mean(eta + spread) - family.mean(eta - spread)).max(axis=0)
+            size = np.abs(family.mean(eta)).max(axis=0)
+            return np.broadcast_to(np.where(width > 1e-6 * size, width, 1.0 + size), (family.n_outcomes, *size.shape))
+
+        return self._by_marker(of_marker, eta, 2 * np.sqrt(variance))
 
 
 Target = RiskTarget | MarkerTarget

@@ -54,7 +54,13 @@ def _draw_smoother(panel: Axes, groups: Curve, number: int = 0, name: str = "") 
 
 
 def _draw_residuals(panel: Axes, x: FloatArray, marker: MarkerResiduals, x_name: str, how: str) -> None:
-    panel.scatter(x, marker.residuals, **_dots(len(x)))
+    is_measured, dots = marker.sides == 0, _dots(len(x))
+    panel.scatter(x[is_measured], marker.residuals[is_measured], **dots)
+    for side in np.unique(marker.sides[~is_measured]):
+        look = style.censored(side, style.COLOURS[1]) | {"markersize": 3, "markeredgewidth": 0.5, "rasterized": True}
+        rows, name = marker.sides == side, f"{'below' if side < 0 else 'above'} a limit"
+        panel.plot(x[rows], marker.residuals[rows], **look, alpha=dots["alpha"], label=name)
+        panel.legend(loc="best", **style.LEGEND | {"handlelength": 0.8})
     _draw_smoother(panel, binned_means(x, marker.residuals, marker.sample))
     panel.axhline(0, **style.GUIDE_LINE)
     style.label(panel, x_name, marker.residual_name, f"{marker.name}: residuals {how}")

@@ -21,18 +21,18 @@ _MOST_BANDS = 3  # more of them hide each other
 
 
 def plot_fit(found: Agreement, ax: AxesLike | None) -> Figure:
-    """A panel for each marker, then one for survival or one for each cause. A group has one colour throughout."""
+    """A panel for each marker or level, then one for survival or one for each cause. A group has one colour throughout."""
     count = len(found.markers) + len(found.ends_follow_up)
     drawn = style.canvas(ax, count, columns=2 if count == 4 else 3, size=(3.6, 3.0))
-    for k, (panel, name) in enumerate(zip(drawn.panels, found.markers, strict=False)):
+    for k, (panel, marker) in enumerate(zip(drawn.panels, found.markers, strict=False)):
         # The groups stand a little apart, lest their limits hide each other.
         times = np.concatenate([group.markers[k].observed.x for group in found.groups])
         apart = 0.01 * np.ptp(times) if len(times) else 0.0
         for j, group in enumerate(found.groups):
             _draw_means(panel, group.markers[k], j, apart * (j - (len(found.groups) - 1) / 2))
-        if found.is_binary[k]:
+        if marker.is_share:
             panel.set_ylim(*np.clip(panel.get_ylim(), -0.02, 1.02))
-        style.label(panel, found.time_name, f"{'share with' if found.is_binary[k] else 'mean of'} {name}", name)
+        style.label(panel, found.time_name, marker.scale, marker.title)
     for c, panel in enumerate(drawn.panels[len(found.markers) :]):
         (_draw_risks if found.ends_follow_up[c] else _draw_counts)(panel, found, c)
     style.legend(drawn, _legend_entries(found), columns=5)
@@ -45,6 +45,8 @@ def _draw_means(panel: Axes, means: MarkerMeans, number: int, shift: float) -> N
     panel.plot(observed.x, means.fitted, **line, marker="_" if len(observed.x) == 1 else "")
     panel.plot(observed.x, observed.mean, **style.symbols(number), linestyle="", markerfacecolor="white", zorder=3)
     panel.vlines(observed.x, observed.lower, observed.upper, color=line["color"], linewidth=0.8)
+    for side, (times, limits) in means.limits.items():
+        panel.plot(times + shift, limits, **style.censored(side, line["color"]))
 
 
 def _draw_risks(panel: Axes, found: Agreement, cause: int) -> None:
@@ -94,6 +96,8 @@ def _legend_entries(found: Agreement) -> dict[str, Artist]:
         "model": Line2D([], [], color=colour, linewidth=1.6),
         "observed mean, 95% limits": Line2D([], [], color=colour, marker="o", markerfacecolor="white", linestyle=""),
     }
+    for side in sorted({side for marker in found.markers for side in marker.limits}):
+        entries[f"some {style.CENSORED[side]}, drawn from the model"] = Line2D([], [], **style.censored(side, colour))
     if found.groups[0].observed is None:
         entries[style.MODEL_ONLY] = Line2D([], [], linestyle="")
     else:

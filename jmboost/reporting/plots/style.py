@@ -33,6 +33,7 @@ Look = dict[str, Any]  # keyword arguments of matplotlib
 GUIDE_LINE: Look = {"color": GUIDE, "linewidth": 0.8, "zorder": 1.5}
 LEGEND: Look = {"frameon": False, "fontsize": SMALL, "handlelength": 2.4}
 MODEL_ONLY = "interval-censored: model only"  # in a legend, in place of an estimate that needs exact times
+CENSORED = {-1: "below this limit", 1: "above this limit"}  # by side
 
 
 def series(number: int) -> Look:
@@ -43,6 +44,18 @@ def series(number: int) -> Look:
 def symbols(number: int) -> Look:
     """The points that go with ``series(number)``."""
     return {"color": series(number)["color"], "marker": _SYMBOLS[number % len(_SYMBOLS)], "markersize": 4.5}
+
+
+def censored(side: int, colour: str) -> Look:
+    """Points that stand at a limit, and point to where the truth lies."""
+    return {"color": colour, "marker": "v" if side < 0 else "^", "markersize": 5, "fillstyle": "none", "linestyle": ""}
+
+
+def level_colours(count: int) -> FloatArray:
+    """From light to dark, for ordered levels, (count, 4)."""
+    from matplotlib import colormaps
+
+    return colormaps["YlGnBu"](np.linspace(0.1, 0.8, count))
 
 
 def text(value: object, width: int = 0) -> str:

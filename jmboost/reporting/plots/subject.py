@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from ...prediction.course import Course, MarkerCourse
 from . import style
 
@@ -12,6 +14,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from ..._types import AxesLike
+
+_MEASURED: style.Look = {"marker": "o", "linestyle": "", "color": style.INK, "markersize": 4, "label": "measured", "zorder": 3}
 
 
 def plot_subject(course: Course, ax: AxesLike | None) -> Figure:
@@ -26,7 +30,7 @@ def plot_subject(course: Course, ax: AxesLike | None) -> Figure:
         drawn = style.canvas(ax, count, columns=1, size=(5.6, 2.1 if count == 2 else 1.6))
 
     for panel, marker in zip(drawn.panels, course.markers, strict=False):
-        _draw_marker(panel, marker)
+        (_draw_levels if marker.levels else _draw_marker)(panel, marker)
         style.label(panel, course.time_name, marker.name)
     _draw_risk(drawn.panels[-1], course)
     for panel in drawn.panels:
@@ -40,14 +44,18 @@ def plot_subject(course: Course, ax: AxesLike | None) -> Figure:
 
 def _draw_marker(panel: Axes, marker: MarkerCourse) -> None:
     colour = style.COLOURS[0]
-    estimate, lower, upper = marker.fitted
+    estimate, lower, upper = marker.fitted[:, 0]
     times = marker.times
     is_past = marker.is_past
     if marker.is_curve:
         panel.plot(times[is_past], estimate[is_past], color=colour, linewidth=1.6, label="fitted")
     else:
         panel.plot(times, estimate, "_", color=colour, markersize=11, markeredgewidth=1.6, label="fitted")
-    panel.plot(marker.visits, marker.values, "o", color=style.INK, markersize=4, label="measured", zorder=3)
+    rows = marker.sides == 0
+    panel.plot(marker.visits[rows], marker.values[rows], **_MEASURED)
+    for side in np.unique(marker.sides[~rows]).astype(int):
+        rows, look = marker.sides == side, style.censored(side, style.INK)
+        panel.plot(marker.visits[rows], marker.values[rows], **look, label=style.CENSORED[side], zorder=3)
     if marker.is_curve:
         ahead = slice(is_past.sum() - 1, None)
         panel.plot(times[ahead], estimate[ahead], color=colour, linewidth=1.6, linestyle="--", label="forecast")
@@ -56,6 +64,23 @@ def _draw_marker(panel: Axes, marker: MarkerCourse) -> None:
         panel.vlines(times, lower, upper, color=colour, alpha=0.25, linewidth=6, label="95% limits")
     if marker.is_probability:
         panel.set_ylim(-0.06, 1.06)
+
+
+def _draw_levels(panel: Axes, marker: MarkerCourse) -> None:
+    """The levels' probabilities, stacked from the lowest. A measurement stands in the middle of its level."""
+    times, bottom = marker.times, np.zeros(len(marker.times))
+    heights = np.empty(len(marker.visits))
+    for (label, levels), colour in zip(marker.levels.items(), style.level_colours(len(marker.levels)), strict=True):
+        probability, look = marker.fitted[0, levels].sum(axis=0), {"color": colour, "label": style.text(label)}
+        if marker.is_curve:
+            panel.fill_between(times, bottom, bottom + probability, linewidth=0, **look)
+        else:
+            panel.vlines(times, bottom, bottom + probability, linewidth=9, **look)
+        if (rows := np.isin(marker.values, levels)).any():
+            heights[rows] = np.interp(marker.visits[rows], times, bottom + probability / 2)
+        bottom = bottom + probability
+    panel.plot(marker.visits, heights, **_MEASURED | {"markersize": 5.5}, markeredgecolor="white", clip_on=False)
+    panel.set_ylim(0, 1)
 
 
 def _draw_risk(panel: Axes, course: Course) -> None:
