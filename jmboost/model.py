@@ -101,6 +101,9 @@ class JointBoost:
         weights: str | None = None,
         cluster: str | None = None,
         family: ByMarker[FamilyLike] = "gaussian",
+        trials: ByMarker[str | int | None] = None,
+        below: ByMarker[str | None] = None,
+        above: ByMarker[str | None] = None,
         re_formula: ByMarker[str | None] = None,
         re_structure: ReStructure | None = None,
         baseline: ByEvent[BaselineKind] = _CONSTANT,
@@ -126,9 +129,10 @@ class JointBoost:
         Outside ``longitudinal`` the time column means running time, and the other columns must be constant within
         a subject, or within each of its start-stop rows.
 
-        With several markers, ``shared``, ``family``, ``re_formula`` and ``association`` take one value for all of
-        them or a dict by marker. A marker that the dict leaves out gets the default. With several
-        events, ``survival``, ``baseline``, ``knots``, ``clock`` and ``association`` take a dict by event.
+        With several markers, ``shared``, ``family``, ``trials``, ``below``, ``above``, ``re_formula`` and
+        ``association`` take one value for all of them or a dict by marker. A marker that the dict leaves out gets the
+        default. With several events, ``survival``, ``baseline``, ``knots``, ``clock`` and ``association`` take a dict
+        by event.
 
         Parameters
         ----------
@@ -182,9 +186,16 @@ class JointBoost:
         cluster : str, optional
             A column such as the centre, within which subjects may depend on each other. Standard errors allow for
             that, and folds and resamples keep a cluster together.
-        family : {"gaussian", "binomial", "poisson", "negativebinomial"} or dict
+        family : {"gaussian", "student", "binomial", "ordinal", "poisson", "negativebinomial"} or dict
             The marker's distribution, or the statsmodels family of that name. A binomial marker is 0/1, boolean,
-            or a comparison on the left side, as in ``"bili > 2 ~ 1"``.
+            or a comparison on the left side, as in ``"bili > 2 ~ 1"``. ``"student"`` has t errors, whose degrees of
+            freedom are estimated. An ordinal marker is an ordered categorical or whole numbers, with up to 50 levels:
+            P(y above level k) = expit(eta - threshold k), and the first threshold is 0.
+        trials : str, int or dict, optional
+            A column of ``data`` or a number, for a binomial marker that counts successes.
+        below, above : str or dict, optional
+            Expressions as in ``event``, such as ``"rna <= 50"`` or ``"flag == 1"``. In those rows of ``data`` the
+            value is a detection limit, and the true left side lies below or above it. For normal and t markers.
         re_formula : str or dict, optional
             The random effects; by default an intercept and a slope in time. ``"1"`` is an intercept alone.
         re_structure : {"full", "independent", "diagonal"}, optional
@@ -241,6 +252,9 @@ class JointBoost:
             re_formula=re_formula,
             association=association,
             family=family,
+            trials=trials,
+            below=below,
+            above=above,
             candidates=candidates,
             id=id,
             time=time,
@@ -346,7 +360,8 @@ class JointBoost:
         ------
         ValueError
             If terms are collinear or more than the data can carry, if two markers are copies of each other, or if
-            there are more than 500 coefficients, 100 random effects, or 12 of binary and count markers.
+            there are more than 500 coefficients, 100 random effects, or 12 of markers that are not normal or have
+            censored values.
 
         Examples
         --------

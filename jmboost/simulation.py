@@ -21,7 +21,8 @@ from scipy.special import ndtr
 from ._checks import check_choice, check_count, finite_numbers
 from ._types import FloatArray, Mask, RandomState
 from .design.catalogue import labelled
-from .likelihood.markers.families import FAMILIES, Family, FamilyName
+from .likelihood.markers import FAMILIES, FamilyName
+from .likelihood.markers.families import Family
 from .selection.folds import generator
 
 _PREFIX = {"longitudinal": "long", "shared": "shared", "survival": "surv"}
@@ -279,7 +280,7 @@ def _marker_values(rng: np.random.Generator, markers: _MarkerSettings, eta: Floa
     for k, (name, family) in enumerate(zip(markers.names, markers.families, strict=True)):
         if not family.is_normal and family.mean(eta[:, k]).max() > np.exp(_LARGEST_LOG_MEAN):
             raise ValueError(f"The mean count of {name} is too large to draw. Use smaller coefficients.")
-        columns.append(family.draw(eta[:, k], markers.dispersion[k], rng))
+        columns.append(family.draw(eta[:, k], family.parameters_at(markers.dispersion[k]), rng))
     return np.column_stack(columns)
 
 

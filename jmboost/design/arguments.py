@@ -4,16 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, Protocol, TypeAlias, TypeVar, get_args
+from typing import Any, Literal, NoReturn, Protocol, TypeAlias, TypeVar, get_args
 
 import numpy as np
 
-from .._checks import check_choice
+from .._checks import check_choice, check_count
 from .._messages import listing, shown, warn
 from ..formulas.longitudinal import MarkerFormula
 from ..formulas.wording import near_match, quote
 from ..likelihood.hazard.baseline import BASELINES, BaselineKind, Clock
-from ..likelihood.markers.families import FAMILIES, Family, FamilyName
+from ..likelihood.markers import FAMILIES, FamilyName
+from ..likelihood.markers.families import Family
+from ..tables.source import Recording
 from ..tables.table import Schema
 from .events import EventTime, left_and_right, states_of, with_recurrences, with_transitions
 from .specification import ReStructure
@@ -45,6 +47,9 @@ class Arguments:
     re_formula: ByMarker[str | None]
     association: ByEvent[ByMarker[AssociationLike]]
     family: ByMarker[FamilyLike]
+    trials: ByMarker[str | int | None] = None
+    below: ByMarker[str | None] = None
+    above: ByMarker[str | None] = None
     candidates: str | Sequence[str] | None
     id: str
     time: str
@@ -225,3 +230,33 @@ def family_of(given: object) -> Family:
     if (alpha := getattr(given, "alpha", 1.0)) != 1.0:  # statsmodels' default
         warn(f"The dispersion is estimated, so the family's alpha={alpha:g} is not used. Give family={name!r}.")
     return FAMILIES[name]
+
+
+def recordings(arguments: Arguments, markers: Sequence[MarkerFormula], families: Sequence[Family]) -> list[Recording]:
+    """The trials and the detection limits of each marker."""
+    given = (for_each_marker(getattr(arguments, name), markers, name, None) for name in Recording._fields)
+    return [
+        _recording(marker.name, family, *own) for marker, family, *own in zip(markers, families, *given, strict=True)
+    ]
+
+
+def _recording(marker: str, family: Family, trials: Any, below: Any, above: Any) -> Recording:
+    def refuse(argument: str, meant_for: str) -> NoReturn:
+        raise ValueError(
+            f"{argument}= is for {meant_for} markers, but {quote(marker)} is {family.name}. Change its family, or "
+            f"give {argument} as a dict that leaves it out."
+        )
+
+    for argument, text in (("below", below), ("above", above)):
+        if text is not None and not isinstance(text, str):
+            raise ValueError(
+                f"{argument} must say in which rows the value is a limit, as in {argument}='flag == 1' or "
+                f"{argument}='rna {'<' if argument == 'below' else '>'}= 50'; got {type(text).__name__}."
+            )
+        if text is not None and not family.has_scale:
+            refuse(argument, "gaussian and student")
+    if trials is not None and not family.has_trials:
+        refuse("trials", "binomial")
+    if trials is not None and not isinstance(trials, str):
+        trials = check_count("trials, if it is not the name of a column,", trials, 1)
+    return Recording(trials, below, above)

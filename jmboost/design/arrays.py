@@ -18,7 +18,9 @@ from ..likelihood.data import NO_MODIFIER, Association, JointData, Marker
 from ..likelihood.hazard.forms import UNITS, VALUE, Form, apply_forms
 from ..likelihood.hazard.time_rule import Nodes
 from ..likelihood.histories import Histories
+from ..likelihood.markers.families import Observations
 from ..likelihood.ragged import Ragged
+from ..tables.columns import without_decimal_point
 from ..tables.table import Block, Rows, Table
 from .markers import MarkerModel, n_columns
 from .timeline import Timeline
@@ -95,10 +97,11 @@ class _Places:
         responses = replace(self.visits, by_visit=columns)
         y = self._where_complete([model.response], responses, self._is_measured(model, columns), np.nan)[0]
         y = model.rounded(y)
-        self._check_values(model, y)
+        auxiliary = self._auxiliary(model, y)
+        self._check_values(model, Observations(y, auxiliary))
         return Marker(
             model.family,
-            y,
+            model.family.encode(y),
             offset=self._on_visits([model.offset])[0] if model.offset else None,
             longitudinal=self.columns(model.longitudinal, ()),
             shared=self.columns(model.shared, model.forms),
@@ -106,7 +109,16 @@ class _Places:
             forms=tuple(UNITS[form.kind] for form in model.forms),
             associations=tuple(self._associations(model)),
             covariance_blocks=covariance_blocks,
+            auxiliary=auxiliary,
         )
+
+    def _auxiliary(self, model: MarkerModel, y: FloatArray) -> FloatArray | None:
+        """The trials of each value or the side of its limit, (N,); None if all values are ordinary."""
+        if not model.recording.given or np.isnan(y).all():
+            return None
+        plain = model.recording.plain
+        values = np.where(np.isnan(y), plain, self.table.marker.column(model.recording.column))
+        return None if (values == plain).all() else values
 
     def _is_measured(self, model: MarkerModel, left_side: Block) -> Mask:
         """On which visits the marker has its left side and its covariates."""
@@ -131,13 +143,22 @@ class _Places:
     def _on_visits(self, terms: Sequence[Term]) -> FloatArray:
         return self._where_complete(terms, self.visits, self._has_covariates(terms), 0.0)
 
-    def _check_values(self, model: MarkerModel, y: FloatArray) -> None:
-        if len(wrong := np.flatnonzero(~np.isnan(y) & ~model.family.is_valid(y))):
-            found = listing(int(value) if value.is_integer() else value for value in np.unique(y[wrong])[:6].tolist())
-            raise ValueError(
-                f"The {model.family.name} marker {quote(model.name)} can hold only {model.family.values}, but it has "
-                f"{found} for {self.visits.describe(wrong)}. Recode it, or write an expression on the left side."
-            )
+    def _check_values(self, model: MarkerModel, values: Observations) -> None:
+        family, (y, trials) = model.family, values
+        if not len(wrong := np.flatnonzero(~np.isnan(y) & ~family.is_valid(values))):
+            return
+        allowed, remedy = family.values, "Recode it, or write an expression on the left side."
+        found = listing(map(without_decimal_point, np.unique(y[wrong])[:6].tolist()))
+        if model.recording.trials is not None:
+            allowed, remedy = "whole numbers from 0 to its trials", "Give the number of successes, not their share."
+            pairs = dict.fromkeys(f"{y[j]:g} of {1 if trials is None else trials[j]:g}" for j in wrong[:4])
+            found = ", ".join(pairs)
+        elif family.has_trials:
+            remedy += " For successes among several trials, give trials=."
+        raise ValueError(
+            f"The {family.name} marker {quote(model.name)} can hold only {allowed}, but it has {found} for "
+            f"{self.visits.describe(wrong)}. {remedy}"
+        )
 
     @cached_property
     def _first_modifier_column(self) -> dict[int, int]:

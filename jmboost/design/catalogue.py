@@ -37,6 +37,11 @@ def labelled(labels: Sequence[Label]) -> pd.MultiIndex:
     )
 
 
+class _Threshold(NamedTuple):
+    label: Label
+    marker: int
+
+
 class _Entry(NamedTuple):
     """One base-learner."""
 
@@ -134,6 +139,14 @@ def _listing_order(entries: Sequence[_Entry]) -> IndexArray:
     return order[np.array([entry.used for entry in entries])[order]]
 
 
+def _thresholds(model: Specification) -> dict[int, _Threshold]:
+    return {
+        int(model.layout.family[k][j]): _Threshold((f"thresholds{model.marker_suffixes[k]}", name), k)
+        for k, marker in enumerate(model.markers)
+        for j, name in enumerate(marker.family.threshold_names)
+    }
+
+
 def _selectable_parts(model: Specification) -> list[str]:
     parts = [f"{kind}{suffix}" for kind in ("longitudinal", "shared") for suffix in model.marker_suffixes]
     kinds = ["survival", "association"] if model.by_marker or model.modifiers else ["survival"]
@@ -153,6 +166,7 @@ class Catalogue:
     columns: list[Label]  # of each position
     parts: list[str]  # those that can have selected terms
     order: IndexArray  # the learners that are used, in the order in which results list them
+    thresholds: dict[int, _Threshold]  # by position; results list them too, but they are no coefficients
 
     @classmethod
     def of(cls, model: Specification) -> Catalogue:
@@ -177,6 +191,7 @@ class Catalogue:
             columns=[(entry.part, column) for entry in entries for column in entry.columns],
             parts=_selectable_parts(model),
             order=_listing_order(entries),
+            thresholds=_thresholds(model),
         )
 
     @cached_property
@@ -198,11 +213,22 @@ class Catalogue:
 
     @cached_property
     def report_order(self) -> IndexArray:
-        """The positions in the order in which results list them: marker by marker, then the hazard."""
-        return self.learners.positions(self.order)
+        """The positions in the order in which results list them: marker by marker, the hazard, the thresholds."""
+        return np.append(self.learners.positions(self.order), np.fromiter(self.thresholds, dtype=int))
+
+    def label(self, position: int) -> Label:
+        """That of a coefficient, an association or a threshold."""
+        return self.thresholds[position].label if position in self.thresholds else self.columns[position]
+
+    def owner(self, positions: IndexArray) -> IndexArray:
+        """The learner that holds each position. A threshold goes with its marker's intercept."""
+        out = self.learners.owner(positions)
+        for j in np.flatnonzero(positions >= len(self.columns)):
+            out[j] = np.argmax(self.marker == self.thresholds[positions[j]].marker)
+        return out
 
     def index(self, positions: IndexArray) -> pd.MultiIndex:
-        return labelled([self.columns[j] for j in positions])
+        return labelled([self.label(j) for j in positions])
 
     def by_part(self, chosen: Mask) -> dict[str, list[str]]:
         """The names of the terms in a mask of learners."""

@@ -34,7 +34,11 @@ def column_needs(time: str, markers: Sequence[MarkerModel], others: Sequence[Ter
     visit_terms = distinct(term for marker in markers for term in marker.visit_terms)
     either = [name for name in variables_of(visit_terms) if name != time and name not in by_subject]
     of_markers = [
-        MarkerNeeds([name for name in marker.response.variables if name != time], variables_of(marker.visit_terms))
+        MarkerNeeds(
+            [name for name in marker.response.variables if name != time],
+            variables_of(marker.visit_terms),
+            marker.recording,
+        )
         for marker in markers
     ]
     terms = [*visit_terms, *others]

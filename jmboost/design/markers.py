@@ -11,8 +11,9 @@ import numpy as np
 from .._types import FloatArray
 from ..formulas.term import Term
 from ..likelihood.hazard.forms import Form
-from ..likelihood.markers.families import Family
+from ..likelihood.markers.families import Family, Observations
 from ..tables.collapsing import nearest_whole
+from ..tables.source import Recording
 
 
 def n_columns(terms: Iterable[Term]) -> int:
@@ -59,6 +60,7 @@ class MarkerModel:
     shared: tuple[Term, ...]
     random: tuple[Term, ...]
     associations_by_cause: tuple[tuple[AssociationTerm, ...], ...]
+    recording: Recording = Recording()  # noqa: RUF009
 
     @cached_property
     def associations(self) -> tuple[AssociationTerm, ...]:
@@ -90,5 +92,5 @@ class MarkerModel:
 
     def rounded(self, y: FloatArray) -> FloatArray:
         """The marker's values, in which a count or a binary value that is off by rounding is a whole number."""
-        is_valid = self.family.is_valid(y)
+        is_valid = self.family.is_valid(Observations(y))
         return y if is_valid.all() else np.where(is_valid, y, nearest_whole(y))

@@ -18,7 +18,7 @@ from ..formulas.wording import quote
 from ..tables.event_expressions import event_columns
 from ..tables.source import Needs
 from ..tables.table import Schema
-from .arguments import Arguments, family_of, for_each_event, for_each_event_and_marker, for_each_marker
+from .arguments import Arguments, family_of, for_each_event, for_each_event_and_marker, for_each_marker, recordings
 from .encoding import column_needs, distinct
 from .markers import AssociationTerm, MarkerModel
 
@@ -63,7 +63,8 @@ class ParsedModel:
         for response in (marker.response for marker in self.markers):
             if any(Expression.parse(text).has_text() for text in response.code):
                 factors.update(response.variables)
-        return replace(column_needs(time, self.markers, self.running_terms), factors=factors)
+        ordinal = {each.response.name for each in self.markers if each.family.has_levels and each.response.is_column}
+        return replace(column_needs(time, self.markers, self.running_terms), factors=factors, ordinal=ordinal)
 
 
 def parse_model(arguments: Arguments, schema: Schema, parser: Parser) -> ParsedModel:
@@ -84,8 +85,9 @@ def parse_model(arguments: Arguments, schema: Schema, parser: Parser) -> ParsedM
     by_marker = list(zip(*by_event, strict=True))
     associations = _parse_each(by_marker, lambda given: _associations_by_cause(given, parser, survival))
     families = each_marker("family", "gaussian", family_of)
+    recorded = recordings(arguments, longitudinal.markers, families)
     markers = tuple(
-        MarkerModel(name, response, families[k], offset, terms, shared[k], random[k], associations[k])
+        MarkerModel(name, response, families[k], offset, terms, shared[k], random[k], associations[k], recorded[k])
         for k, (name, response, terms, offset) in enumerate(longitudinal.markers)
     )
     if arguments.time_effect:

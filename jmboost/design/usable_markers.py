@@ -19,6 +19,7 @@ from ..formulas.term import Term, variables_of
 from ..formulas.wording import quote
 from ..tables.advice.other_values import other_values_message
 from ..tables.advice.two_spellings import composed
+from ..tables.collapsing import nearest_whole
 from ..tables.columns import without_decimal_point
 from ..tables.table import Rows, Schema, Table
 from .encoding import Encoding
@@ -31,6 +32,7 @@ _CONDITION = re.compile(r"[=!]=|\.(isin|eq|ne)\(")
 _Fault = Literal[
     "without a value",
     "never measured twice in a subject",
+    "censored everywhere",
     "constant",
     "with too few values",
     "measured at one time only",
@@ -38,6 +40,7 @@ _Fault = Literal[
 ]
 # These faults remove a marker only from a wide model. In any other it stays, and the fit says what it cannot estimate.
 _LEFT_TO_THE_FIT = ("with too few values", "measured at one time only", "constant within every subject")
+MOST_LEVELS = 50  # of an ordinal marker
 _LEAST_VALUES = 7  # one more than a marker's usual parameters: an intercept, a trend and four variance components
 
 
@@ -48,9 +51,9 @@ def usable_markers(model: ParsedModel, table: Table, schema: Schema, context: Co
     for marker in model.markers:
         covariates = variables_of(marker.visit_terms) if table.by_visit.names else []
         is_measured = table.measured(marker.response.variables, covariates)
-        response, fault = _examine(marker, table, schema, np.flatnonzero(is_measured), context)
+        learned, fault = _examine(marker, table, schema, np.flatnonzero(is_measured), context)
         if fault is None or (fault in _LEFT_TO_THE_FIT and not model.is_wide):
-            kept.append(replace(marker, response=response))
+            kept.append(learned)
             is_used |= is_measured
         elif model.is_wide:
             faults[fault].append(marker.name)
@@ -61,37 +64,67 @@ def usable_markers(model: ParsedModel, table: Table, schema: Schema, context: Co
         if not kept:
             raise ValueError(f"No marker is left to model: {reasons}.")
         warn(f"Left out {len(model.markers) - len(kept)} of {len(model.markers)} markers: {reasons}.")
-        columns = table.marker.only(variables_of(marker.response for marker in kept))
+        names = [*variables_of(marker.response for marker in kept), *(marker.recording.column for marker in kept)]
+        columns = table.marker.only(dict.fromkeys(names))
         table = replace(table, marker=columns).keep_visits(np.flatnonzero(is_used))
     return replace(model, markers=tuple(kept)), table
 
 
 def _examine(
     marker: MarkerModel, table: Table, schema: Schema, visits: IndexArray, context: Context
-) -> tuple[Term, _Fault | None]:
-    """The learned left side of a marker that is measured on these visits, and what makes it useless, if anything."""
+) -> tuple[MarkerModel, _Fault | None]:
+    """A marker that is measured on these visits, with its left side learned; and what makes it useless, if anything."""
     if not len(visits):
-        return marker.response, "without a value"
+        return marker, "without a value"
     is_repeat = np.diff(table.subject[visits]) == 0
     if not is_repeat.any():
-        return marker.response, "never measured twice in a subject"
+        return marker, "never measured twice in a subject"
+    if marker.recording.has_limits and table.marker.column(marker.recording.column)[visits].all():
+        return marker, "censored everywhere"
     rows = table.visits(schema, table.marker.only(marker.response.variables)).take(visits)
+    marker = replace(marker, response=_learned_response(marker, rows, context))
+    values = evaluate([marker.response], rows, context).ravel()
+    if np.ptp(values) <= 1e-12 * np.abs(values).max():
+        return marker, "constant"
+    if marker.family.has_levels:
+        marker = _with_levels(marker, values, schema)
+    if marker.response.code and np.isin(values, (0, 1)).all():
+        _question_comparison(marker, table, rows, values)
+    if len(visits) < _LEAST_VALUES:
+        return marker, "with too few values"
+    if len(marker.random) > 1 and not np.ptp(table.time[visits]):
+        return marker, "measured at one time only"
+    return marker, None if np.diff(values)[is_repeat].any() else "constant within every subject"
+
+
+def _learned_response(marker: MarkerModel, rows: Rows, context: Context) -> Term:
+    if marker.family.has_levels and marker.response.is_column:  # of a categorical, this gives the codes
+        return replace(marker.response, columns=(marker.response.name,))
     learned = learn([marker.response], rows, context)
     if len(learned) != 1 or not learned[0].is_one_number:
         raise ValueError(
             f"The marker {quote(marker.name)} must be one numeric column. For a binary marker, write a comparison on "
             "the left, as in \"x == 'yes' ~ 1\"."
         )
-    values = evaluate(learned, rows, context).ravel()
-    if np.ptp(values) <= 1e-12 * np.abs(values).max():
-        return learned[0], "constant"
-    if marker.response.code and np.isin(values, (0, 1)).all():
-        _question_comparison(marker, table, rows, values)
-    if len(visits) < _LEAST_VALUES:
-        return learned[0], "with too few values"
-    if len(marker.random) > 1 and not np.ptp(table.time[visits]):
-        return learned[0], "measured at one time only"
-    return learned[0], None if np.diff(values)[is_repeat].any() else "constant within every subject"
+    return learned[0]
+
+
+def _with_levels(marker: MarkerModel, values: FloatArray, schema: Schema) -> MarkerModel:
+    """An ordinal marker with the levels that occur among its values."""
+    codes = np.unique(nearest_whole(values))
+    if len(fractions := codes[codes != np.round(codes)]):
+        raise ValueError(
+            f"The ordinal marker {quote(marker.name)} must hold whole numbers or be an ordered categorical, but it has "
+            f"{listing(fractions.tolist())}. If these are its levels, use pd.Categorical(..., ordered=True)."
+        )
+    if len(codes) > MOST_LEVELS:
+        raise ValueError(
+            f"The ordinal marker {quote(marker.name)} has {len(codes)} levels, and the limit is {MOST_LEVELS}. Merge "
+            "levels, or use another family."
+        )
+    names = schema.levels.get(marker.response.name) if marker.response.is_column else None
+    levels = [code if names is None else names[code] for code in map(int, codes)]
+    return replace(marker, family=marker.family.with_levels(levels, codes.tolist()))
 
 
 def _question_comparison(marker: MarkerModel, table: Table, rows: Rows, values: FloatArray) -> None:
@@ -159,6 +192,11 @@ def _mismatch(response: Term, table: Table, schema: Schema) -> str:
 
 def _refusal(marker: MarkerModel, fault: _Fault, table: Table, schema: Schema, by_marker: bool) -> str:
     name, response = marker.name, marker.response
+    if fault == "censored everywhere":
+        return (
+            f"Every value of the marker {quote(name)} is a limit by {marker.recording.column}, so there is nothing to "
+            "model. The expression must hold only in the rows whose value was not measured."
+        )
     if fault == "constant":
         columns = [column for column in response.variables if response.code and column != schema.time]
         held = "".join(

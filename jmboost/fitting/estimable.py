@@ -10,7 +10,7 @@ import numpy as np
 
 from .._types import FloatArray, IndexArray, Mask
 from ..design.catalogue import spline_advice
-from ..design.encoding import Design, Encoding
+from ..design.encoding import Design
 from ..formulas.wording import quote
 from ..likelihood.data import JointData
 from ..likelihood.learners import Learners
@@ -40,7 +40,7 @@ def check_estimable(design: Design, selection: Selection | None = None, in_fold:
     """The positions that maximum likelihood estimates, by default of all learners."""
     if design.encoding.candidates:
         raise ValueError("fit_ml() cannot place candidates= in a predictor. Use fit(mstop='probing').refit().")
-    _check_random_effects(design.encoding)
+    _check_random_effects(design.data)
     _refuse_copies(design)
     chosen, keep = selection or (design.encoding.catalogue.learners.used, None)
     return estimable(design, chosen, "The terms", keep_if_aliased=keep, in_fold=in_fold)
@@ -175,11 +175,11 @@ def _redundant(
     return np.setdiff1d(free, kept)
 
 
-def _check_random_effects(encoding: Encoding) -> None:
-    non_normal = sum(marker.n_effects for marker in encoding.markers if not marker.family.is_normal)
+def _check_random_effects(data: JointData) -> None:
+    non_normal = sum(len(marker.random) for marker in data.markers if marker.needs_quadrature)
     for count, most, what in (
-        (encoding.n_effects, MAX_RANDOM_EFFECTS, "random effects"),
-        (non_normal, MAX_NON_NORMAL_EFFECTS, "random effects of binary and count markers"),
+        (sum(len(marker.random) for marker in data.markers), MAX_RANDOM_EFFECTS, "random effects"),
+        (non_normal, MAX_NON_NORMAL_EFFECTS, "random effects of markers that are not normal or have censored values"),
     ):
         if count > most:
             raise ValueError(

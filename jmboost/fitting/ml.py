@@ -58,7 +58,8 @@ def fit_ml(
 
 def with_cov_type(design: Design, fit: Fit, workers: Workers, cov_type: CovType | None) -> Fit:
     """A maximum-likelihood fit once more, with another covariance."""
-    _, theta, inference = _estimate(design, np.sort(fit.reported), workers, _cov_type_for(design, cov_type))
+    positions = np.sort(fit.reported[fit.reported < fit.layout.n_mean])
+    _, theta, inference = _estimate(design, positions, workers, _cov_type_for(design, cov_type))
     return replace(fit, theta=theta, maximum=inference)
 
 

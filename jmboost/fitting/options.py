@@ -95,6 +95,8 @@ def _check_papers_model(design: Design, always: list[TermName]) -> None:
     marker, changing = encoding.markers[0], design.table.changing(encoding.schema)
     applies = {
         "several markers": len(encoding.markers) > 1,
+        f"family={marker.family.name!r}": not marker.family.is_normal,
+        **{f"{name}=": value is not None for name, value in marker.recording._asdict().items()},
         "recurrent=": bool(encoding.schema.recurrent),
         "transitions=": bool(encoding.schema.transitions),
         "interval censoring": encoding.schema.has_intervals,

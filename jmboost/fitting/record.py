@@ -35,6 +35,7 @@ class Counts:
     clusters: int | None = None
     filled: Mapping[str, int] = field(default_factory=dict)  # the values of each column, the most first
     censoring: Mapping[str, int] = field(default_factory=dict)  # with a pair of times, the subjects of each kind
+    limits: tuple[tuple[int, int], ...] = ()  # by marker, the values below and above a limit; () without limits
 
     @classmethod
     def of(cls, design: Design) -> Counts:
@@ -53,7 +54,15 @@ class Counts:
             clusters=None if table.cluster is None else len(np.unique(table.cluster)),
             filled=count_filled(design.encoding.terms, table),
             censoring=_censoring(design.encoding.schema, table) if design.encoding.schema.has_intervals else {},
+            limits=_limits(design),
         )
+
+
+def _limits(design: Design) -> tuple[tuple[int, int], ...]:
+    if not any(model.recording.has_limits for model in design.encoding.markers):
+        return ()
+    sides = (each.auxiliary if each.family.has_scale else None for each in design.data.markers)
+    return tuple((0, 0) if side is None else (int((side < 0).sum()), int((side > 0).sum())) for side in sides)
 
 
 def _censoring(schema: Schema, table: Table) -> dict[str, int]:
@@ -205,7 +214,7 @@ class Fit:
 
     @property
     def reported_learners(self) -> list[int]:
-        return list(dict.fromkeys(self.encoding.catalogue.learners.owner(self.reported).tolist()))
+        return list(dict.fromkeys(self.encoding.catalogue.owner(self.reported).tolist()))
 
     @property
     def params(self) -> FloatArray:
@@ -225,7 +234,11 @@ class Fit:
 
     def report(self, theta: FloatArray) -> FloatArray:
         """Parameter vectors (m, size) as the values of ``params``, (m, len(reported))."""
-        out, baselines = theta[:, : self.layout.n_mean].copy(), self.encoding.baselines
+        catalogue, baselines = self.encoding.catalogue, self.encoding.baselines
+        out = theta[:, : None if catalogue.thresholds else self.layout.n_mean].copy()
+        for k in {threshold.marker for threshold in catalogue.thresholds.values()}:
+            of_family = self.layout.family[k]
+            out[:, of_family] = self.encoding.markers[k].family.thresholds(theta[:, of_family])
         positions = self.layout.hazard[:, : len(baselines)]
         out[:, positions] = baselines.report(out[:, positions])
         return out[:, self.reported]
@@ -253,6 +266,12 @@ def checksums(design: Design) -> tuple[float, ...]:
     times = np.bincount(table.events.cause - 1, table.events.time, data.n_causes)
     by_cause = np.column_stack([data.event.sum(axis=1), times])
     by_marker = [_marker_sums(marker, table.time, table.end[table.subject]) for marker in data.markers]
-    counts = [data.n, len(data.event), len(data.markers), sum(marker.family.is_normal for marker in data.markers)]
+    counts = [data.n, len(data.event), len(data.markers), sum(marker.family.has_scale for marker in data.markers)]
     logs = [np.log(np.maximum(sums, 1e-300)).sum(axis=0) for sums in ([outcome], by_cause, by_marker)]
-    return tuple(np.concatenate([counts, *logs]).tolist())
+    # Limits and trials change the density. The shift of 2 tells the two sides of a limit apart.
+    recorded = [
+        (each.auxiliary + 2) @ (each.observed * table.end[table.subject])
+        for each in data.markers
+        if each.auxiliary is not None
+    ]
+    return tuple(np.concatenate([counts, *logs, np.sort(np.log(recorded))]).tolist())

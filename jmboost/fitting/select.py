@@ -57,9 +57,10 @@ class ModelAverage:
         return out
 
     def limits(self, alpha: float) -> FloatArray:
-        """(2, rows of ``params``)"""
+        """(2, rows of ``params``); NaN for the thresholds of a marker that was not fitted by maximum likelihood."""
         out = np.zeros((2, len(self.fit.reported)))
         out[:, self.active] = np.quantile(self.draws, [alpha / 2, 1 - alpha / 2], axis=0)
+        out[:, (self.fit.reported >= self.fit.layout.n_mean) & (out[0] == out[1])] = np.nan
         return out
 
     @property
@@ -100,6 +101,7 @@ def select_terms(
     central = Selection(np.isin(np.arange(len(learners)), averaged.central), unshrunk)
     if exact := _exact_fit(design, central, workers):
         _rescale_sets(fit, averaged, exact, active, draws)
+        _draw_thresholds(fit, exact, active, draws, rng)
         if len(loose := _match_exact_fit(plain, fit, averaged, exact, active, draws)):
             doubts.append(
                 f"The data say little of {catalogue.describe(loose)}: by maximum likelihood its standard error is over "
@@ -169,7 +171,7 @@ def _reported_draws(design: Design, fit: Fit, averaged: Averaged) -> tuple[Index
     """The rows of ``params`` that are not always 0, their draws, and the mean of theta."""
     positions = np.concatenate([draws.positions for draws in averaged.draws])
     values = np.hstack([draws.values for draws in averaged.draws])
-    active = np.flatnonzero(np.isin(fit.reported, positions))
+    active = np.flatnonzero(np.isin(fit.reported, positions) | (fit.reported >= fit.layout.n_mean))
     out, total = np.empty((len(values), len(active))), np.zeros_like(fit.theta)
     for block in in_blocks(np.arange(len(values)), 1 + _BLOCK_VALUES // len(total)):
         thetas = np.tile(averaged.theta, (len(block), 1))
@@ -207,11 +209,11 @@ def _match_exact_fit(
     """
     assert exact.maximum is not None
     catalogue, positions = fit.encoding.catalogue, fit.reported[active]
-    owner = catalogue.learners.owner(positions)
+    owner = catalogue.owner(positions)
     is_unsure = np.isin(owner, averaged.central) & (averaged.inclusion.probability[owner] < SURE)
-    is_matched = ~is_unsure & (averaged.theta[positions] != 0)
+    is_matched = ~is_unsure & (averaged.theta[positions] != 0) & (positions < fit.layout.n_mean)
     column_of = {catalogue.columns[positions[j]]: j for j in np.flatnonzero(is_matched)}
-    labels = [exact.encoding.catalogue.columns[position] for position in exact.reported]
+    labels = [exact.encoding.catalogue.label(position) for position in exact.reported]
     in_exact = [j for j, label in enumerate(labels) if label in column_of]
     columns = np.array([column_of[labels[j]] for j in in_exact])
     rows, variances = active[columns], np.zeros(len(columns))
@@ -225,15 +227,27 @@ def _match_exact_fit(
     return positions[columns][(stretch > _MOST_STRETCH) & (positions[columns] >= fit.layout.first_alpha)]
 
 
+def _draw_thresholds(fit: Fit, exact: Fit, active: IndexArray, draws: FloatArray, rng: np.random.Generator) -> None:
+    """The search holds the thresholds fixed. Give them, in place, the estimates and errors of the exact fit."""
+    assert exact.maximum is not None
+    if not len(rows := np.flatnonzero(exact.reported >= exact.layout.n_mean)):
+        return
+    column_of = {fit.encoding.catalogue.label(position): j for j, position in enumerate(fit.reported[active])}
+    columns = [column_of[exact.encoding.catalogue.label(position)] for position in exact.reported[rows]]
+    errors = np.sqrt(_variances(exact, exact.maximum.cov_root)[rows])
+    normal = rng.standard_normal((len(draws), 1))
+    draws[:, columns] = exact.params[rows] + errors * (normal - normal.mean()) / normal.std()
+
+
 def _rescale_sets(fit: Fit, averaged: Averaged, exact: Fit, active: IndexArray, draws: FloatArray) -> None:
     """Scale the unsure associations of each set, in place, by the exact estimate of its likeliest over the rough one.
 
     Trajectories that ignore the outcome make the association of a noisy marker too small.
     """
     catalogue, positions = fit.encoding.catalogue, fit.reported[active]
-    owner = catalogue.learners.owner(positions)
+    owner = catalogue.owner(positions)
     is_unsure = catalogue.is_association[owner] & (averaged.inclusion.probability[owner] < SURE)
-    estimates = dict(zip((exact.encoding.catalogue.columns[j] for j in exact.reported), exact.params, strict=True))
+    estimates = dict(zip(map(exact.encoding.catalogue.label, exact.reported), exact.params, strict=True))
     for terms, _ in averaged.sets:
         first = catalogue.learners.start[terms[0]]
         if catalogue.is_association[terms[0]] and catalogue.columns[first] in estimates and fit.theta[first]:

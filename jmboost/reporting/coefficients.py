@@ -53,7 +53,7 @@ def is_log_hazard_ratio(fit: Fit) -> Mask:
     """Which of ``params`` are log hazard ratios: the survival terms and associations that are not penalised."""
     catalogue = fit.encoding.catalogue
     is_ratio = np.isin(catalogue.kinds, ["survival", "association"]) & ~catalogue.learners.smooth
-    return is_ratio[catalogue.learners.owner(fit.reported)]
+    return is_ratio[catalogue.owner(fit.reported)]
 
 
 def ratio_columns(table: pd.DataFrame, per: FloatArray | float) -> pd.DataFrame:

@@ -9,7 +9,8 @@ for the standard deviations s and the correlations r. Limits are symmetric on th
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import groupby
 from typing import NamedTuple
 
@@ -69,21 +70,19 @@ def _deviations_and_correlations(factor: FloatArray) -> tuple[FloatArray, FloatA
     return deviations, np.clip(unit_rows @ unit_rows.swapaxes(-1, -2), -1.0, 1.0)
 
 
-def _dispersed(fit: Fit, markers: Sequence[int]) -> Iterator[tuple[int, str]]:
-    """The markers that have a dispersion, each with the label under which it is reported."""
+class _Component(NamedTuple):
+    """One that belongs to a family: a scale, a dispersion or degrees of freedom."""
+
+    label: str
+    position: int  # of its parameter in theta
+    values: Callable[[FloatArray], FloatArray]  # from values of that parameter
+
+
+def _family_components(fit: Fit, markers: Sequence[int]) -> Iterator[_Component]:
     for k in markers:
-        family = fit.encoding.markers[k].family
-        if family.is_normal:
-            yield k, f"sd({_of_marker(fit, 'residual', k)})"
-        elif family.has_dispersion:
-            yield k, _of_marker(fit, "dispersion", k)
-
-
-def _dispersions(fit: Fit, marker: int, parameters: FloatArray) -> FloatArray:
-    """A marker's dispersion for some values of its parameter; as a standard deviation if it is normal."""
-    family = fit.encoding.markers[marker].family
-    values = np.array([family.dispersion(parameter) for parameter in parameters])
-    return np.sqrt(values) if family.is_normal else values
+        family, suffix = fit.encoding.markers[k].family, fit.encoding.marker_suffixes[k]
+        for j, label in enumerate(family.components):
+            yield _Component(label.format(suffix), fit.layout.family[k][j], partial(family.component, j))
 
 
 def variance_values(fit: Fit, thetas: FloatArray, markers: Sequence[int]) -> pd.DataFrame:
@@ -93,9 +92,9 @@ def variance_values(fit: Fit, thetas: FloatArray, markers: Sequence[int]) -> pd.
         deviations, correlations = _deviations_and_correlations(thetas[:, block.factor])
         labels += block.labels
         values += [deviations, correlations[:, *block.pairs]]
-    for k, label in _dispersed(fit, markers):
-        labels.append(label)
-        values.append(_dispersions(fit, k, thetas[:, fit.layout.dispersion[k]])[:, None])
+    for component in _family_components(fit, markers):
+        labels.append(component.label)
+        values.append(component.values(thetas[:, [component.position]]))
     return pd.DataFrame(np.hstack(values), columns=pd.Index(labels, name="component"))
 
 
@@ -117,14 +116,13 @@ def _block_errors(block: CovarianceBlock, theta: FloatArray, cov_root: FloatArra
     return np.concatenate([log_errors, np.where(both_vary & (room > _ROUNDING), fisher_errors, np.inf)])
 
 
-def _dispersion_error(fit: Fit, marker: int, cov_root: FloatArray) -> float:
-    """The standard error of the log of a reported dispersion; infinite where that has its least value nearby."""
-    position = fit.layout.dispersion[marker]
-    error = min(float(np.linalg.norm(cov_root[:, position])), 100.0)  # so that no exponential overflows
-    below, at, above = _dispersions(fit, marker, fit.theta[position] + error * np.array([-1.0, 0.0, 1.0]))
-    if min(below, above) >= at:
+def _component_error(component: _Component, theta: FloatArray, cov_root: FloatArray) -> float:
+    """The standard error of its log; infinite where it has its least or its greatest value nearby."""
+    error = min(float(np.linalg.norm(cov_root[:, component.position])), 100.0)  # so that no exponential overflows
+    below, at, above = component.values(theta[component.position] + error * np.array([-1.0, 0.0, 1.0]))
+    if not min(below, above) < at < max(below, above):
         return np.inf
-    left, right = _dispersions(fit, marker, fit.theta[position] + error * np.array([-1e-4, 1e-4]))
+    left, right = component.values(theta[component.position] + error * np.array([-1e-4, 1e-4]))
     return float(abs(np.log(right / left)) / 2e-4)
 
 
@@ -136,7 +134,7 @@ def variance_table(fit: Fit, alpha: float, markers: Sequence[int]) -> pd.DataFra
     errors = np.concatenate(
         [
             *(_block_errors(block, fit.theta, cov_root) for block in blocks(fit, markers)),
-            [_dispersion_error(fit, k, cov_root) for k, _ in _dispersed(fit, markers)],
+            [_component_error(each, fit.theta, cov_root) for each in _family_components(fit, markers)],
         ]
     )
     errors = np.where(errors <= _LARGEST_ERROR, errors, np.nan)
@@ -158,7 +156,8 @@ def is_singular(fit: Fit, markers: Sequence[int]) -> bool:
 def boundary_note(labels: Sequence[str]) -> str:
     """What to say of the components that have no limits."""
     named = "; ".join(labels[:4]) + (f"; and {len(labels) - 4} more" if len(labels) > 4 else "")
+    of_df = " Nor can they tell such t errors from normal ones." * any(label.startswith("df") for label in labels)
     return (
         f"At or near the boundary, and so without a standard error and limits: {named}. The data cannot tell such "
-        "a standard deviation or dispersion from 0, or such a correlation from 1 or -1. A smaller model may do."
+        f"a standard deviation or dispersion from 0, or such a correlation from 1 or -1.{of_df} A smaller model may do."
     )

@@ -271,7 +271,7 @@ class _Nesting:
             yield "correlations between the random effects of a marker"
         for k, marker in enumerate(self.small.markers):
             other = self.large.markers[self._markers[k]]
-            if not isinstance(other.family, type(marker.family)):  # the negative binomial extends the Poisson
+            if not other.family.extends(marker.family):
                 yield f"the family {marker.family.name!r}"
             offsets = {offset.name: offset for offset in (marker.offset, other.offset) if offset}
             predictor = _Predictor("longitudinal", k)

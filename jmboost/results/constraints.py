@@ -56,7 +56,7 @@ class Contrasts:
 
     def __init__(self, fit: Fit) -> None:
         self._fit, self._root = fit, params_root(fit)
-        self._names = Names([fit.encoding.catalogue.columns[j] for j in fit.reported])
+        self._names = Names([fit.encoding.catalogue.label(j) for j in fit.reported])
         self._placeholders = [f"x{row}" for row in range(len(fit.reported))]
         model = SimpleNamespace(data=SimpleNamespace(cov_names=self._placeholders))
         self._results = LikelihoodModelResults(model, fit.params, self._root.T @ self._root)

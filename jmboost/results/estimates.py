@@ -63,7 +63,8 @@ class Estimates:
     def params(self) -> pd.Series:
         """The estimates in the data's own units, indexed by (part, term).
 
-        A boosted fit lists every column, with 0 for those not selected.
+        A boosted fit lists every column, with 0 for those not selected. The part ``thresholds`` has those of an
+        ordinal marker, apart from the first, which is 0.
         """
         return pd.Series(self._state.fit.params, self._state.index.copy(), name="estimate")
 
@@ -97,8 +98,9 @@ class Estimates:
     def sigma2(self) -> float | pd.Series:
         """The variance of the measurement error; with several markers, a Series by marker.
 
-        For a negative binomial marker it is the dispersion a of the variance mu + a mu^2. Binomial and Poisson
-        markers have no such parameter, and are not listed.
+        For a negative binomial marker it is the dispersion a of the variance mu + a mu^2. For t errors it is
+        the square of their scale, and their variance is df / (df - 2) times that. Binomial, ordinal and Poisson markers
+        have no such parameter, and are not listed.
         """
         fit, layout = self._state.fit, self._state.fit.layout
         markers = fit.encoding.markers
@@ -108,7 +110,8 @@ class Estimates:
             return pd.Series(values, _marker_names(fit.encoding)[dispersed], dtype=float, name="sigma2")
         if not values:
             raise NotAvailableError(
-                f"A {markers[0].family.name} marker has no sigma2: its variance follows from its mean. "
+                f"A{'n' * (markers[0].family.name[0] in 'aeiou')} {markers[0].family.name} marker has no sigma2: "
+                "its variance follows from its mean. "
                 "For the variation between subjects, see cov_re."
             )
         return float(values[0])

@@ -194,6 +194,7 @@ def _model_of(fit: Fit) -> list[str]:
     words = [f"{part}: {term}" for part, term in encoding.catalogue.index(fit.reported)]
     for marker in encoding.markers:
         words.append(f"{marker.family.name} marker: {marker.response.name}")
+        words += marker.recording.given
         words += [f"offset: {marker.offset.name}"] if marker.offset else []
         words += [f"re_formula: {name}" for name in marker.effect_names]
     words += [f"knot of the baseline: {knot:.6g}" for baseline in encoding.baseline for knot in baseline.knots]

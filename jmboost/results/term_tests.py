@@ -39,8 +39,8 @@ def smooth_degrees(fit: Fit, learner: int) -> tuple[float, float]:
 def _test_of(fit: Fit, label: Label, chosen: Mask) -> TermTest:
     """The test of some learners; a smooth one brings its linear part along."""
     catalogue, learners = fit.encoding.catalogue, fit.encoding.catalogue.learners
-    owners = learners.owner(fit.reported)
-    is_tested = catalogue.with_linear_parts(chosen)[owners]
+    owners = catalogue.owner(fit.reported)
+    is_tested = catalogue.with_linear_parts(chosen)[owners] & (fit.reported < fit.layout.n_mean)
     matrix = np.eye(len(owners))[is_tested]
     penalised = [smooth_degrees(fit, j)[1] for j in np.flatnonzero(chosen & learners.smooth).tolist()]
     if not penalised:

@@ -20,7 +20,7 @@ def describe_fit(fit: Fit, llf: float | None) -> dict[str, Any]:
     reported = zip(fit.reported.tolist(), fit.params.tolist(), strict=True)
     return {
         "counts": _describe_counts(fit.counts),
-        "params": [[*catalogue.columns[position], value] for position, value in reported],  # for other readers
+        "params": [[*catalogue.label(position), value] for position, value in reported],  # for other readers
         "estimates": {
             "labels": [list(label) for label in listing.labels],
             "values": fit.theta[listing.positions].tolist(),
@@ -66,6 +66,7 @@ def _describe_counts(counts: Counts) -> dict[str, Any]:
         "dropped_visits": counts.dropped_visits,
         "filled": [[name, count] for name, count in counts.filled.items()],
         "censoring": [[kind, count] for kind, count in counts.censoring.items()],
+        "limits": [list(sides) for sides in counts.limits],
     }
 
 
@@ -81,6 +82,7 @@ def _read_counts(counts: Mapping[str, Any]) -> Counts:
         dropped_visits=counts["dropped_visits"],
         filled=dict(counts["filled"]),
         censoring=dict(counts["censoring"]),
+        limits=tuple((below, above) for below, above in counts["limits"]),
     )
 
 

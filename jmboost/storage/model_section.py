@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import importlib
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -22,7 +22,9 @@ from ..formulas.term import Term, describe_term, term_from_description
 from ..likelihood.hazard.baseline import BASELINES, Baseline, BaselineByCause
 from ..likelihood.hazard.forms import FORMS, Form
 from ..likelihood.hazard.time_rule import TimeRule
-from ..likelihood.markers.families import FAMILIES
+from ..likelihood.markers import FAMILIES
+from ..likelihood.markers.families import Family
+from ..tables.source import Recording
 from ..tables.table import Range, Schema
 from .imputation_section import describe_imputation, read_imputation
 from .value_coding import can_store
@@ -146,6 +148,8 @@ def _describe_marker(marker: MarkerModel, numbering: _Numbering) -> dict[str, An
     return {
         "name": marker.name,
         "family": marker.family.name,
+        "family_settings": {name: list(values) for name, values in asdict(marker.family).items()},
+        **marker.recording._asdict(),
         "response": numbering.term(marker.response),
         "offset": numbering.term(marker.offset),
         "longitudinal": numbering.formula(marker.longitudinal),
@@ -170,14 +174,20 @@ def _read_marker(marker: Mapping[str, Any], terms: list[Term], formulas: list[tu
 
     return MarkerModel(
         name=marker["name"],
-        family=FAMILIES[marker["family"]],
+        family=_read_family(marker["family"], marker["family_settings"]),
         response=terms[marker["response"]],
         offset=optional(marker["offset"]),
         longitudinal=formulas[marker["longitudinal"]],
         shared=formulas[marker["shared"]],
         random=formulas[marker["random"]],
         associations_by_cause=tuple(tuple(map(association, of_cause)) for of_cause in marker["associations"]),
+        recording=Recording(marker["trials"], marker["below"], marker["above"]),
     )
+
+
+def _read_family(name: str, settings: Mapping[str, Any]) -> Family:
+    """The settings are what a family learned from the table, such as its levels."""
+    return replace(FAMILIES[name], **{key: tuple(values) for key, values in settings.items()})
 
 
 def _describe_hazard(encoding: Encoding, numbering: _Numbering) -> dict[str, Any]:

@@ -11,8 +11,6 @@ from .._types import FloatArray, IndexArray
 from ..design.catalogue import Label
 from ..design.encoding import Encoding
 
-# The label of each family's dispersion parameter, which says on what scale it is.
-_DISPERSIONS = {"gaussian": "log_sigma2", "negativebinomial": "root_dispersion"}
 NOT_LISTED = -1
 
 
@@ -26,7 +24,7 @@ class Listing:
 
     @classmethod
     def of(cls, encoding: Encoding) -> Listing:
-        positions, labels = zip(*_coefficients(encoding), *_factor(encoding), *_dispersions(encoding), strict=True)
+        positions, labels = zip(*_coefficients(encoding), *_factor(encoding), *_families(encoding), strict=True)
         return cls(list(labels), np.array(positions), encoding.layout.size)
 
     def in_order(self, labels: Sequence[Sequence[str]]) -> Listing:
@@ -75,7 +73,9 @@ def _factor(encoding: Encoding) -> Iterator[tuple[int, Label]]:
     yield from ((position, ("frailty", "root_variance")) for position in layout.frailty_sd.tolist())
 
 
-def _dispersions(encoding: Encoding) -> Iterator[tuple[int, Label]]:
-    for k in (k for k, marker in enumerate(encoding.markers) if marker.family.has_dispersion):
-        label = f"dispersion{encoding.marker_suffixes[k]}", _DISPERSIONS.get(encoding.markers[k].family.name, "value")
-        yield encoding.layout.dispersion[k], label
+def _families(encoding: Encoding) -> Iterator[tuple[int, Label]]:
+    for marker, suffix, positions in zip(
+        encoding.markers, encoding.marker_suffixes, encoding.layout.family, strict=True
+    ):
+        part = ("dispersion" if marker.family.has_dispersion else "family") + suffix
+        yield from zip(positions.tolist(), ((part, name) for name in marker.family.parameter_names), strict=True)

@@ -24,6 +24,7 @@ from .advice.misread_text import (
     conversion_advice,
     date_text_advice,
     days_advice,
+    detection_limit_advice,
     is_mostly_numbers,
     looks_like_a_measurement,
     parse_number,
@@ -33,12 +34,13 @@ from .advice.two_spellings import composed
 # How to read a column:
 #   number     as numbers, parsing text
 #   marker     the same, but words are pointed to a binary marker
+#   ordinal    as the levels of an ordered categorical, or else as numbers
 #   factor     as levels, whatever the values
 #   label      the same, and dates too
 #   outcome    as numbers if all values parse, and else as levels
 #   wrapped    as numbers or as levels, by the dtype
 #   covariate  the same, but levels that look like numbers are questioned
-Kind = Literal["number", "marker", "factor", "label", "outcome", "wrapped", "covariate"]
+Kind = Literal["number", "marker", "ordinal", "factor", "label", "outcome", "wrapped", "covariate"]
 
 
 def as_pandas(data: TableLike, argument: str) -> pd.DataFrame:
@@ -199,6 +201,16 @@ def _refuse_words(name: Hashable, codes: IndexArray, found: Sequence[object]) ->
     )
 
 
+def _refuse_unordered(name: Hashable, found: Sequence[object]) -> NoReturn:
+    """The alphabet would put 'high' before 'low'."""
+    column = f"data[{shown(name)}]"
+    raise ValueError(
+        f"The ordinal marker's column {shown(name)} holds text without an order. List all its levels from the lowest "
+        f"to the highest, in place of this order: {column} = pd.Categorical({column}, [{listing(found, 12)}], "
+        "ordered=True)."
+    )
+
+
 def _how_to_convert(name: Hashable, codes: IndexArray, found: Sequence[object], describe: Callable[[Mask], str]) -> str:
     """Which values of a column are not numbers, where they are, and the remedy."""
     if advice := date_text_advice(name, found):
@@ -213,6 +225,8 @@ def read_column(series: pd.Series, kind: Kind, describe: Callable[[Mask], str]) 
     """Read one column as ``kind``. ``describe`` names the subjects of some of its rows."""
     name, types = series.name, pd.api.types
     is_category = isinstance(series.dtype, pd.CategoricalDtype)
+    if kind == "ordinal" and is_category and series.cat.ordered:
+        kind = "factor"
     is_factor = kind in ("factor", "label")
     if not is_factor and not is_category and types.is_numeric_dtype(series) and not types.is_complex_dtype(series):
         return Column(series.to_numpy(dtype=float, na_value=np.nan), None, types.is_bool_dtype(series))
@@ -222,9 +236,13 @@ def read_column(series: pd.Series, kind: Kind, describe: Callable[[Mask], str]) 
 
     numbers = [parse_number(value) for value in found]
     is_numeric = all(isinstance(value, (Real, Decimal, np.bool_)) for value in found) and not is_category
-    if None not in numbers and (kind in ("number", "marker", "outcome") or (not is_factor and is_numeric)):
+    if None not in numbers and (kind in ("number", "marker", "ordinal", "outcome") or (not is_factor and is_numeric)):
         is_boolean = bool(found) and all(isinstance(value, (bool, np.bool_)) for value in found)
         return Column(np.array([*numbers, np.nan], dtype=float)[codes], None, is_boolean)
+    if kind == "ordinal":
+        _refuse_unordered(name, found)
+    if kind == "marker" and (advice := detection_limit_advice(name, found)):
+        raise ValueError(f"Column {shown(name)} must hold numbers. {advice}")
     if kind == "marker" and not any(character.isdigit() for value in found[:100] for character in str(value)):
         _refuse_words(name, codes, found)
     if kind in ("number", "marker"):

@@ -1,4 +1,4 @@
-"""Evaluate ``event=``: a column or an expression per cause."""
+"""Evaluate ``event=``, a column or an expression per cause; and ``below=`` and ``above=``, which are written alike."""
 
 import re
 from collections.abc import Callable, Collection, Hashable
@@ -50,7 +50,7 @@ def _normalised(event: str) -> str:
     return re.sub(rf"{QUOTED.pattern}|(\w+)", normalised, event)
 
 
-def _names_in_event(event: str, columns: Collection[Hashable]) -> list[str]:
+def _names_in_event(event: str, columns: Collection[Hashable], argument: str = "event") -> list[str]:
     if event in columns:
         return [event]
     try:
@@ -62,11 +62,11 @@ def _names_in_event(event: str, columns: Collection[Hashable]) -> list[str]:
     is_misread = names is None or any(name not in columns or f"`{name}." in quoted for name in names)
     if is_misread and quoted != event:
         raise ValueError(
-            f"In an event expression, a column name with a dot, a space or the like needs backticks: "
-            f"write {quoted!r} for {shown(event)}."
+            f"In {'an event expression' if argument == 'event' else argument + '='}, a column name with a dot, a "
+            f"space or the like needs backticks: write {quoted!r} for {shown(event)}."
         )
     if names is None:
-        raise ValueError(f"event={shown(event)} is neither a column nor an expression such as 'status == 2'.")
+        raise ValueError(f"{argument}={shown(event)} is neither a column nor an expression such as 'status == 2'.")
     return names
 
 
@@ -123,19 +123,19 @@ def _as_codes(column: FloatArray) -> FloatArray:
     return rounded if known.any() and (known == np.round(known)).all() else column
 
 
-def _refuse_text_for_booleans(name: str, wanted: list[str], levels: list[Level]) -> None:
+def _refuse_text_for_booleans(name: str, wanted: list[str], levels: list[Level], argument: str = "event") -> None:
     if levels and all(isinstance(level, bool) for level in levels) and not {"True", "False"}.issuperset(wanted):
         raise ValueError(
-            f"event= compares {shown(name)} with the text {listing(wanted)}, but the column is boolean and holds "
+            f"{argument}= compares {shown(name)} with the text {listing(wanted)}, but the column is boolean and holds "
             f"{listing(levels)}. Compare it without quotes, as in {in_formula(name)} == True."
         )
 
 
-def _refuse_other_spellings(name: str, wanted: list[str], levels: list[Level]) -> None:
+def _refuse_other_spellings(name: str, wanted: list[str], levels: list[Level], argument: str = "event") -> None:
     spellings = {plain_spelling(value) for value in wanted}
     if alike := [level for level in levels if level not in wanted and plain_spelling(level) in spellings]:
         raise ValueError(
-            f"event= compares {shown(name)} with {listing(wanted)}, but it also holds {listing(alike)}, "
+            f"{argument}= compares {shown(name)} with {listing(wanted)}, but it also holds {listing(alike)}, "
             "which differs only in case or surrounding spaces. Spell them alike."
         )
 
@@ -196,16 +196,64 @@ def _evaluate(event: str, frame: pd.DataFrame) -> object:
     return pd.eval(code, engine="python", resolvers=[columns])
 
 
-def _indicator(event: str, frame: pd.DataFrame, where: Callable[[Mask], str], unit: str) -> Mask:
-    """Which rows of ``frame`` have the event. ``where`` names the subjects of some rows."""
+def _result(text: str, frame: pd.DataFrame, argument: str) -> pd.Series:
     try:
-        result = frame[event] if event in frame.columns else _evaluate(event, frame)
+        result = frame[text] if text in frame.columns else _evaluate(text, frame)
     except Exception as error:
         raise ValueError(
-            f"event={shown(event)} cannot be evaluated ({str(error)[:200]}). Write a comparison, as 'status == 2'."
+            f"{argument}={shown(text)} cannot be evaluated ({str(error)[:200]}). Write a comparison, as 'status == 2'."
         ) from None
     if not isinstance(result, pd.Series):
-        raise ValueError(f"event={shown(event)} must compare a column, as in 'status == 2'.")
+        raise ValueError(f"{argument}={shown(text)} must compare a column, as in 'status == 2'.")
+    return result
+
+
+def read_condition(source: Source, argument: str, text: str, training: bool) -> FloatArray:
+    """1 on the rows of ``data`` where an expression holds, 0 where it does not, and NaN where it lacks a number.
+
+    In a column that is compared with text, a blank is one more text: laboratories flag only some values.
+    """
+    columns = source.tables[0].position
+    names = list(dict.fromkeys(_names_in_event(text, columns, argument)))
+    if "np" in names and "np" not in columns:
+        raise ValueError(f"{argument}= takes comparisons, not functions. Compare the column on its own scale.")
+    pairs = [] if text in columns else comparisons(_normalised(text))
+    texts = {name: [v for of, v in pairs if of == name and isinstance(v, str)] for name in names}
+    reader = Reader(source, f"{argument}=", lambda name: "factor" if texts[name] else "number")
+    block, values = reader.read_visits(names), {}
+    for name, column in zip(names, block.values, strict=True):
+        if texts[name]:
+            levels = _compared_levels(name, texts[name], reader.levels[name], argument, training)
+            values[name] = np.array([*levels, ""], dtype=object)[np.nan_to_num(column, nan=-1).astype(int)]
+        else:
+            values[name] = column == 1 if name in reader.booleans else column
+    is_known = block.is_complete(name for name in names if not texts[name])
+    holds = np.where(is_known, pd.to_numeric(_result(text, pd.DataFrame(values), argument), errors="coerce"), np.nan)
+    if len(odd := np.setdiff1d(holds[is_known], (0, 1))):
+        raise ValueError(
+            f"{argument}={shown(text)} must be 0/1 or boolean, but it is also {listing(odd.tolist())}. Write a "
+            f"comparison, as in {argument}='flag == 1' or {argument}='rna <= 50'."
+        )
+    return holds
+
+
+def _compared_levels(name: str, wanted: list[str], found: list[Level], argument: str, training: bool) -> list[Level]:
+    """The levels of a condition's column as texts."""
+    _refuse_text_for_booleans(name, wanted, found, argument)
+    levels: list[Level] = [str(composed(without_decimal_point(level))) for level in found]
+    _refuse_other_spellings(name, wanted, levels, argument)
+    if training and levels and set(wanted).isdisjoint([*levels, ""]):
+        warn(
+            f"{argument}= compares {shown(name)} with {listing(wanted)}, but it holds only {listing(levels, 10)}. "
+            "Check the spelling.",
+            ModelWarning,
+        )
+    return levels
+
+
+def _indicator(event: str, frame: pd.DataFrame, where: Callable[[Mask], str], unit: str) -> Mask:
+    """Which rows of ``frame`` have the event. ``where`` names the subjects of some rows."""
+    result = _result(event, frame, "event")
     values = nearest_whole(result.to_numpy()) if result.dtype == float else result.to_numpy()
     if (is_odd := (values != 0) & (values != 1)).any():
         _refuse_coding(event, result, event in frame.columns, where(is_odd), unit)

@@ -13,6 +13,7 @@ from .._types import Level, Mask
 from .advice.two_spellings import plain_spelling
 from .columns import Kind
 from .constancy import warn_of_doubtful_factors
+from .recording import read_recordings
 from .source import MarkerNeeds, Needs, Reader, Source
 from .table import Block, Schema
 
@@ -34,6 +35,8 @@ def read_markers(source: Source, schema: Schema, needs: Needs, training: bool) -
     """Where no marker is needed, as for a mean, every row counts as measured."""
 
     def kind(name: str) -> Kind:
+        if training and name in needs.ordinal:
+            return "ordinal"
         if training:
             return "wrapped" if name in needs.factors else "marker"
         return "factor" if name in schema.levels else "marker"
@@ -46,6 +49,7 @@ def read_markers(source: Source, schema: Schema, needs: Needs, training: bool) -
     measured: dict[tuple[str, ...], Mask] = defaultdict(lambda: np.zeros(source.n_visits, dtype=bool))
     for marker in needs.markers or [MarkerNeeds((), needs.either)]:
         measured[tuple(marker.covariates)] |= block.is_complete(marker.columns)
+    block = block.join(read_recordings(source, needs, block, training))
     return RawMarkers(block, dict(measured), reader.levels, reader.booleans)
 
 

@@ -24,11 +24,39 @@ from .table import Block, describe
 _CELLS_AT_ONCE = 500_000  # 4 MB: a long table is read a column at a time, a wide one many columns at a time
 
 
+class Recording(NamedTuple):
+    """How a marker was recorded, as the user said it: out of some trials, or with detection limits."""
+
+    trials: str | int | None = None  # a column or a number
+    below: str | None = None  # a column or an expression, as for an event
+    above: str | None = None
+
+    @property
+    def given(self) -> list[str]:
+        """The arguments that are not None, as in "trials='n'"."""
+        return [f"{name}={value!r}" for name, value in self._asdict().items() if value is not None]
+
+    @property
+    def has_limits(self) -> bool:
+        return self.below is not None or self.above is not None
+
+    @property
+    def column(self) -> str:
+        """The name under which a table holds each value's trials, or the side of its limit; "" for neither."""
+        return ", ".join(self.given)
+
+    @property
+    def plain(self) -> float:
+        """The entry of that column for an ordinary value: one trial, or no limit."""
+        return float(self.trials is not None)
+
+
 class MarkerNeeds(NamedTuple):
     """The columns of one marker's longitudinal formula. The visit time is not among ``columns``."""
 
     columns: Sequence[str]  # of the left side
     covariates: Sequence[str]  # of the right side, offset included
+    recording: Recording = Recording()
 
 
 @dataclass(frozen=True)
@@ -43,6 +71,7 @@ class Needs:
     past: bool = False  # without the outcome: the recurrences and transitions up to the landmark
     weights: bool = False  # the weights even without the outcome, for a mean over the subjects
     factors: Collection[str] = ()  # text is meant as levels: wrapped in C(), or compared with text on a left side
+    ordinal: Collection[str] = ()  # markers whose levels need an order
     is_part: bool = False  # the table may also hold other markers than these
     may_be_infinite: Collection[str] = ()  # covariates that only code reads, as switch in I(year > switch)
     self_filled: Collection[str] = ()  # covariates whose gaps the formulas deal with, as in x.fillna(0)

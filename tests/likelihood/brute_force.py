@@ -17,9 +17,16 @@ from .toy import FORMS
 POINTS_PER_AXIS = {1: 41, 2: 31, 3: 21, 4: 13, 5: 9}
 
 
-def log_pdf(family, y, eta, parameter, auxiliary=None):
-    if family == "gaussian" and auxiliary is not None:
-        error = stats.norm(eta, np.exp(parameter / 2))
+def log_pdf(family, y, eta, parameters, auxiliary=None):
+    parameter = np.append(parameters, 0.0)[0]
+    if family == "ordinal":
+        edges = np.r_[-np.inf, 0, np.cumsum(np.square(parameters) + 1e-6), np.inf]
+        return np.log(expit(eta - edges[y.astype(int)]) - expit(eta - edges[y.astype(int) + 1]))
+    if family == "student" or (family == "gaussian" and auxiliary is not None):
+        scale = np.exp(parameter / 2)
+        error = stats.t(1 / (parameters[1] ** 2 + 1e-3), eta, scale) if family == "student" else stats.norm(eta, scale)
+        if auxiliary is None:
+            return error.logpdf(y)
         return np.choose(auxiliary.astype(int) + 1, [error.logcdf(y), error.logpdf(y), error.logsf(y)])
     if auxiliary is not None:
         return stats.binom.logpmf(y, auxiliary, expit(eta))
@@ -55,7 +62,7 @@ def _of_history(toy, theta, i, history, effects):
         seen = rows[~np.isnan(toy.y[k][rows])]
         eta = intercept + of_v * toy.v[seen] + toy.offsets[k][seen] + polynomial.polyval(toy.visit_times[seen], curve)
         auxiliary = None if toy.auxiliary[k] is None else toy.auxiliary[k][seen]
-        total += log_pdf(marker.family, toy.y[k][seen], eta, theta[layout.dispersion[k]], auxiliary).sum(axis=1)
+        total += log_pdf(marker.family, toy.y[k][seen], eta, theta[layout.family[k]], auxiliary).sum(axis=1)
         for term, alpha in zip(marker.associations, theta[layout.alpha[:, places.associations]].T, strict=True):
             form, _, by = term.partition(":")
             column = polynomial.polyval(t, FORMS[form](curve)) * {"": 1, "w": toy.w[i], "t": t}[by]

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from jmboost.likelihood.markers.families import FAMILIES, Observations
+from jmboost.likelihood.markers import FAMILIES
+from jmboost.likelihood.markers.families import Observations
 
 from .brute_force import log_pdf
 

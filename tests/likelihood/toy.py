@@ -15,7 +15,7 @@ from jmboost.likelihood.columns import Columns
 from jmboost.likelihood.data import NO_MODIFIER, Association, JointData, Marker
 from jmboost.likelihood.hazard.forms import UNITS
 from jmboost.likelihood.histories import Histories
-from jmboost.likelihood.markers.families import FAMILIES
+from jmboost.likelihood.markers import FAMILIES
 from jmboost.likelihood.ragged import Ragged
 
 FORMS = {"value": lambda curve: curve, "slope": polynomial.polyder, "area": polynomial.polyint}
@@ -31,6 +31,11 @@ class ToyMarker:
     has_offset: bool = False
     auxiliary: tuple[int, ...] = ()  # from which each value draws its trials, or the side of its limit
     is_diagonal: bool = False
+
+    @property
+    def distribution(self):
+        family = FAMILIES[self.family]
+        return family.with_levels("abcd", range(4)) if family.has_levels else family
 
 
 @dataclass(frozen=True)
@@ -81,7 +86,9 @@ class Toy:
 
     def _draw_values(self, marker):
         eta = 0.7 * self.rng.standard_normal(self.n)[self.visits.subject]
-        y = FAMILIES[marker.family].draw(eta, 0.4, self.rng)
+        family = marker.distribution
+        parameters = {"ordinal": [0.7, 0.8], "student": [-0.9, 0.5]}.get(marker.family) or family.parameters_at(0.4)
+        y = family.draw(eta, parameters, self.rng)
         return np.where(self.rng.random(len(y)) < marker.missing, np.nan, y)
 
     def _draw_theta(self):
@@ -113,7 +120,7 @@ class Toy:
         forms = tuple(dict.fromkeys(form for form, _, _ in terms))
         no_nodes = np.empty((1, 0, len(self._joined("times"))))
         return Marker(
-            family=FAMILIES[marker.family],
+            family=marker.distribution,
             y=y,
             offset=offset if marker.has_offset else None,
             longitudinal=Columns(np.array([True, False]), np.ones((1, self.n)), self.v[:, None], no_nodes, self.visits),
@@ -180,6 +187,9 @@ TOYS = {
     "independent histories": Toy(M("poisson", 1), M(associations=()), correlated=False, mixed=True),
     "trials": Toy(M("binomial", auxiliary=(1, 2, 5))),
     "limits": Toy(M(auxiliary=(-1, 0, 0, 1), missing=0.2), M(effects=1)),
+    "ordinal": Toy(M("ordinal", missing=0.2)),
+    "t": Toy(M("student", 1, missing=0.2), M(effects=1)),
+    "t with limits": Toy(M("student", 1, auxiliary=(-1, 0, 0, 1))),
     "two discrete": Toy(M("negativebinomial", missing=0.3), M("binomial")),
 }
 

@@ -59,7 +59,7 @@ def learners_shown(fit: Fit, markers: Markers) -> IndexArray:
 def term_paths(fit: Fit, path: pd.DataFrame, part: str | None, markers: Markers) -> tuple[list[TermPath], list[str]]:
     """The paths to draw, and the parts that get a panel. ``path`` has the columns of ``params``."""
     catalogue, values = fit.encoding.catalogue, path.to_numpy()
-    labels, owner = catalogue.labels, catalogue.learners.owner(fit.reported)
+    labels, owner = catalogue.labels, catalogue.owner(fit.reported)
     learners = [j for j in fit.reported_learners if labels[j][1] != "Intercept"]
     present = list(dict.fromkeys(labels[j][0] for j in learners))
     if part is None or part not in present or markers is not None:
@@ -95,7 +95,7 @@ def _worth_a_panel(fit: Fit, parts: list[str], has_moved: set[int]) -> list[str]
 def ratio_sections(fit: Fit, ratios: pd.DataFrame, markers: Markers) -> dict[str, pd.DataFrame]:
     """A table of hazard ratios by part, with the associations of all markers or of those named."""
     if markers is not None:
-        marker_of = fit.layout.marker_of(fit.reported)
+        marker_of = fit.encoding.catalogue.marker[fit.encoding.catalogue.owner(fit.reported)]
         kept = fit.reported[np.isin(marker_of, [OF_THE_HAZARD, *named_markers(fit, markers)])]
         ratios = ratios[ratios.index.isin(fit.encoding.catalogue.index(kept))]
     if ratios.empty:

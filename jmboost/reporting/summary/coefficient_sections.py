@@ -73,7 +73,7 @@ class CoefficientTables:
         return [f"{part.name} ({part.selected} of {part.terms} terms)" if part.terms else part.name, "coef", *ratios]
 
     def _row(self, part: ShownPart, position: int, has_ratio: bool) -> list[str]:
-        name, estimate = self.catalogue.columns[position][1], self.estimates[self.row_of[position]]
+        name, estimate = self.catalogue.label(position)[1], self.estimates[self.row_of[position]]
         is_alpha = part.kind == "association" and not self.fit.encoding.by_marker
         cells = [f"{name} (alpha)" if is_alpha else name, number(estimate)]
         limits = []
@@ -97,6 +97,18 @@ class CoefficientTables:
             return [f"{name}, smooth"]
         degrees = maximum.degrees[np.isin(maximum.free, self.catalogue.learners.positions([learner]))]
         return [f"{name}, smooth ({degrees.sum():.1f} df)"]
+
+    def threshold_sections(self, markers: Sequence[int]) -> list[Section]:
+        """One for each of these markers that has thresholds."""
+        by_part = defaultdict(list)
+        for position, (label, marker) in self.catalogue.thresholds.items():
+            if marker in markers:
+                by_part[label[0]].append(position)
+        sections = []
+        for name, positions in by_part.items():
+            part = ShownPart(name, "thresholds", [], 0, 0, 0)
+            sections.append(Section([self._row(part, at, False) for at in positions], self._header(part, "")))
+        return sections
 
     def section(self, part: ShownPart) -> Section:
         learners, ratio = self.catalogue.learners, self._ratio_name(part)

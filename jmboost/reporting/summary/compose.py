@@ -33,14 +33,20 @@ def _marker_facts(fit: Fit) -> list[Fact]:
     markers = fit.encoding.markers
     if fit.encoding.by_marker:
         return [("Markers", len(markers)), ("In the hazard", len(fit.markers_in_hazard))]
-    if markers[0].family.is_normal:
-        return [("Marker", markers[0].name)]
-    return [("Marker", markers[0].name), ("Family", markers[0].family.name)]
+    facts: list[Fact] = [("Marker", markers[0].name)]
+    if not markers[0].family.is_normal:
+        facts.append(("Family", markers[0].family.name))
+    if markers[0].recording.trials is not None:
+        facts.append(("Trials", markers[0].recording.trials))
+    return facts
 
 
 def _counts(fit: Fit) -> list[Fact]:
     counts, schema = fit.counts, fit.encoding.schema
     facts: list[Fact] = [("Subjects", counts.subjects), ("Visits", counts.visits)]
+    for j, side in enumerate(("below", "above")):
+        if any(getattr(marker.recording, side) is not None for marker in fit.encoding.markers):
+            facts.append((f"Values {side} a limit", sum(of_marker[j] for of_marker in counts.limits)))
     if counts.clusters is not None:
         facts.append(("Clusters", f"{counts.clusters} ({schema.cluster})"))
     if counts.intervals > counts.subjects:
@@ -133,7 +139,12 @@ def _marker_section(fit: Fit, shown: list[int]) -> Section:
     rows = [[markers[k].name, markers[k].family.name, str(values[k])] for k in shown]
     if rest := len(markers) - len(shown):
         rows.append([f"{rest} markers, not selected", "", str(sum(values) - sum(values[k] for k in shown))])
-    return Section(rows, ["marker", "family", "values"])
+    if not (censored := [sum(sides) for sides in fit.counts.limits]):
+        return Section(rows, ["marker", "family", "values"])
+    of_rows = [censored[k] for k in shown]
+    of_rows += [sum(censored) - sum(of_rows)] * bool(rest)
+    rows = [[*row, str(count)] for row, count in zip(rows, of_rows, strict=True)]
+    return Section(rows, ["marker", "family", "values", "censored"])
 
 
 def _sigma2_row(deviation: float, *inference: float) -> list[str]:
@@ -200,6 +211,7 @@ def summarise(fit: Fit, alpha: float, llf: float | None) -> JointSummary:
     importance = term_importance(fit, fit.boosted) if fit.boosted else None
     tables, shown_parts = CoefficientTables(fit, alpha), parts(fit, shown, importance)
     sections += map(tables.section, shown_parts)
+    sections += tables.threshold_sections(shown)
     if hidden := sum(part.hidden for part in shown_parts):
         notes.append(f"The {hidden} least important selected terms are not shown; see params.")
 

@@ -59,6 +59,8 @@ def _family_notes(fit: Fit, shown: Sequence[int]) -> Iterator[str]:
             f"{' and '.join(named).capitalize()} compare subjects with the same random effects. The association of "
             "such a marker is per unit of its log odds or log mean."
         )
+    if any(fit.encoding.markers[k].family.has_levels for k in shown):
+        yield "An ordinal marker lies above level k with the log odds eta - threshold k. The first threshold is 0."
     if fit.maximum and fit.maximum.integration_error:
         unseen = " and the unseen event times" * fit.encoding.schema.has_intervals
         yield (

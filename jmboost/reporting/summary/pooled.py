@@ -29,8 +29,8 @@ def _section(part: str, table: pd.DataFrame, alpha: float) -> Section:
 
 
 def summarise_pooled(fits: Sequence[Fit], alpha: float) -> JointSummary:
-    first, learners = fits[0], fits[0].encoding.catalogue.learners
-    is_smooth = learners.smooth[learners.owner(first.reported)]
+    first, catalogue = fits[0], fits[0].encoding.catalogue
+    is_smooth = catalogue.learners.smooth[catalogue.owner(first.reported)]
     table = pooled_table(fits, alpha).assign(is_ratio=is_log_hazard_ratio(first))[~is_smooth]
     converged = all(fit.maximum and fit.maximum.converged for fit in fits)
     facts: list[Fact] = [("Imputations", len(fits)), ("Converged", "yes" if converged else "NO")]

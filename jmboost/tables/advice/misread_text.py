@@ -16,6 +16,7 @@ from pandas.tseries.api import guess_datetime_format
 
 from ..._messages import listing, shown
 from ..._types import IndexArray
+from ...formulas.wording import in_formula
 
 # What R, Python, SQL, SAS, Stata, spreadsheets and people write. "None" and "unknown" are not among them, as they are
 # usually real levels, and "Na" is sodium.
@@ -35,6 +36,7 @@ MOST_NUMERIC_LEVELS = 10  # up to here, numbers are plausible as the codes of a 
 _FEWEST_NUMBERS_BESIDE_A_LABEL = 5  # stages 1 to 4 and "unknown" are a factor
 
 _LOOKS_NUMERIC = re.compile(r"\s*[<>=~]*\s*[-+]?[\d.,]*\d[\d.,]*(e[-+]?\d+)?\s*%?\s*", re.IGNORECASE)
+_LIMIT = re.compile(r"\s*(?P<sign>[<>\u2264\u2265])=?\s*[-+]?\d*\.?\d+(e[-+]?\d+)?\s*", re.IGNORECASE)
 _WHOLE = re.compile(r"[-+]?\d+(\.0*)?")
 _FRACTION = re.compile(r"[-+]?[\d.,]*[.,]\d+\s*%?")
 # A number with anything but digits after it, as in "5 mg", "$1,200", "90+" or "1 234".
@@ -145,6 +147,26 @@ def conversion_advice(name: Hashable, unparsed: Sequence[object]) -> str:
     option, calls = _comma_advice(commas)
     otherwise = f", or convert it with pd.to_numeric({column}{calls})" if calls else ""
     return f"{first}Read the file with {option}{otherwise}."
+
+
+def detection_limit_advice(name: Hashable, found: Sequence[object]) -> str:
+    """The evidence and the remedy if a marker's only values that are not numbers are such as "<50"; otherwise ""."""
+    matches = [_LIMIT.fullmatch(str(value)) for value in found if parse_number(value) is None]
+    limits = [match for match in matches if match]
+    if not limits or len(limits) < len(matches):
+        return ""
+    column, signs = f"data[{shown(name)}]", {"below": "<\u2264", "above": ">\u2265"}
+    used = [side for side in signs if any(match["sign"] in signs[side] for match in limits)]
+    flag = f"{name}_sign"
+    written = "".join(sorted({match["sign"] for match in limits}))
+    conditions = (
+        f'{side}="{in_formula(flag)} in {[sign for sign in signs[side] if sign in written]}"' for side in used
+    )
+    return (
+        f"It has detection limits, such as {listing((match[0] for match in limits), 2)}. Split them off with: "
+        f"text = {column}.astype('string').str.strip(); data[{shown(flag)}] = text.str[0]; "
+        f"{column} = pd.to_numeric(text.str.lstrip('{written}= ')). Then give {' and '.join(conditions)}."
+    )
 
 
 def _sample(found: Sequence[object]) -> list[str]:
