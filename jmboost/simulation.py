@@ -47,7 +47,8 @@ class Simulation:
     params : pandas.Series
         The true values, indexed like the ``params`` of a fit.
     sigma2 : float, pandas.Series or None
-        The true error variance or dispersion, by marker if there are several. Binomial and Poisson markers have none.
+        The true error variance or dispersion, by marker if there are several. Binomial, ordinal and Poisson
+        markers have none.
     random_effects : pandas.DataFrame
         The true random effects, indexed by id. With several markers the columns are (marker, term).
     """
@@ -68,7 +69,16 @@ class _MarkerSettings(NamedTuple):
     time_effect: FloatArray
     alpha: FloatArray
     dispersion: FloatArray
+    parameters: list[FloatArray]  # of each family
     by_marker: bool  # whether results are labelled by marker
+
+
+class _Recording(NamedTuple):
+    """How the values are recorded."""
+
+    trials: int  # of the binomial markers
+    below: float | None  # the detection limits of the markers with a scale
+    above: float | None
 
 
 class _Draws(NamedTuple):
@@ -103,6 +113,10 @@ def simulate(
     marker_correlation: ArrayLike = 0.0,
     regular_visits: bool = False,
     censoring: tuple[float, float] | None = None,
+    df: float = 4.0,
+    thresholds: Sequence[float] = (0.0, 2.0, 4.0),
+    trials: int = 1,
+    limits: tuple[float | None, float | None] = (None, None),
 ) -> Simulation:
     """Simulate a study. The defaults are the paper's setting S1; ``noise=731`` gives S2.
 
@@ -126,7 +140,8 @@ def simulate(
         The constant baseline hazard.
     sigma2 : float or sequence of float
         The variance of a normal marker's measurement error. For a negative binomial marker of mean mu, it is the
-        dispersion in the variance mu + sigma2 mu^2. The other families have none.
+        dispersion in the variance mu + sigma2 mu^2. For t errors it is the square of their scale. The other
+        families have none.
     random_sd : float or pair of float
         The sd of the random intercept and slope.
     noise : int or triple of int
@@ -134,7 +149,7 @@ def simulate(
     correlation : float
         Of neighbouring covariates of a predictor, on the scale of a Gaussian copula.
     random_state : int or numpy.random.Generator, optional
-    family : {"gaussian", "binomial", "poisson", "negativebinomial"} or a sequence of them
+    family : {"gaussian", "student", "binomial", "ordinal", "poisson", "negativebinomial"} or a sequence of them
     random_correlation : float
         Of a marker's random intercept and slope.
     marker_correlation : float or matrix
@@ -144,6 +159,15 @@ def simulate(
         See all subjects at the same equal steps from time 0 to time 1.
     censoring : pair of float, optional
         End follow-up at a time that is uniform between these two, instead of at the last visit.
+    df : float
+        The degrees of freedom of t errors.
+    thresholds : sequence of float
+        Those of an ordinal marker, rising from 0. Its levels are 0, 1, 2 and so on.
+    trials : int
+        The number of trials behind each binomial value.
+    limits : pair of float or None
+        The lower and the upper detection limit of the normal and t markers. A value beyond one is recorded as that
+        limit, and ``formulas`` has ``below`` or ``above``.
 
     Returns
     -------
@@ -166,7 +190,9 @@ def simulate(
     n = check_count("n", n, 1)
     n_visits = check_count("n_visits", n_visits, 2)
     rng = generator(random_state)
-    markers = _markers(family, intercept=intercept, time_effect=time_effect, alpha=alpha, sigma2=sigma2)
+    shape = df, finite_numbers(thresholds, "thresholds")
+    markers = _markers(family, *shape, intercept=intercept, time_effect=time_effect, alpha=alpha, sigma2=sigma2)
+    recording = _recording(markers.families, trials, limits)
     beta = _coefficients(longitudinal, survival, shared, noise)
     between = _root_between(marker_correlation, len(markers.names))
     within = _root_within(random_sd, random_correlation)
@@ -183,7 +209,8 @@ def simulate(
     level = predictor["shared"][:, None] + effects[..., 0]
     slope = markers.time_effect + effects[..., 1]
     trajectories = (level[:, None] + slope[:, None] * times[..., None]).reshape(n * n_visits, -1)
-    values = _marker_values(rng, markers, markers.intercept + predictor["longitudinal"][:, None] + trajectories)
+    eta = markers.intercept + predictor["longitudinal"][:, None] + trajectories
+    values = _marker_values(rng, markers, recording, eta)
 
     first_hazard = lambda0 * np.exp(predictor["survival"] + level @ markers.alpha)
     event_time = _event_times(rng, first_hazard, growth=slope @ markers.alpha)
@@ -191,10 +218,12 @@ def simulate(
     event = event_time <= last
 
     draws = _Draws(times, covariates, effects, values, np.where(event, event_time, last), event)
-    return _labelled_study(draws, markers, beta, lambda0)
+    return _labelled_study(draws, markers, recording, beta, lambda0)
 
 
-def _markers(family: str | Sequence[str], **numbers: float | Sequence[float]) -> _MarkerSettings:
+def _markers(
+    family: str | Sequence[str], df: float, thresholds: FloatArray, **numbers: float | Sequence[float]
+) -> _MarkerSettings:
     """Spread the settings that were given once over all markers."""
     lengths = {
         name: len(np.atleast_1d(given)) for name, given in {"family": family, **numbers}.items() if np.ndim(given)
@@ -206,17 +235,36 @@ def _markers(family: str | Sequence[str], **numbers: float | Sequence[float]) ->
     family_names = np.broadcast_to(np.array(family, dtype=object), count)
     for name in family_names:
         check_choice("family", name, list(FAMILIES))
-    families = [FAMILIES[name] for name in family_names]
     spread = {
         name: np.broadcast_to(finite_numbers(given, name, 0 if name == "sigma2" else -np.inf), count)
         for name, given in numbers.items()
     }
-    if (spread["sigma2"][family_names == "negativebinomial"] == 0).any():
-        raise ValueError("sigma2 must be positive for a negative binomial marker. Its limit at 0 is family='poisson'.")
+    pairs = zip(family_names, spread["sigma2"], strict=True)
+    drawn = [FAMILIES[name].simulated(sigma2, df, thresholds) for name, sigma2 in pairs]
     names = [f"y_{k + 1}" for k in range(count)] if lengths else ["y"]
     return _MarkerSettings(
-        names, families, spread["intercept"], spread["time_effect"], spread["alpha"], spread["sigma2"], bool(lengths)
+        names=names,
+        families=[family for family, _ in drawn],
+        intercept=spread["intercept"],
+        time_effect=spread["time_effect"],
+        alpha=spread["alpha"],
+        dispersion=spread["sigma2"],
+        parameters=[parameters for _, parameters in drawn],
+        by_marker=bool(lengths),
     )
+
+
+def _recording(families: list[Family], trials: int, limits: tuple[float | None, float | None]) -> _Recording:
+    if np.shape(limits) != (2,):
+        raise ValueError(f"limits must be the lower and the upper detection limit, as in (1.5, None); got {limits!r}.")
+    below, above = (None if limit is None else finite_numbers(limit, "limits").item() for limit in limits)
+    if below is not None and above is not None and below >= above:
+        raise ValueError(f"The lower of the limits must come first; got {limits!r}.")
+    if (below, above) != (None, None) and not any(family.has_scale for family in families):
+        raise ValueError("limits needs a marker of the family 'gaussian' or 'student'.")
+    if check_count("trials", trials, 1) > 1 and not any(family.has_trials for family in families):
+        raise ValueError("trials needs a marker of the family 'binomial'.")
+    return _Recording(int(trials), below, above)
 
 
 def _coefficients(
@@ -274,13 +322,17 @@ def _covariates(rng: np.random.Generator, rows: int, columns: int, correlation: 
     return np.sqrt(3) * (2 * ndtr(normal) - 1)
 
 
-def _marker_values(rng: np.random.Generator, markers: _MarkerSettings, eta: FloatArray) -> FloatArray:
+def _marker_values(
+    rng: np.random.Generator, markers: _MarkerSettings, recording: _Recording, eta: FloatArray
+) -> FloatArray:
     """Values for the linear predictors ``eta``, (n V, K)."""
-    columns = []
+    columns, trials = [], None if recording.trials == 1 else np.full(len(eta), float(recording.trials))
     for k, (name, family) in enumerate(zip(markers.names, markers.families, strict=True)):
-        if not family.is_normal and family.mean(eta[:, k]).max() > np.exp(_LARGEST_LOG_MEAN):
+        if family.is_count and family.mean(eta[:, k]).max() > np.exp(_LARGEST_LOG_MEAN):
             raise ValueError(f"The mean count of {name} is too large to draw. Use smaller coefficients.")
-        columns.append(family.draw(eta[:, k], family.parameters_at(markers.dispersion[k]), rng))
+        values = family.draw(eta[:, k], markers.parameters[k], rng, trials)
+        is_limited = family.has_scale and (recording.below, recording.above) != (None, None)
+        columns.append(np.clip(values, recording.below, recording.above) if is_limited else values)
     return np.column_stack(columns)
 
 
@@ -302,7 +354,9 @@ def _censoring_times(rng: np.random.Generator, n: int, censoring: tuple[float, f
     return rng.uniform(limits[0], limits[1], n)
 
 
-def _labelled_study(draws: _Draws, markers: _MarkerSettings, beta: dict[str, FloatArray], lambda0: float) -> Simulation:
+def _labelled_study(
+    draws: _Draws, markers: _MarkerSettings, recording: _Recording, beta: dict[str, FloatArray], lambda0: float
+) -> Simulation:
     columns = {part: [f"{_PREFIX[part]}_{j + 1}" for j in range(len(coefs))] for part, coefs in beta.items()}
     ids = pd.RangeIndex(1, len(draws.end) + 1, name="id")
     effects = pd.DataFrame(draws.effects.reshape(len(ids), -1), ids)
@@ -315,7 +369,7 @@ def _labelled_study(draws: _Draws, markers: _MarkerSettings, beta: dict[str, Flo
         sigma2 = sigma2.item() if len(sigma2) else None
     return Simulation(
         data=_visit_table(draws, markers, columns),
-        formulas=_formulas(markers, columns),
+        formulas=_formulas(markers, recording, columns),
         params=_true_params(markers, columns, beta, lambda0),
         sigma2=sigma2,
         random_effects=effects,
@@ -336,18 +390,27 @@ def _visit_table(draws: _Draws, markers: _MarkerSettings, columns: dict[str, lis
     return pd.concat(blocks, axis=1)
 
 
-def _formulas(markers: _MarkerSettings, columns: dict[str, list[str]]) -> dict[str, Any]:
+def _formulas(markers: _MarkerSettings, recording: _Recording, columns: dict[str, list[str]]) -> dict[str, Any]:
     """The keywords of ``from_formula`` for the true model, with the noise columns."""
     formulas: dict[str, Any] = {part: f"each('{_PREFIX[part]}_*')" if names else "1" for part, names in columns.items()}
     left_side = "each('y_*')" if markers.by_marker else "y"
     formulas["longitudinal"] = f"{left_side} ~ {formulas['longitudinal']}"
     formulas |= {role: role for role in ("id", "time", "event_time", "event")}
-    families = {
-        name: family.name for name, family in zip(markers.names, markers.families, strict=True) if not family.is_normal
-    }
-    if families:
-        formulas["family"] = families if markers.by_marker else families["y"]
+    for name, family in zip(markers.names, markers.families, strict=True):
+        for argument, value in _marker_arguments(name, family, recording).items():
+            formulas[argument] = formulas.get(argument, {}) | {name: value} if markers.by_marker else value
     return formulas
+
+
+def _marker_arguments(name: str, family: Family, recording: _Recording) -> dict[str, Any]:
+    """The keywords of ``from_formula`` for one marker, where they are not the defaults."""
+    arguments: dict[str, Any] = {} if family.is_normal else {"family": family.name}
+    if family.has_trials and recording.trials > 1:
+        arguments["trials"] = recording.trials
+    for argument, comparison, limit in (("below", "<=", recording.below), ("above", ">=", recording.above)):
+        if family.has_scale and limit is not None:
+            arguments[argument] = f"{name} {comparison} {limit!r}"
+    return arguments
 
 
 def _true_params(
@@ -365,4 +428,7 @@ def _true_params(
     truth |= coefficients("survival")
     truth |= {("association", f"value{suffix}"): alpha for suffix, alpha in zip(suffixes, markers.alpha, strict=True)}
     truth["baseline", "log_rate"] = np.log(lambda0)
+    for suffix, family, parameters in zip(suffixes, markers.families, markers.parameters, strict=True):
+        thresholds = zip(family.threshold_names, family.thresholds(parameters), strict=True)
+        truth |= {(f"thresholds{suffix}", name): value for name, value in thresholds}
     return pd.Series(list(truth.values()), labelled(list(truth)), dtype=float, name="truth")

@@ -150,12 +150,12 @@ def _is_hopeless(marker: Marker) -> bool:
 
 
 def hopeless_markers(design: Design) -> str:
-    """Name the binary and ordinal markers whose variance has no finite estimate, whatever the rest of the model; or ''."""
+    """Name the binary and ordinal markers whose variance has no finite estimate in any model; or ''."""
     pairs = zip(design.encoding.markers, design.data.markers, strict=True)
     found = [model for model, marker in pairs if _is_hopeless(marker)]
     if not found:
         return ""
-    kind = " or ".join(dict.fromkeys("ordinal" if model.family.levels else "binary" for model in found))
+    kind = " or ".join(dict.fromkeys("ordinal" if model.family.has_levels else "binary" for model in found))
     return (
         f"The {kind} marker {listing(model.name for model in found)} never changes within a subject, so the variance "
         "of its random effects has no finite estimate. Use it as a covariate in the survival formula instead."

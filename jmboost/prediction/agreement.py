@@ -117,9 +117,9 @@ def _marker_panels(model: ReducedModel, data: JointData, effects: FloatArray, k:
     """One for the mean of marker k, or one for the share of each of its ``pooled_levels``."""
     marker, name = data.markers[k], model.encoding.markers[k].name
     family, fitted = marker.family, _fitted_outcomes(data, model.theta, effects, k)
-    if family.levels:
+    if family.has_levels:
         panels = []
-        for label, levels in pooled_levels(family.levels).items():
+        for label, levels in pooled_levels(family.outcome_labels).items():
             is_in = np.where(marker.observed, np.isin(marker.y, levels), np.nan)
             panels.append(MarkerPanel(f"{name} = {label}", "share", True, is_in, fitted[levels].sum(axis=0), {}))
         return panels

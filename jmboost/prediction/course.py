@@ -66,7 +66,7 @@ def _marker_course(fit: Fit, table: Table, times: FloatArray, limits: Uncertaint
     reduced, model = ReducedModel.of(fit, [k]), fit.encoding.markers[k]
     marker = reduced.encoding.arrays(table).markers[reduced.markers.index(k)]
     family, seen = model.family, marker.observed
-    values = marker.y[seen] if family.levels else family.as_response(marker.observations(seen))
+    values = marker.y[seen] if family.has_levels else family.as_response(marker.observations(seen))
     try:
         fitted, is_curve = trajectories(fit, table, times, limits, [k])[..., 0], True
     except ValueError:  # a term such as C(time) has no value between visits; any other fault is raised again
@@ -84,6 +84,6 @@ def _marker_course(fit: Fit, table: Table, times: FloatArray, limits: Uncertaint
         name = f"{name} per unit of exposure"
         values = values / np.exp(marker.offset[seen])
     is_past = np.arange(len(times)) < _POINTS if is_curve else np.ones(len(times), dtype=bool)
-    levels = {f"{model.name} = {label}": pool for label, pool in pooled_levels(family.levels).items()}
+    levels = {f"{model.name} = {label}": pool for label, pool in pooled_levels(family.outcome_labels).items()}
     visits, sides = table.time[seen], marker.sides[seen]
     return MarkerCourse(name, visits, values, sides, times, fitted, is_past, is_curve, family.is_probability, levels)

@@ -90,7 +90,9 @@ def typical_response(encoding: Encoding, theta: FloatArray, rows: Rows) -> Float
     columns = MarkerPredictors(encoding, theta, rows, len(rows))
     return np.array(
         [
-            marker.family.response(columns.trajectory(k, random=False).fixed(theta)[0], theta[encoding.layout.family[k]])
+            marker.family.response(
+                columns.trajectory(k, random=False).fixed(theta)[0], theta[encoding.layout.family[k]]
+            )
             for k, marker in enumerate(encoding.markers)
         ]
     )

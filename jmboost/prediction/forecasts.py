@@ -33,8 +33,8 @@ def _marker_labels(encoding: Encoding) -> dict[str, Sequence[object]]:
     markers, labels = encoding.markers, dict[str, Sequence[object]]()
     if encoding.by_marker:
         labels["name"] = [marker.name for marker in markers for _ in range(marker.family.n_outcomes)]
-    if any(marker.family.levels for marker in markers):
-        labels["level"] = [level for marker in markers for level in marker.family.levels or [None]]
+    if any(marker.family.has_levels for marker in markers):
+        labels["level"] = [level for marker in markers for level in marker.family.outcome_labels or [None]]
     return labels
 
 

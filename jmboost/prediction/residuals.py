@@ -200,10 +200,10 @@ def _martingale_by_marker(design: Design, k: int, expected: FloatArray) -> Marti
 
     observed = data.is_event & (data.times > start[data.nodes.subject])
     residual = data.nodes.sums((observed - expected * counted).T).T
-    stays = start[subjects] < table.end[subjects]
+    values = data.markers[k].family.as_response(data.markers[k].observations(seen[first]))
+    stays = (start[subjects] < table.end[subjects]) & ~np.isnan(values)
     sample = WeightedSample.of(table).take(subjects[stays])
-    values = data.markers[k].family.as_response(data.markers[k].observations(seen[first[stays]]))
-    return MartingaleByMarker(values, residual[:, subjects[stays]], sample)
+    return MartingaleByMarker(values[stays], residual[:, subjects[stays]], sample)
 
 
 def nelson_aalen(residuals: FloatArray, event: FloatArray, sample: WeightedSample) -> Curve:

@@ -275,7 +275,9 @@ class Estimates:
         marker was not measured.
         """
         fit, markers = self._state.fit, self._state.design("fittedvalues").data.markers
-        return self._by_marker("fitted", lambda k, eta: markers[k].family.response(eta, fit.theta[fit.layout.family[k]]))
+        return self._by_marker(
+            "fitted", lambda k, eta: markers[k].family.response(eta, fit.theta[fit.layout.family[k]])
+        )
 
     @property
     def resid(self) -> pd.Series | pd.DataFrame:

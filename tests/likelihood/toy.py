@@ -87,7 +87,8 @@ class Toy:
     def _draw_values(self, marker):
         eta = 0.7 * self.rng.standard_normal(self.n)[self.visits.subject]
         family = marker.distribution
-        parameters = {"ordinal": [0.7, 0.8], "student": [-0.9, 0.5]}.get(marker.family) or family.parameters_at(0.4)
+        parameters = {"ordinal": [0.7, 0.8], "student": [-0.9, 0.5]}.get(marker.family)
+        parameters = parameters or family.simulated(0.4, 4.0, np.zeros(1))[1]
         y = family.draw(eta, parameters, self.rng)
         return np.where(self.rng.random(len(y)) < marker.missing, np.nan, y)
 

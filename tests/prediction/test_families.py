@@ -62,7 +62,9 @@ def density(kind, result, y, eta):
 
 def survival(result, time):
     growth = result.alpha * result.params["shared", "time"]
-    return np.exp(-np.exp(result.params["baseline", "log_rate"] + result.alpha * GRID) * np.expm1(growth * time) / growth)
+    return np.exp(
+        -np.exp(result.params["baseline", "log_rate"] + result.alpha * GRID) * np.expm1(growth * time) / growth
+    )
 
 
 def prior(result):
@@ -178,7 +180,7 @@ def test_the_checks_point_to_the_new_arguments():
 
 def test_ties_from_rounding_are_no_limit():
     sim = simulate(300, **PLAIN, random_state=0)
-    sim.data["y"] = np.random.default_rng(0).geometric(0.3, len(sim.data))
+    sim.data["y"] = np.floor(3 * np.abs(sim.data["y"] - 2))
     assert "tied" not in fitted(sim)[1]
 
 

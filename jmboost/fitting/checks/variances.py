@@ -126,7 +126,7 @@ def _score_variance(marker: WorkingResiduals) -> FloatArray:
     The estimate of a is that of moments.
     """
     mean = marker.weight
-    if not marker.model.family.is_rate and marker.model.trials is None:
+    if not marker.model.family.is_rate and marker.model.recording.trials is None:
         return mean
     expected = _residual_variance(marker)
     excess = ((marker.score**2 - expected) / (mean + 1)).sum() / max((mean * expected / (mean + 1)).sum(), 1e-300)

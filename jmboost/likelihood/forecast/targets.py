@@ -194,7 +194,7 @@ class MarkerTarget:
     @property
     def is_monotone(self) -> bool:
         """Whether each quantity rises with its linear predictor. The probability of a middle level does not."""
-        return not any(marker.family.levels for marker in self.history.markers)
+        return not any(marker.family.has_levels for marker in self.history.markers)
 
     @cached_property
     def _cuts(self) -> list[slice]:

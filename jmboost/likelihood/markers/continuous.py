@@ -31,6 +31,14 @@ class LocationScale(Family):
     def expected_mean(self, mean: FloatArray, variance: FloatArray) -> FloatArray:
         return mean
 
+    def fitted_axis(self, eta: FloatArray) -> tuple[str, FloatArray]:
+        return "fitted value", eta
+
+    def cdf_range(self, values: Observations, eta: FloatArray, parameters: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """A limit stands for the whole tail beyond it."""
+        at_value, side = self.cdf(values, eta, parameters), 0.0 if values.auxiliary is None else values.auxiliary
+        return np.where(side < 0, 0.0, at_value), np.where(side > 0, 1.0, at_value)
+
     def first_intercept(self, values: Observations, offset: FloatArray | float) -> float:
         return 0.0
 
@@ -97,8 +105,11 @@ class Gaussian(LocationScale):
     ) -> FloatArray:
         return eta + np.exp(parameters[0] / 2) * rng.standard_normal(eta.shape)
 
-    def parameters_at(self, dispersion: float) -> FloatArray:
-        return np.array([np.log(dispersion) if dispersion else -np.inf])
+    def quantile(self, probability: FloatArray, eta: FloatArray, parameters: FloatArray) -> FloatArray:
+        return eta + np.exp(parameters[0] / 2) * special.ndtri(probability)
+
+    def simulated(self, sigma2: float, df: float, thresholds: FloatArray) -> tuple[Family, FloatArray]:
+        return self, np.array([np.log(sigma2) if sigma2 else -np.inf])
 
 
 def _t_log_density(square: FloatArray, df: float) -> FloatArray:
@@ -243,3 +254,11 @@ class Student(LocationScale):
         self, eta: FloatArray, parameters: FloatArray, rng: np.random.Generator, trials: FloatArray | None = None
     ) -> FloatArray:
         return eta + np.exp(parameters[0] / 2) * rng.standard_t(self.df(parameters), eta.shape)
+
+    def quantile(self, probability: FloatArray, eta: FloatArray, parameters: FloatArray) -> FloatArray:
+        return eta + np.exp(parameters[0] / 2) * special.stdtrit(self.df(parameters), probability)
+
+    def simulated(self, sigma2: float, df: float, thresholds: FloatArray) -> tuple[Family, FloatArray]:
+        if not 0 < df <= 1 / self._LEAST_INVERSE_DF:
+            raise ValueError(f"df must be above 0 and at most 1000, not {df!r}. Beyond that, use family='gaussian'.")
+        return self, np.array([np.log(sigma2) if sigma2 else -np.inf, np.sqrt(1 / df - self._LEAST_INVERSE_DF)])

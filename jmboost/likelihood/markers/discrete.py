@@ -31,18 +31,29 @@ def _softplus(x: FloatArray) -> FloatArray:
     return np.maximum(x, 0.0) + np.log1p(np.exp(-np.abs(x)))
 
 
-def _expected_expit(mean: FloatArray, variance: FloatArray) -> FloatArray:
-    """For a normal eta. E Phi(s eta) = Phi(s mean / sqrt(1 + s^2 variance)) holds however wide eta is."""
-    terms = (weight * special.ndtr(mean / np.sqrt(scale**-2 + variance)) for weight, scale in _PROBIT_MIXTURE)
-    return np.minimum(sum(terms), 1.0)
+class Logistic(Family):
+    """The families with a logit link."""
+
+    link_name = "logit"
+    ratio = "odds ratio"
+    is_probability = True
+
+    def mean(self, eta: FloatArray) -> FloatArray:
+        return special.expit(eta)
+
+    def link(self, mean: FloatArray) -> FloatArray:
+        return special.logit(np.clip(mean, 1e-300, 1 - 1e-16))
+
+    def expected_mean(self, mean: FloatArray, variance: FloatArray) -> FloatArray:
+        """E Phi(s eta) = Phi(s mean / sqrt(1 + s^2 variance)) holds however wide eta is."""
+        terms = (weight * special.ndtr(mean / np.sqrt(scale**-2 + variance)) for weight, scale in _PROBIT_MIXTURE)
+        return np.minimum(sum(terms), 1.0)
 
 
-class Binomial(Family):
+class Binomial(Logistic):
     """Successes among some trials, each with the chance 1 / (1 + exp(-eta))."""
 
     name = "binomial"
-    link_name = "logit"
-    ratio = "odds ratio"
     has_trials = True
 
     @property
@@ -53,14 +64,13 @@ class Binomial(Family):
         y, trials = values
         return (y >= 0) & (y <= (1 if trials is None else trials)) & (y == np.round(y))
 
-    def mean(self, eta: FloatArray) -> FloatArray:
-        return special.expit(eta)
+    def as_response(self, values: Observations) -> FloatArray:
+        """The share of successes, which is NaN without any trial."""
+        y, trials = values
+        return y if trials is None else y / np.where(trials > 0, trials, np.nan)
 
-    def link(self, mean: FloatArray) -> FloatArray:
-        return special.logit(np.clip(mean, 1e-300, 1 - 1e-16))
-
-    def expected_mean(self, mean: FloatArray, variance: FloatArray) -> FloatArray:
-        return _expected_expit(mean, variance)
+    def fitted_axis(self, eta: FloatArray) -> tuple[str, FloatArray]:
+        return "fitted probability", self.mean(eta)
 
     def first_intercept(self, values: Observations, offset: FloatArray | float) -> float:
         trials = len(values.y) if values.auxiliary is None else values.auxiliary.sum()
@@ -99,7 +109,7 @@ class Binomial(Family):
 
 
 @dataclass(frozen=True)
-class Ordinal(Family):
+class Ordinal(Logistic):
     """Cumulative logits: P(y > k) = expit(eta - threshold k), where y numbers the levels from 0.
 
     The first threshold is 0. The parameters are the roots of the gaps to the next ones, free in sign, so that the
@@ -107,16 +117,12 @@ class Ordinal(Family):
     thresholds lo and hi, which are infinite at the ends. With a = expit(lo - eta) and b = expit(eta - hi),
 
         f = log(1 - a) + log(1 - b) + log(1 - exp(lo - hi))
-
-    The levels have no mean, so ``mean`` and ``link`` leave eta as it is.
     """
 
     levels: tuple[Level, ...] = ()  # as the user names them, from the lowest
     codes: tuple[float, ...] = ()  # as a table holds them, increasing
 
     name = "ordinal"
-    link_name = "logit"
-    ratio = "odds ratio"
     has_levels = True
     _LEAST_GAP: ClassVar[float] = 1e-6
     _FIRST_SPREAD: ClassVar[float] = 1.2  # the logits given the random effects, over those of the population
@@ -150,20 +156,29 @@ class Ordinal(Family):
     def encode(self, y: FloatArray) -> FloatArray:
         return np.where(np.isnan(y), np.nan, np.searchsorted(self.codes, y))
 
-    def mean(self, eta: FloatArray) -> FloatArray:
-        return eta
+    @property
+    def outcome_labels(self) -> tuple[Level, ...]:
+        return self.levels
 
-    def link(self, mean: FloatArray) -> FloatArray:
-        return mean
+    def less_cuts(self, eta: FloatArray, parameters: FloatArray) -> FloatArray:
+        return -np.subtract.outer(self.edges(parameters)[1:-1], eta)
 
-    def expected_mean(self, mean: FloatArray, variance: FloatArray) -> FloatArray:
-        return mean
+    def outcomes(self, means: FloatArray) -> FloatArray:
+        """The probability of each level, from those of lying above each but the last."""
+        return np.maximum(-np.diff(means, axis=0, prepend=1.0, append=0.0), 0.0)
 
-    def probabilities(self, eta: FloatArray, parameters: FloatArray, variance: FloatArray | None = None) -> FloatArray:
-        """Those of the levels, (..., levels). With a ``variance``, their means for a normal linear predictor."""
-        logits = eta[..., None] - self.edges(parameters)[1:-1]
-        above = special.expit(logits) if variance is None else _expected_expit(logits, variance[..., None])
-        return -np.diff(above, prepend=1.0, append=0.0)
+    def response(self, eta: FloatArray, parameters: FloatArray) -> FloatArray:
+        """The expected code."""
+        return self.codes[0] + np.tensordot(np.diff(self.codes), self.mean(self.less_cuts(eta, parameters)), 1)
+
+    def as_response(self, values: Observations) -> FloatArray:
+        return np.array(self.codes)[values.y.astype(int)]
+
+    def simulated(self, sigma2: float, df: float, thresholds: FloatArray) -> tuple[Family, FloatArray]:
+        gaps, levels = np.diff(thresholds) - self._LEAST_GAP, range(len(thresholds) + 1)
+        if thresholds[0] != 0 or (gaps < 0).any():
+            raise ValueError(f"thresholds must start at 0 and increase; got {thresholds.tolist()}.")
+        return self.with_levels(levels, levels), np.sqrt(gaps)
 
     def _first_logits(self, values: Observations) -> FloatArray:
         counts = np.bincount(values.y.astype(int), minlength=len(self.levels)) + 0.5
@@ -225,6 +240,7 @@ class Poisson(Family):
     link_name = "log"
     ratio = "rate ratio"
     is_rate = True
+    is_count = True
 
     @property
     def values(self) -> str:
@@ -241,6 +257,9 @@ class Poisson(Family):
 
     def expected_mean(self, mean: FloatArray, variance: FloatArray) -> FloatArray:
         return capped_exp(mean + variance / 2)
+
+    def fitted_axis(self, eta: FloatArray) -> tuple[str, FloatArray]:
+        return "log of the fitted count", eta
 
     def first_intercept(self, values: Observations, offset: FloatArray | float) -> float:
         return float(np.mean(np.log(values.y + 0.5) - offset)) if len(values.y) else 0.0
@@ -288,8 +307,12 @@ class NegativeBinomial(Poisson):
     def component(self, j: int, parameter: FloatArray) -> FloatArray:
         return parameter**2 + self._LEAST_DISPERSION
 
-    def parameters_at(self, dispersion: float) -> FloatArray:
-        return np.sqrt([max(dispersion - self._LEAST_DISPERSION, 0.0)])
+    def simulated(self, sigma2: float, df: float, thresholds: FloatArray) -> tuple[Family, FloatArray]:
+        if not sigma2:
+            raise ValueError(
+                "sigma2 must be positive for a negative binomial marker. Its limit at 0 is family='poisson'."
+            )
+        return self, np.sqrt([max(sigma2 - self._LEAST_DISPERSION, 0.0)])
 
     def first_parameters(self, values: Observations) -> FloatArray:
         return np.array([0.5])

@@ -85,6 +85,8 @@ class Family:
     is_normal: ClassVar[bool] = False  # its measured values are integrated in closed form
     has_scale: ClassVar[bool] = False  # y = eta + sigma e is standardised, and its first parameter is log sigma2
     is_rate: ClassVar[bool] = False  # its curvature is exp(eta), as that of a hazard is
+    is_count: ClassVar[bool] = False  # its values are whole numbers without a bound, and an offset is a log exposure
+    is_probability: ClassVar[bool] = False  # its ``outcomes`` are probabilities
     has_dispersion: ClassVar[bool] = False
     has_trials: ClassVar[bool] = False  # its values may count the successes among several trials
     has_levels: ClassVar[bool] = False  # y numbers some levels, which are learned from the table
@@ -145,6 +147,43 @@ class Family:
         """The mean of the inverse link for eta ~ N(mean, variance)."""
         raise NotImplementedError
 
+    @property
+    def outcome_labels(self) -> tuple[Level, ...]:
+        """Its levels, if it has any. A prediction then gives the probability of each, in place of one mean."""
+        return ()
+
+    @property
+    def n_outcomes(self) -> int:
+        return max(len(self.outcome_labels), 1)
+
+    @property
+    def n_cuts(self) -> int:
+        return max(self.n_outcomes - 1, 1)
+
+    def less_cuts(self, eta: FloatArray, parameters: FloatArray) -> FloatArray:
+        """eta less each threshold, (cuts, ...). Without levels there is one cut, at 0."""
+        return eta[None]
+
+    def outcomes(self, means: FloatArray) -> FloatArray:
+        """What is predicted, (outcomes, ...). It is linear in the inverse links at the cuts, (cuts, ...)."""
+        return means
+
+    def expected_outcomes(self, mean: FloatArray, variance: FloatArray, parameters: FloatArray) -> FloatArray:
+        """The mean of ``outcomes`` for eta ~ N(mean, variance)."""
+        return self.outcomes(self.expected_mean(self.less_cuts(mean, parameters), variance))
+
+    def response(self, eta: FloatArray, parameters: FloatArray) -> FloatArray:
+        """The expected value of ``as_response``."""
+        return self.mean(eta)
+
+    def as_response(self, values: Observations) -> FloatArray:
+        """Values on the scale of their predictions."""
+        return values.y
+
+    def fitted_axis(self, eta: FloatArray) -> tuple[str, FloatArray]:
+        """What a plot sets the residuals against: its label, and its values."""
+        return "linear predictor", eta
+
     def first_intercept(self, values: Observations, offset: FloatArray | float) -> float:
         """Where the optimisers start, on standardised data."""
         raise NotImplementedError
@@ -190,6 +229,14 @@ class Family:
         """P(Y <= y). For the discrete families y is whole, and may be -1."""
         raise NotImplementedError
 
+    def cdf_range(self, values: Observations, eta: FloatArray, parameters: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The probabilities between which a value lies: P(Y < y) and P(Y <= y), unless it is a limit."""
+        return self.cdf(values._replace(y=values.y - 1), eta, parameters), self.cdf(values, eta, parameters)
+
+    def quantile(self, probability: FloatArray, eta: FloatArray, parameters: FloatArray) -> FloatArray:
+        """The inverse of ``cdf``, for a family whose values can be censored."""
+        raise NotImplementedError
+
     def draw(
         self, eta: FloatArray, parameters: FloatArray, rng: np.random.Generator, trials: FloatArray | None = None
     ) -> FloatArray:
@@ -200,6 +247,6 @@ class Family:
         """The dispersion that is reported, from the first parameter; 1 for a family without one."""
         return 1.0
 
-    def parameters_at(self, dispersion: float) -> FloatArray:
-        """The parameters of a family that has no other than this dispersion."""
-        return np.empty(0)
+    def simulated(self, sigma2: float, df: float, thresholds: FloatArray) -> tuple[Family, FloatArray]:
+        """The family and its parameters, from those of ``simulate()``'s arguments that apply to it."""
+        return self, np.empty(0)

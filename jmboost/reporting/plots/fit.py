@@ -21,7 +21,7 @@ _MOST_BANDS = 3  # more of them hide each other
 
 
 def plot_fit(found: Agreement, ax: AxesLike | None) -> Figure:
-    """A panel for each marker or level, then one for survival or one for each cause. A group has one colour throughout."""
+    """A panel for each marker or level, then one for survival or one for each cause. A group keeps its colour."""
     count = len(found.markers) + len(found.ends_follow_up)
     drawn = style.canvas(ax, count, columns=2 if count == 4 else 3, size=(3.6, 3.0))
     for k, (panel, marker) in enumerate(zip(drawn.panels, found.markers, strict=False)):

@@ -15,7 +15,14 @@ if TYPE_CHECKING:
 
     from ..._types import AxesLike
 
-_MEASURED: style.Look = {"marker": "o", "linestyle": "", "color": style.INK, "markersize": 4, "label": "measured", "zorder": 3}
+_MEASURED: style.Look = {
+    "marker": "o",
+    "linestyle": "",
+    "color": style.INK,
+    "markersize": 4,
+    "label": "measured",
+    "zorder": 3,
+}
 
 
 def plot_subject(course: Course, ax: AxesLike | None) -> Figure:
