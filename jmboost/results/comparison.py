@@ -65,7 +65,8 @@ def check_same_data(first: ResultState, second: ResultState, which: str) -> None
     elif len(sums[0]) != len(sums[1]) or not np.allclose(sums[0], sums[1], rtol=0, atol=_CHECKSUM_ROUNDING):
         raise ValueError(
             f"{refusal}: the counts are equal, but the markers' values or the times are not. A transformation, "
-            "another unit, or a normal in place of a discrete family changes the scale of the likelihood."
+            "another unit, other limits or trials, or a normal in place of a discrete family changes the scale of the "
+            "likelihood."
         )
 
 

@@ -23,7 +23,7 @@ def fails_with(model, message):
     ("options", "message"),
     [
         ({"alpha": [0.1] * 51}, "102 random effects, and the limit of maximum likelihood is 100"),
-        ({"alpha": [0.1] * 7, "family": "poisson"}, "14 random effects of binary and count markers"),
+        ({"alpha": [0.1] * 7, "family": "poisson"}, "14 random effects of markers that are not normal"),
     ],
 )
 def test_too_many_random_effects_are_refused(options, message):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.stats import norm
+from scipy.stats import norm, t
 
 from jmboost.likelihood.markers import FAMILIES
 from jmboost.likelihood.markers.families import Observations
@@ -57,3 +57,29 @@ def test_expectations_under_a_normal_predictor(name):
     np.testing.assert_allclose(family.expected(Observations(y), ETA, variance, [PARAMETER]), expected, atol=1e-4)
     np.testing.assert_allclose(family.expected_mean(ETA, variance), family.mean(eta) @ weights, rtol=1e-6)
     np.testing.assert_allclose(family.link(family.mean(ETA)), ETA, atol=1e-12)
+
+
+def test_ordinal_draws_follow_the_probabilities_and_the_distribution_function():
+    family, roots, rng = FAMILIES["ordinal"].with_levels("abcd", range(4)), [0.7, -1.1], np.random.default_rng(0)
+    chances = family.probabilities(ETA, roots)
+    np.testing.assert_allclose(chances, np.exp(log_pdf("ordinal", np.arange(4.0), ETA[:, None], roots)))
+    cdf = family.cdf(Observations(np.arange(-1.0, 4)), ETA[:, None], roots)
+    np.testing.assert_allclose(np.diff(cdf), chances)
+    drawn = family.draw(rng.normal(0.4, 2, 40_000), roots, rng).astype(int)
+    expected = family.probabilities(np.array(0.4), roots, variance=np.array(4.0))
+    np.testing.assert_allclose(np.bincount(drawn) / len(drawn), expected, atol=0.01)
+
+
+def test_t_draws_follow_the_distribution_function():
+    family, parameters, y = FAMILIES["student"], np.array([np.log(4), 0.6]), np.array([-6.0, 0, 2, 9])
+    cdf = family.cdf(Observations(y), np.ones(4), parameters)
+    np.testing.assert_allclose(cdf, t.cdf(y, 1 / 0.361, 1, 2))
+    drawn = family.draw(np.ones(40_000), parameters, np.random.default_rng(0))
+    np.testing.assert_allclose((drawn[:, None] <= y).mean(axis=0), cdf, atol=0.01)
+
+
+def test_a_t_limit_stays_smooth_where_its_probability_underflows():
+    eta = np.linspace(40, 70, 301)
+    f = FAMILIES["student"].derivatives(Observations(0 * eta, 0 * eta - 1), eta, np.zeros(2))
+    assert f.value[-1] < np.log(1e-300) < f.value[0]
+    np.testing.assert_allclose(np.gradient(f.value, eta)[1:-1], f.slope[1:-1], rtol=1e-3)

@@ -88,7 +88,7 @@ FAULTS = {
     "text in the marker": (
         MARKER,
         lambda t: cell(t, "bili", "<0.1"),
-        "'bili' must hold numbers.*'<0.1', in 1 row .ids 2",
+        "'bili' must hold numbers.*detection limits, such as '<0.1'",
     ),
     "a dot for missing": (
         ALL,

@@ -206,7 +206,7 @@ class Ordinal(Family):
     def local_parameters(self, values: Observations, parameters: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Threshold k is the sum of the first k gaps."""
         threshold = np.array([values.y - 1, values.y])[:, None]
-        bends = 2.0 * (np.arange(len(parameters))[:, None, None] < threshold)
+        bends = np.where(np.arange(len(parameters))[:, None, None] < threshold, 2.0, 0.0)
         return bends * parameters[:, None, None], bends
 
     def cdf(self, values: Observations, eta: FloatArray, parameters: FloatArray) -> FloatArray:
