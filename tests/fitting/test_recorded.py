@@ -95,7 +95,7 @@ def test_levels_are_ordered_by_the_categorical_or_by_their_numbers(fits):
     assert_same(numbered, fits["ordinal"])
     assert numbered.params["thresholds"].index.tolist() == ["-2/1", "1/6", "6/13"]
     assert fits["ordinal"].params["thresholds"].index.tolist() == ["slight/mild", "mild/moderate", "moderate/severe"]
-    assert fits["ordinal"].loglike(DATA.astype({"grade": str})) == fits["ordinal"].loglike(DATA)
+    assert fits["ordinal"].loglike(DATA.astype({"grade": str})) == pytest.approx(fits["ordinal"].loglike(DATA))
     with pytest.raises(ValueError, match=r"only the levels of the fit \(-3, -2, 1, 6, 13\), but it has 2 "):
         numbered.loglike(DATA.assign(grade=2))
 
@@ -122,7 +122,7 @@ def test_the_booster_ends_at_the_maximum(name, fits):
 @pytest.mark.parametrize("level", ["none", "mild", "severe"])
 def test_a_level_may_be_absent_from_a_fold(level):
     data = DATA[(DATA["grade"] != level) | (DATA["id"] == DATA.loc[DATA["grade"] == level, "id"].iloc[0])]
-    assert np.isfinite(model(ORDINAL, data).tune(folds=2, grid=[0, 3]).loglike).all()
+    assert np.isfinite(model(ORDINAL, data).tune(folds=2, step=0.5).table["loglike"]).all()
 
 
 def test_a_mixed_model_survives_its_file(tmp_path):

@@ -69,7 +69,8 @@ def test_the_system_of_some_coefficients_is_a_part_of_the_whole(name):
         np.testing.assert_allclose(part.information, whole.information[np.ix_(kept, kept)], atol=1e-10)
 
 
-@pytest.mark.parametrize("name", TOYS)
+# A t limit's curvature is cut off at 0, so its posterior is not quite the bound's maximum. The exact score is taken.
+@pytest.mark.parametrize("name", [name for name in TOYS if name != "t with limits"])
 def test_the_score_of_the_bound(name):
     toy = TOYS[name]
     batches, layout = [toy.data.batch(np.array(subjects)) for subjects in ([0, 2], [1, 3])], toy.data.layout

@@ -47,6 +47,12 @@ def rough_bias(bound: Bound) -> float:
     return float(6 * gap / np.sqrt(max(information, 1.0)))
 
 
+def first_tolerated_bias(bound: Bound) -> float:
+    """It is 0 with heavy tails, if the exact score is within reach: ``rough_bias`` misses what their bound loses."""
+    has_heavy_tails = any(marker.family.has_heavy_tails for marker in bound.points[0].batch.markers)
+    return 0.0 if has_heavy_tails and rough_bias(bound) > 0 else TOLERATED_BIAS
+
+
 def _exact_newton(data: JointData, theta: FloatArray, mean: IndexArray, penalty: FloatArray) -> Newton:
     objective, entries = ExactObjective(data, mean, map), data.layout.entries
     objective.refine(theta)

@@ -14,7 +14,7 @@ from ...likelihood.integral.subjects import Part
 from ...likelihood.maximum.identification import sensitivity
 from ...likelihood.maximum.newton import choose_penalty, safe_inverse
 from ...likelihood.maximum.start import Start, least_penalty, variational_optimum
-from .bias import TOLERATED_BIAS, Bias, exact_maximum, rough_bias
+from .bias import TOLERATED_BIAS, Bias, exact_maximum, first_tolerated_bias, rough_bias
 from .problem import NullModel, Problem
 
 _CACHED_VALUES = 10_000_000  # in the columns that are kept between iterations
@@ -85,7 +85,8 @@ class Submodel:
     def unbiased(self, optimum: Start) -> NullModel:
         """The exact maximum in place of the bound's, if the two differ and the likelihood has one."""
         bound = Bound.at(self.batches, optimum.theta, tolerance=1e-5)
-        if tolerated_bias := self.update_bias(bound, optimum.penalty, TOLERATED_BIAS):
+        first = first_tolerated_bias(bound) if self.part.hazard else TOLERATED_BIAS
+        if tolerated_bias := self.update_bias(bound, optimum.penalty, first):
             return NullModel(*optimum, tolerated_bias)
         theta = exact_maximum(self.problem.data.part(self.part.markers), bound, self.free, optimum.penalty)
         return NullModel(*optimum, np.inf) if theta is None else NullModel(theta, optimum.penalty, 0.0)

@@ -132,6 +132,7 @@ class Student(LocationScale):
     """
 
     name = "student"
+    has_heavy_tails = True
     components = ("scale(residual{})", "df{}")
     _LEAST_INVERSE_DF: ClassVar[float] = 1e-3
     _DIFFERENCE: ClassVar[float] = 3e-4  # in k

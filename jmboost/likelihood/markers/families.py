@@ -85,6 +85,7 @@ class Family:
     is_normal: ClassVar[bool] = False  # its measured values are integrated in closed form
     has_scale: ClassVar[bool] = False  # y = eta + sigma e is standardised, and its first parameter is log sigma2
     is_rate: ClassVar[bool] = False  # its curvature is exp(eta), as that of a hazard is
+    has_heavy_tails: ClassVar[bool] = False  # f is not concave, so ``expected`` gives only a lower bound
     has_dispersion: ClassVar[bool] = False
     has_trials: ClassVar[bool] = False  # its values may count the successes among several trials
     has_levels: ClassVar[bool] = False  # y numbers some levels, which are learned from the table
