@@ -87,6 +87,7 @@ class Family:
     is_rate: ClassVar[bool] = False  # its curvature is exp(eta), as that of a hazard is
     is_count: ClassVar[bool] = False  # its values are whole numbers without a bound, and an offset is a log exposure
     is_probability: ClassVar[bool] = False  # its ``outcomes`` are probabilities
+    has_heavy_tails: ClassVar[bool] = False  # f is not concave, so ``expected`` gives only a lower bound
     has_dispersion: ClassVar[bool] = False
     has_trials: ClassVar[bool] = False  # its values may count the successes among several trials
     has_levels: ClassVar[bool] = False  # y numbers some levels, which are learned from the table
