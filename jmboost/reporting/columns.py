@@ -6,7 +6,14 @@ import numpy as np
 import pandas as pd
 
 from ..design.encoding import Encoding, column_needs
+from ..tables.event_expressions import columns_of_event
 from ..tables.outcome import history_columns
+
+
+def _recording_columns(encoding: Encoding) -> list[str]:
+    """Those that ``trials=``, ``below=`` and ``above=`` read."""
+    texts = (text for marker in encoding.markers for text in marker.recording if isinstance(text, str))
+    return [name for text in texts for name in columns_of_event(text, ())]
 
 
 def column_table(encoding: Encoding) -> pd.DataFrame:
@@ -18,7 +25,7 @@ def column_table(encoding: Encoding) -> pd.DataFrame:
         "time": [schema.time],
         "entry": [] if schema.entry is None else [schema.entry],
         "history": history_columns(schema),
-        "marker": needs.marker_columns,
+        "marker": [*needs.marker_columns, *_recording_columns(encoding)],
         "stratum": schema.strata_columns,
         "covariate": [*needs.by_subject, *needs.either],
     }

@@ -220,7 +220,7 @@ class Predictions:
         -------
         pandas.DataFrame
             The id, ``time``, with several markers ``name``, with an ordinal one ``level``, and then ``marker``,
-            ``lower`` and ``upper``. The level of any other marker is None.
+            ``lower`` and ``upper``. The level of any other marker is missing.
 
         Examples
         --------

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -110,6 +111,15 @@ def test_predictions_match_a_grid(kind):
     assert (means["lower"] < means["marker"]).all() and (means["marker"] < means["upper"]).all()
 
 
+def test_the_limits_of_a_t_marker_span_two_values_that_disagree():
+    sim, result, _ = case("student")
+    visits = sim.data.iloc[[0, 0]].assign(y=[0.0, 5.0])
+    found = result.predict_marker(visits, LATER, draws=0).iloc[0]
+    weights = prior(result) * np.prod([density("student", result, y, predictor(result, 0)) for y in (0, 5)], axis=0)
+    shares = np.interp(found[["lower", "upper"]].astype(float), predictor(result, LATER), np.cumsum(weights))
+    np.testing.assert_allclose(shares / weights.sum(), [0.025, 0.975], atol=0.005)
+
+
 def test_the_expected_level_is_on_the_scale_of_the_levels():
     sim, result, _ = case("ordinal")
     grades, rows = np.array([1, 2, 5, 10]), sim.data.head(5)
@@ -176,6 +186,16 @@ def test_the_checks_point_to_the_new_arguments():
     assert "family='ordinal'" in (text := fitted(case("ordinal")[0], family="gaussian")[1]) and "tied" not in text
     wild = study("student", df=1.2)
     assert "family='student'" in fitted(wild, family="gaussian")[1] and not fitted(wild)[1]
+
+
+def test_the_advice_on_a_limit_is_in_terms_of_the_column():
+    sim = case("censored")[0]
+    sim = replace(sim, data=sim.data.assign(**{"1/load": np.exp(-sim.data["y"]), "flag": sim.data["y"] == 2.2}))
+    left_side = {"longitudinal": "np.log(1 / `1/load`) ~ 1", "below": None, "above": None}
+    advice = dict(re.findall(r"(below|above)='(.*?)'", fitted(sim, **left_side)[1]))
+    result, text = fitted(sim, **left_side | advice)
+    assert not text and result.llf == pytest.approx(case("censored")[1].llf)
+    assert fitted(sim, below="flag == 1")[0].required_columns.loc["flag", "role"] == "marker"
 
 
 def test_ties_from_rounding_are_no_limit():

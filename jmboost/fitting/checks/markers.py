@@ -18,7 +18,7 @@ _FENCE = 3.0  # widths of the central 90% beyond its ends: 11.5 standard deviati
 _LEAST_SHARE = 0.25  # of the sum of squares; real data have values past the fence that hardly move the fit
 GAP = 8.0  # the ratio between a code such as 999 and the largest real value
 _LEAST_FAR_COUNT = 50
-_LEAST_TIED = 0.05  # at a detection limit, as a share of a marker's values
+_LEAST_TIED = 0.02  # at a detection limit, as a share of a marker's values
 _LEAST_TIES = 10
 _TIES_RATIO = 3.0  # of those to the ties at each of the next values, which rounding causes too
 _NEXT_VALUES = 5
@@ -96,35 +96,44 @@ def few_values(facts: Facts) -> Iterator[Finding]:
 
 def tied_extremes(facts: Facts) -> Iterator[Finding]:
     """Values that pile up at the minimum or the maximum, on a side where none is censored."""
-    for side, name, extreme, comparison in ((-1, "below", "minimum", "<="), (1, "above", "maximum", ">=")):
-        found = [
-            (marker, ties)
-            for marker in _continuous(facts)
-            if side not in marker.censored_sides and (ties := _ties_at_minimum(-side * marker.values))
-        ]
+    markers = _continuous(facts)
+    for side, name, extreme in ((-1, "below", "minimum"), (1, "above", "maximum")):
+        found = [each for each in markers if side not in each.censored_sides and _piles_up(side * each.values)]
         if not found:
             continue
-        marker, (count, bound) = found[0]
-        expression = f"{marker.response.name} {comparison} {-side * bound + 0.0!r}".removesuffix(".0")
+        marker = found[0]
+        is_tied = side * marker.values == (side * marker.values).max()
+        limit = argument(facts, name, marker.name, _condition_for(facts, marker, is_tied))
         yield Finding(
-            f"{count} of the {len(marker.values)} values of {marker.name!r} are tied at its {extreme}, as at a "
+            f"{is_tied.sum()} of the {len(is_tied)} values of {marker.name!r} are tied at its {extreme}, as at a "
             "detection limit. They are fitted as measured, which biases the trend, the variances and the association."
-            + also_in([other.name for other, _ in found[1:]]),
-            f"If the truth lies {name} them, write {argument(facts, name, marker.name, expression)}. Those rows must "
-            "hold the limit itself, not a substitute such as half of it.",
+            + also_in([other.name for other in found[1:]]),
+            f"If the truth lies {name} them, mark those rows, as by {limit}. They must hold the limit itself, not a "
+            "substitute such as half of it.",
         )
 
 
-def _ties_at_minimum(values: FloatArray) -> tuple[int, float] | None:
-    """If there are many: their number, and a short decimal from the minimum up to just before the next value."""
-    count = int(np.count_nonzero(values == values.min()))
+def _piles_up(values: FloatArray) -> bool:
+    """At the maximum."""
+    count = np.count_nonzero(values == values.max())
     if count < max(_LEAST_TIED * len(values), _LEAST_TIES):
-        return None
-    distinct, ties = np.unique(values, return_counts=True)
-    if len(distinct) <= _FEW_VALUES or count < _TIES_RATIO * ties[1 : 1 + _NEXT_VALUES].max():
-        return None
-    rounded = (round(float(distinct[0]) + up * 10.0**-digits, digits) for digits in range(2, 16) for up in (0, 1))
-    return count, next((bound for bound in rounded if distinct[0] <= bound < distinct[1]), float(distinct[0]))
+        return False
+    ties = np.unique(values, return_counts=True)[1]
+    return len(ties) > _FEW_VALUES and bool(count >= _TIES_RATIO * ties[-1 - _NEXT_VALUES : -1].max())
+
+
+def _condition_for(facts: Facts, marker: Measured, is_tied: Mask) -> str:
+    """An expression for the tied rows: a comparison of a column of the left side if one will do, and else a flag."""
+    columns = facts.table.marker
+    for name in (name for name in marker.response.variables if name in columns.names):
+        for sign, comparison in ((1, "<="), (-1, ">=")):
+            values = sign * columns.column(name)[marker.visit]
+            last, first_other = float(values[is_tied].max()), values[~is_tied].min()
+            rounded = (round(last + up * 10.0**-digits, digits) for digits in range(2, 16) for up in (0, 1))
+            if (bound := next((bound for bound in rounded if last <= bound < first_other), None)) is not None:
+                column = name if name.isidentifier() else f"`{name}`"
+                return f"{column} {comparison} {sign * bound + 0.0!r}".removesuffix(".0")
+    return "flag == 1"
 
 
 def gross_outliers(facts: Facts) -> Iterator[Finding]:

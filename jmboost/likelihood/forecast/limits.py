@@ -28,6 +28,7 @@ _POINTS_IF_WIDE = 1398  # for a wide log hazard
 _POINTS_IF_MIXED = 2048  # with a remainder, a non-normal marker or many axes
 _JOINED_SUBJECTS = 1000
 _WIDEN = 1.1  # the normal approximation has lighter tails than the posterior
+_STRETCH = 1.0  # of the tails, for one axis: an outlier of a t marker can give the posterior a second mode
 _DRAW_TOLERANCE = 1e-2  # of the approximation at a parameter draw; the weights make up for what it lacks
 
 
@@ -85,6 +86,14 @@ def _linear(offset: FloatArray, loading: FloatArray, x: FloatArray) -> FloatArra
     return out
 
 
+def _stretched(z: FloatArray, target: Target) -> tuple[FloatArray, FloatArray | float]:
+    """sinh(a z) / a and the log of its Jacobian if a marker has heavy tails; else z (n or 1, R, G) and 0."""
+    if not any(marker.family.has_heavy_tails for marker in target.history.markers):
+        return z, 0.0
+    a = _STRETCH / np.sqrt(max(z.shape[1], 1))
+    return np.sinh(a * z) / a, np.log(np.cosh(a * z)).sum(axis=1)
+
+
 def _importance_sample(
     target: Target,
     predictive: Predictive,
@@ -100,16 +109,18 @@ def _importance_sample(
 
         log weight = constant + linear'x + sum_j f_j - |x|^2 / 2 + |z|^2 / 2 + log det(w V^1/2) - bound
 
+    Under heavy tails z is ``_stretched`` first, which adds the log of the Jacobian.
     The bound stands in for the log-likelihood, which makes the weights of different parameter draws comparable.
     """
     past = predictive.past
     z = points[:, : past.dimension]
-    x = posterior.mean.T[..., None] + _WIDEN * np.ascontiguousarray(root.transpose(2, 0, 1)) @ z  # (n, R, G)
+    stretched, log_jacobian = _stretched(z, target)
+    x = posterior.mean.T[..., None] + _WIDEN * np.ascontiguousarray(root.transpose(2, 0, 1)) @ stretched  # (n, R, G)
 
     log_determinant = np.log(_WIDEN * stacks.diagonal(posterior.root)).sum(axis=0)
     log_weights = past.log_density(_linear(past.offset, past.loading, x))
     log_weights += ((past.linear.T[..., None] - x / 2) * x + z**2 / 2).sum(axis=1)
-    log_weights += (past.constant - posterior.bound + log_determinant)[:, None]
+    log_weights += (past.constant - posterior.bound + log_determinant)[:, None] + log_jacobian
 
     eta = _linear(predictive.offset, predictive.loading, x)
     if predictive.remainder_variance is not None:  # the past says nothing of the remainder, so it needs no weight
