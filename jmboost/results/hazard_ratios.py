@@ -82,7 +82,7 @@ def _of_association(state: ResultState, data: JointData, position: int) -> float
     marker = data.markers[k]
     if association.modifier != NO_MODIFIER:
         return np.nan
-    if marker.family.is_normal and marker.forms[association.form] == UNITS["value"]:
+    if not marker.needs_quadrature and marker.forms[association.form] == UNITS["value"]:
         values = marker.y if marker.offset is None else marker.y - marker.offset
         seen = marker.observed
         return _deviation(values[seen], data.weighted_visits(np.ones(len(values)))[seen], int(seen.sum()))

@@ -120,8 +120,9 @@ class IntervalsAndTests:
 
             ``"sd"`` alone takes every standard deviation, and leaves factors, indicators, interactions and splines
             at 1. That of a covariate is over the subjects, and that of a normal marker's value over its measured
-            values. For a slope, an area, or a binary or count marker it is that of the subjects' fitted curves
-            while at risk, and for a frailty its estimate. It needs the training data, and uses its sampling weights.
+            values. For a slope, an area, another family or a marker with censored values it is that of the subjects'
+            fitted curves while at risk, and for a frailty its estimate. It needs the training data, and uses its
+            sampling weights.
         alpha : float
             0.05 gives 95% limits.
 
@@ -145,6 +146,7 @@ class IntervalsAndTests:
 
         The limits come from the delta method, on the log scale and on Fisher's. It fails at the boundary, where a
         standard deviation is 0 or a correlation 1 or -1: such a row has only its estimate, and a warning names it.
+        Errors with a t distribution have the rows ``scale(residual)`` and ``df``.
 
         Parameters
         ----------
