@@ -255,7 +255,7 @@ def _markers(
 
 
 def _recording(families: list[Family], trials: int, limits: tuple[float | None, float | None]) -> _Recording:
-    if np.shape(limits) != (2,):
+    if np.array(limits, dtype=object).shape != (2,):
         raise ValueError(f"limits must be the lower and the upper detection limit, as in (1.5, None); got {limits!r}.")
     below, above = (None if limit is None else finite_numbers(limit, "limits").item() for limit in limits)
     if below is not None and above is not None and below >= above:

@@ -57,7 +57,8 @@ def _draw_residuals(panel: Axes, x: FloatArray, marker: MarkerResiduals, x_name:
     is_measured, dots = marker.sides == 0, _dots(len(x))
     panel.scatter(x[is_measured], marker.residuals[is_measured], **dots)
     for side in np.unique(marker.sides[~is_measured]):
-        look = style.censored(side, style.COLOURS[1]) | {"markersize": 3, "markeredgewidth": 0.5, "rasterized": True}
+        look = style.censored(side, style.COLOURS[1])
+        look.update(markersize=3, markeredgewidth=0.5, rasterized=True)
         rows, name = marker.sides == side, f"{'below' if side < 0 else 'above'} a limit"
         panel.plot(x[rows], marker.residuals[rows], **look, alpha=dots["alpha"], label=name)
         panel.legend(loc="best", **style.LEGEND | {"handlelength": 0.8})

@@ -86,7 +86,8 @@ def _draw_levels(panel: Axes, marker: MarkerCourse) -> None:
         if (rows := np.isin(marker.values, levels)).any():
             heights[rows] = np.interp(marker.visits[rows], times, bottom + probability / 2)
         bottom = bottom + probability
-    panel.plot(marker.visits, heights, **_MEASURED | {"markersize": 5.5}, markeredgecolor="white", clip_on=False)
+    dots: style.Look = _MEASURED | {"markersize": 5.5, "markeredgecolor": "white"}
+    panel.plot(marker.visits, heights, **dots, clip_on=False)
     panel.set_ylim(0, 1)
 
 
