@@ -65,7 +65,8 @@ def check_same_data(first: ResultState, second: ResultState, which: str) -> None
     elif len(sums[0]) != len(sums[1]) or not np.allclose(sums[0], sums[1], rtol=0, atol=_CHECKSUM_ROUNDING):
         raise ValueError(
             f"{refusal}: the counts are equal, but the markers' values or the times are not. A transformation, "
-            "another unit, or a normal in place of a discrete family changes the scale of the likelihood."
+            "another unit, other limits or trials, or a normal in place of a discrete family changes the scale of the "
+            "likelihood."
         )
 
 
@@ -271,7 +272,7 @@ class _Nesting:
             yield "correlations between the random effects of a marker"
         for k, marker in enumerate(self.small.markers):
             other = self.large.markers[self._markers[k]]
-            if not isinstance(other.family, type(marker.family)):  # the negative binomial extends the Poisson
+            if not other.family.extends(marker.family):
                 yield f"the family {marker.family.name!r}"
             offsets = {offset.name: offset for offset in (marker.offset, other.offset) if offset}
             predictor = _Predictor("longitudinal", k)

@@ -63,7 +63,8 @@ class Estimates:
     def params(self) -> pd.Series:
         """The estimates in the data's own units, indexed by (part, term).
 
-        A boosted fit lists every column, with 0 for those not selected.
+        A boosted fit lists every column, with 0 for those not selected. The part ``thresholds`` has those of an
+        ordinal marker, apart from the first, which is 0.
         """
         return pd.Series(self._state.fit.params, self._state.index.copy(), name="estimate")
 
@@ -97,8 +98,9 @@ class Estimates:
     def sigma2(self) -> float | pd.Series:
         """The variance of the measurement error; with several markers, a Series by marker.
 
-        For a negative binomial marker it is the dispersion a of the variance mu + a mu^2. Binomial and Poisson
-        markers have no such parameter, and are not listed.
+        For a negative binomial marker it is the dispersion a of the variance mu + a mu^2. For t errors it is
+        the square of their scale, and their variance is df / (df - 2) times that. Binomial, ordinal and Poisson markers
+        have no such parameter, and are not listed.
         """
         fit, layout = self._state.fit, self._state.fit.layout
         markers = fit.encoding.markers
@@ -108,7 +110,8 @@ class Estimates:
             return pd.Series(values, _marker_names(fit.encoding)[dispersed], dtype=float, name="sigma2")
         if not values:
             raise NotAvailableError(
-                f"A {markers[0].family.name} marker has no sigma2: its variance follows from its mean. "
+                f"A{'n' * (markers[0].family.name[0] in 'aeiou')} {markers[0].family.name} marker has no sigma2: "
+                "its variance follows from its mean. "
                 "For the variation between subjects, see cov_re."
             )
         return float(values[0])
@@ -267,23 +270,26 @@ class Estimates:
     def fittedvalues(self) -> pd.Series | pd.DataFrame:
         """The fitted marker, random effects included, for the rows that were used and with their index.
 
-        It is a probability for a binary marker, and an expected count for a count. Several markers give a column
-        each, which is NaN where that marker was not measured.
+        It is on the scale of :meth:`predict`: a probability, an expected count or an expected level, and for a
+        censored value it may lie beyond the limit. Several markers give a column each, which is NaN where that
+        marker was not measured.
         """
-        markers = self._state.design("fittedvalues").data.markers
-        return self._by_marker("fitted", lambda k, eta: markers[k].family.mean(eta))
+        fit, markers = self._state.fit, self._state.design("fittedvalues").data.markers
+        return self._by_marker(
+            "fitted", lambda k, eta: markers[k].family.response(eta, fit.theta[fit.layout.family[k]])
+        )
 
     @property
     def resid(self) -> pd.Series | pd.DataFrame:
         """The marker minus :attr:`fittedvalues`, and in the same shape.
 
-        Binary markers and counts get randomised quantile residuals instead, which are about standard normal if
-        the model is right. Their random part is the same in every call.
+        That holds for a normal marker without censored values. All others get randomised quantile residuals
+        instead, which are about standard normal if the model is right. Their random part is the same in every call.
         """
         fit, markers = self._state.fit, self._state.design("resid").data.markers
 
         def residuals(k: int, eta: FloatArray) -> FloatArray:
-            if markers[k].family.is_normal:
+            if not markers[k].needs_quadrature:
                 return markers[k].y - eta
             parameters = fit.theta[fit.layout.family[k]]
             return standardised_residuals(markers[k], eta, parameters, fit.encoding.markers[k].name)
