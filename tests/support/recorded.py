@@ -5,7 +5,7 @@ import pandas as pd
 from scipy.special import expit
 
 ALPHA, TREND, OF_X, SIGMA, DF, THRESHOLDS = 0.8, 0.5, 0.5, 0.6, 4.0, (0.0, 1.2, 2.0, 3.5)
-LIMIT = 0.85  # of the log; about 40% of the values lie below it
+LIMIT = 1.0  # of the log; about 40% of the values lie below it
 GRADES = ["none", "slight", "mild", "moderate", "severe"]
 COLUMNS = {"id": "id", "time": "t", "event_time": "end", "event": "died"}
 MARKERS = {
