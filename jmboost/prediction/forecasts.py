@@ -19,6 +19,7 @@ from ..selection.parallel import one_thread
 from ..tables.columns import as_frames
 from ..tables.table import Table, describe, not_after
 from .dynamic import need_distribution, need_outcome, risks, trajectories, warn_if_far
+from .hazards import hazards
 from .later_changes import recorded_changes
 from .reduced_model import ReducedModel, parameter_shifts
 from .window import one_time
@@ -40,7 +41,7 @@ def _marker_labels(encoding: Encoding) -> dict[str, Sequence[object]]:
 
 def curve_frame(
     encoding: Encoding,
-    what: Quantity,
+    what: Quantity | Literal["hazard"],
     values: FloatArray,
     owners: pd.DataFrame,
     times: FloatArray,
@@ -56,6 +57,8 @@ def curve_frame(
         values = 1 - values[[0, 2, 1][: len(values)], :1]  # the upper risk is the lower survival
     elif what == "incidence":
         values, labels["cause"] = values[:, 1:], causes
+    elif what == "hazard":
+        labels["cause"] = causes
     elif what == "states":
         labels["state"] = graph.states
     elif what == "count":
@@ -150,7 +153,7 @@ def uncertainty(fit: Fit, alpha: float, draws: int, random_state: RandomState) -
 
 def forecast(
     fit: Fit,
-    what: Quantity,
+    what: Quantity | Literal["hazard"],
     data: TableLike,
     survival_data: TableLike | None,
     times: Times,
@@ -170,6 +173,8 @@ def forecast(
     with one_thread():
         if what == "marker":
             values = trajectories(fit, table, times, limits)
+        elif what == "hazard":
+            values = hazards(fit, table, times, limits)
         else:  # the risks of competing events are summed from their incidences, so that both tables agree exactly
             is_summed = what == "survival" and fit.encoding.schema.graph.is_competing_risks
             values = risks(fit, table, times, limits, "incidence" if is_summed else what)

@@ -262,6 +262,44 @@ class Predictions:
         """
         return forecast(self._state.fit, "incidence", data, survival_data, times, landmark, alpha, draws, random_state)
 
+    def predict_hazard(
+        self,
+        data: TableLike,
+        times: Times,
+        landmark: float | None = None,
+        *,
+        survival_data: TableLike | None = None,
+        alpha: float = 0.05,
+        draws: int = 200,
+        random_state: RandomState = 0,
+    ) -> pd.DataFrame:
+        """The hazard of each cause at later times, given the past at the landmark and no event since.
+
+        It averages over the random effects of those who are still without an event at each time. So it is the slope
+        of :meth:`predict_incidence` over :meth:`predict_survival`, and the hazards of all causes sum to the slope of
+        -log survival. With recurrences or transitions it is the hazard of the next event, and 0 for a transition out
+        of another state. The interval is for the subject's own hazard.
+
+        At the landmark it is the hazard just after it. A Weibull hazard is 0 or infinite where its clock starts, so
+        ask for a later time. A gap between start-stop rows does not count as time without an event.
+
+        Parameters
+        ----------
+        data, times, landmark, survival_data, alpha, draws, random_state
+            As for :meth:`predict_survival`. An unseen onset before the landmark is refused.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The id, ``time``, ``cause``, ``hazard``, ``lower`` and ``upper``, in events per unit of time.
+
+        Examples
+        --------
+        >>> result.predict_hazard(pbc[pbc["id"] == 2], 5, landmark=3)["hazard"].round(2).tolist()
+        [0.07]
+        """
+        return forecast(self._state.fit, "hazard", data, survival_data, times, landmark, alpha, draws, random_state)
+
     def predict_states(
         self,
         data: TableLike,

@@ -6,6 +6,7 @@ A subject with an unseen onset has several histories, each with its own future. 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from ..integral.subjects import parts_at
 from ..ragged import Ragged, in_blocks, similar_sizes
 from .limits import POINTS_PER_DRAW, limits_at_estimate, limits_over_draws
 from .paths import Paths, Process
-from .targets import MarkerTarget, Predictive, RiskTarget, Target, Trajectory
+from .targets import HazardTarget, MarkerTarget, Predictive, RiskTarget, Target, Trajectory
 
 _TOLERANCE = 1e-4  # between two rules, in the target's unit
 _RESPONSE_TOLERANCE = 5e-4  # the same with non-normal markers, whose rules grow faster
@@ -139,6 +140,16 @@ def forecast_risks(
         values = _forecast(RiskTarget(history.batch(subjects), ahead, times, by_cause, paths), theta, limits)
         out[..., subjects] = values.reshape(len(out), -1, len(times), len(subjects))  # one cause is any event too
     return np.clip(out, 0.0, np.inf if process and process.outcome == "count" else 1.0)
+
+
+def forecast_hazards(history: JointData, at_end: JointData, theta: FloatArray, limits: Uncertainty) -> FloatArray:
+    """Each cause's hazard at the end of the history, and its limits, (3, C, n). ``at_end`` has just that node."""
+    causes, at_end = history.n_causes, replace(at_end, node_weights=np.ones(at_end.n), at_risk=None)
+    out = np.empty((3, causes, history.n))
+    for subjects in _groups(history, np.full(history.n, causes), causes, limits):
+        target = HazardTarget(history.batch(subjects), at_end.batch(subjects), np.empty(0), by_cause=True)
+        out[..., subjects] = _forecast(target, theta, limits)
+    return out
 
 
 def forecast_markers(

@@ -163,6 +163,20 @@ class RiskTarget:
         return np.ones((1, self.history.n))
 
 
+class HazardTarget(RiskTarget):
+    """The hazard of each cause on the one node of ``future``, which has the weight 1; k = M = C."""
+
+    def values(self, eta: FloatArray, subjects: IndexArray, renewal: FloatArray | None) -> FloatArray:
+        return capped_exp(eta)
+
+    def curvature(self, eta: FloatArray) -> FloatArray:
+        """Each counts as much as one event."""
+        return np.ones_like(eta)
+
+    def unit(self, eta: FloatArray, variance: FloatArray) -> FloatArray:
+        return np.maximum(capped_exp(eta + variance / 2), 1e-300)
+
+
 @dataclass(frozen=True)
 class Trajectory:
     """One marker's linear predictor at T times of each subject: theta[positions]'columns + offset + random'b."""
