@@ -8,12 +8,13 @@ from . import datasets
 from ._messages import ModelWarning
 from ._version import __version__
 from .model import JointBoost
+from .prediction.simulated_tables import Simulation
 from .results.averaged import SelectionResults
 from .results.bootstrap import BootstrapResults
 from .results.joint import JointResults, compare, load
 from .results.pooled import PooledResults, pool
 from .results.selection import StabilityResults, TuningResults
-from .simulation import Simulation, simulate
+from .simulation import simulate
 
 __all__ = [
     "BootstrapResults",

@@ -10,7 +10,6 @@ There are n subjects, V planned visits of each, and K markers.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,41 +22,13 @@ from ._types import FloatArray, Mask, RandomState
 from .design.catalogue import labelled
 from .likelihood.markers import FAMILIES, FamilyName
 from .likelihood.markers.families import Family
+from .prediction.replication import draw_values
+from .prediction.simulated_tables import Simulation
 from .selection.folds import generator
 
 _PREFIX = {"longitudinal": "long", "shared": "shared", "survival": "surv"}
 _EFFECTS = ["Intercept", "time"]
 _DAYS = 365
-_LARGEST_LOG_MEAN = 30.0  # of a count; NumPy draws none of a mean beyond exp(43)
-
-
-@dataclass(frozen=True, eq=False)
-class Simulation:
-    """What :func:`simulate` returns.
-
-    Attributes
-    ----------
-    data : pandas.DataFrame
-        One row per visit: ``id``, ``time``, the marker ``y`` or the markers ``y_1``, ``y_2`` and so on,
-        ``event_time``, ``event``, and the covariates ``long_1``, ``shared_1``, ``surv_1`` and so on. In each
-        predictor the noise columns come last.
-    formulas : dict
-        The formulas, families and column names, as keywords:
-        ``JointBoost.from_formula(data=sim.data, **sim.formulas)``.
-    params : pandas.Series
-        The true values, indexed like the ``params`` of a fit.
-    sigma2 : float, pandas.Series or None
-        The true error variance or dispersion, by marker if there are several. Binomial, ordinal and Poisson
-        markers have none.
-    random_effects : pandas.DataFrame
-        The true random effects, indexed by id. With several markers the columns are (marker, term).
-    """
-
-    data: pd.DataFrame = field(repr=False)
-    formulas: dict[str, Any]
-    params: pd.Series = field(repr=False)
-    sigma2: float | pd.Series | None
-    random_effects: pd.DataFrame = field(repr=False)
 
 
 class _MarkerSettings(NamedTuple):
@@ -328,9 +299,7 @@ def _marker_values(
     """Values for the linear predictors ``eta``, (n V, K)."""
     columns, trials = [], None if recording.trials == 1 else np.full(len(eta), float(recording.trials))
     for k, (name, family) in enumerate(zip(markers.names, markers.families, strict=True)):
-        if family.is_count and family.mean(eta[:, k]).max() > np.exp(_LARGEST_LOG_MEAN):
-            raise ValueError(f"The mean count of {name} is too large to draw. Use smaller coefficients.")
-        values = family.draw(eta[:, k], markers.parameters[k], rng, trials)
+        values = draw_values(name, family, eta[:, k], markers.parameters[k], rng, trials)
         is_limited = family.has_scale and (recording.below, recording.above) != (None, None)
         columns.append(np.clip(values, recording.below, recording.above) if is_limited else values)
     return np.column_stack(columns)

@@ -36,7 +36,7 @@ def _marker_names(encoding: Encoding) -> pd.Index:
     return pd.Index([marker.name for marker in encoding.markers], name="marker")
 
 
-def _random_labels(encoding: Encoding) -> pd.Index:
+def random_labels(encoding: Encoding) -> pd.Index:
     markers, frailty = encoding.markers, ["frailty"] * encoding.layout.n_frailties
     if not encoding.by_marker:
         return pd.Index(markers[0].effect_names + frailty)
@@ -120,7 +120,7 @@ class Estimates:
     def cov_re(self) -> pd.DataFrame:
         """The covariance matrix of the random effects; with several markers, labelled (marker, term)."""
         need_distribution(self._state.fit, "cov_re")
-        labels = _random_labels(self._state.fit.encoding)
+        labels = random_labels(self._state.fit.encoding)
         check_design_size(len(labels) ** 2, "Use refit().cov_re for the selected markers.")
         roots = [self._state.fit.theta[block.factor] for block in blocks(self._state.fit, self._state.markers)]
         return pd.DataFrame(block_diag(*(root @ root.T for root in roots)), labels, labels, copy=False)
@@ -252,7 +252,7 @@ class Estimates:
         """
         table = self._state.design("random_effects").table
         effects = self._state.posterior.effects[self._state.fit.layout.effects]
-        return pd.DataFrame(effects.T[table.by_id], table.ids[table.by_id], _random_labels(self._state.fit.encoding))
+        return pd.DataFrame(effects.T[table.by_id], table.ids[table.by_id], random_labels(self._state.fit.encoding))
 
     def _by_marker(self, name: str, values_of: Callable[[int, FloatArray], FloatArray]) -> pd.Series | pd.DataFrame:
         """Values on the visits, from each marker's number and its linear predictor, with the user's index."""

@@ -25,14 +25,17 @@ from ..fitting.ml import fit_ml, with_cov_type
 from ..fitting.options import check_stops
 from ..fitting.record import CovType, Fit
 from ..prediction.recalibration import recalibrated
+from ..prediction.replication import read_study, replicate
+from ..prediction.simulated_tables import Simulation, tables_of
 from ..prediction.validation import window_scores
 from ..prediction.window import by_landmark, window_times
 from ..reporting.coefficients import with_selection_note
-from ..selection.parallel import Workers
+from ..selection.folds import generator
+from ..selection.parallel import Workers, one_thread
 from ..storage import archive as saving
 from .bootstrap import BootstrapResults, bootstrap
 from .comparison import check_same_data, likelihood_ratio_test
-from .estimates import Estimates
+from .estimates import Estimates, random_labels
 from .inference import IntervalsAndTests
 from .plotting import Figures
 from .predicting import Predictions
@@ -319,6 +322,63 @@ class JointResults(Estimates, IntervalsAndTests, Predictions, Validation, Figure
         _check_result(self, "This", "likelihood-ratio test")
         _check_result(restricted, "restricted", "likelihood-ratio test")
         return likelihood_ratio_test(restricted._state, self._state)
+
+    def simulate(
+        self, data: TableLike, *, survival_data: TableLike | None = None, random_state: RandomState = 0
+    ) -> Simulation:
+        """Draw a new study from the fitted model: new random effects, events and markers for the same subjects.
+
+        The estimates are taken as the truth. Each subject keeps its covariates, entry and first state. With
+        ``entry_correction``, its random effects are drawn given that it lived to enter.
+
+        Visits and censoring are not modelled, but taken from ``data``. A censored subject keeps its visits and its
+        end. One whose follow-up ended in an event keeps its visits, and then takes the visits and the end of a random
+        subject who was followed for longer since entry, and so on if that one had an event too. So its censoring time
+        comes from the Kaplan-Meier estimate, and depends on neither covariates nor markers. Covariates that change keep
+        their recorded course, and then their last values. Visits after a new event that ends follow-up are removed.
+
+        Parameters
+        ----------
+        data, survival_data : data frame
+            Subjects with their visits and outcomes, as for a fit. The markers' values show only when each was
+            measured, and where its detection limits lie.
+        random_state : int or numpy.random.Generator
+
+        Returns
+        -------
+        Simulation
+            ``JointBoost.from_formula(data=sim.data, **sim.formulas)`` is the same model. The outcome has new columns,
+            such as ``event_time`` and ``event``. A transformed marker is drawn on the model's scale, in a column such
+            as ``"np.log(bili)"``. Start-stop rows are in ``formulas["survival_data"]``, as are all subjects if some
+            have no visit. Terms that learn from the data, as ``ns(age, df=3)`` and a spline baseline do, learn anew
+            in a refit, so compare their curves and not their coefficients.
+
+        Raises
+        ------
+        NotAvailableError
+            For ``weights``, interval censoring, gaps between start-stop rows, and detection limits that differ between
+            rows.
+
+        Examples
+        --------
+        >>> sim = result.simulate(pbc)
+        >>> again = JointBoost.from_formula(data=sim.data, **sim.formulas).fit_ml()
+        >>> bool(((again.params - sim.params).abs() < 4 * again.bse).all())
+        True
+        """
+        fit, rng = self._state.fit, generator(random_state)
+        with one_thread():
+            study, effects = replicate(fit, read_study(fit, data, survival_data, "simulate()"), rng)
+        encoding, order = fit.encoding, study.table.by_id
+        has_sigma2 = encoding.by_marker or encoding.markers[0].family.has_dispersion
+        return Simulation(
+            *tables_of(encoding, study),
+            params=self.params.rename("truth"),
+            sigma2=self.sigma2 if has_sigma2 else None,
+            random_effects=pd.DataFrame(
+                effects[fit.layout.effects].T[order], study.table.ids[order], random_labels(encoding)
+            ),
+        )
 
     def save(self, path: str | os.PathLike[str], *, include_data: bool = False) -> None:
         """Write the model to one file, which :func:`load` opens in this and every later version.
