@@ -11,7 +11,7 @@ from pandas.api.types import is_list_like
 
 from .._checks import check_count
 from .._messages import listing
-from .._types import TableLike, Times
+from .._types import RandomState, TableLike, Times
 from ..fitting.drawn_histories import with_drawn_histories
 from ..fitting.record import Fit
 from ..prediction.agreement import agreement
@@ -20,7 +20,9 @@ from ..prediction.dynamic import need_distribution, need_outcome, warn_if_far
 from ..prediction.effect_curves import Effect, effect_of, learners_of_term, refuse_several
 from ..prediction.forecasts import read_history, uncertainty
 from ..prediction.groups import Subgroups, groups_of
+from ..prediction.predictive_check import predictive_check
 from ..prediction.reduced_model import ReducedModel
+from ..prediction.replication import read_study
 from ..prediction.residuals import diagnostics
 from ..prediction.states import state_agreement
 from ..prediction.validation import check_clusters, scored_risks
@@ -30,9 +32,11 @@ from ..reporting.plots import choice
 from ..reporting.plots.diagnostics import plot_diagnostics
 from ..reporting.plots.effects import plot_effects, plot_hazard_ratios
 from ..reporting.plots.fit import plot_calibration, plot_fit, plot_roc
+from ..reporting.plots.predictive_check import plot_predictive_check
 from ..reporting.plots.selection import plot_paths
 from ..reporting.plots.states import plot_states
 from ..reporting.plots.subject import plot_subject
+from ..selection.folds import generator
 from ..selection.parallel import one_thread
 from ..tables.columns import as_frames
 from ..tables.table import Table
@@ -178,6 +182,47 @@ class Figures:
         """
         path = coefficient_path(self._state.fit, self._state.boosted("path"))
         return plot_paths(*choice.term_paths(self._state.fit, path, part, markers), len(path) - 1, ax)
+
+    def plot_predictive_check(
+        self,
+        data: TableLike,
+        *,
+        survival_data: TableLike | None = None,
+        markers: str | Sequence[str] | None = None,
+        random_state: RandomState = 0,
+        ax: AxesLike | None = None,
+    ) -> Figure:
+        """Plot the data against 39 studies that are drawn as in :meth:`simulate`.
+
+        Each marker has four panels: its distribution, its mean and its variance over time, and its variogram, which is
+        half the mean squared change between two visits of a subject, apart from the change of the mean. Each event
+        has one, with its rate over time. The simulated subjects drop out too, so the two can be compared directly.
+
+        A band is the range of the studies. Under the true model, about one point in twenty lies outside it. The first
+        and the last point of a panel also hold all that lies beyond them.
+
+        Parameters
+        ----------
+        data, survival_data, random_state
+            As for :meth:`simulate`.
+        markers : str or sequence of str, optional
+            By default the selected ones, at most six.
+        ax : sequence of matplotlib.axes.Axes, optional
+            Four for each marker, and one for each event.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> figure = result.plot_predictive_check(pbc)
+        """
+        fit, rng = self._state.fit, generator(random_state)
+        source = read_study(fit, data, survival_data, "plot_predictive_check()")
+        with one_thread():
+            comparisons = predictive_check(fit, source, choice.shown_markers(fit, markers), rng)
+        return plot_predictive_check(comparisons, ax)
 
     def plot_diagnostics(self, *, markers: str | Sequence[str] | None = None, ax: AxesLike | None = None) -> Figure:
         """Plot the residuals of the markers and of the hazard.
