@@ -15,6 +15,7 @@ from ..formulas.wording import near_match, quote
 from ..likelihood.hazard.baseline import BASELINES, BaselineKind, Clock
 from ..likelihood.markers import FAMILIES, FamilyName
 from ..likelihood.markers.families import Family
+from ..tables.event_expressions import columns_of_event
 from ..tables.source import Recording
 from ..tables.table import Schema
 from .events import EventTime, left_and_right, states_of, with_recurrences, with_transitions
@@ -235,9 +236,25 @@ def family_of(given: object) -> Family:
 def recordings(arguments: Arguments, markers: Sequence[MarkerFormula], families: Sequence[Family]) -> list[Recording]:
     """The trials and the detection limits of each marker."""
     given = (for_each_marker(getattr(arguments, name), markers, name, None) for name in Recording._fields)
-    return [
+    found = [
         _recording(marker.name, family, *own) for marker, family, *own in zip(markers, families, *given, strict=True)
     ]
+    for argument, text in (("below", arguments.below), ("above", arguments.above)):
+        if isinstance(text, str):
+            _refuse_limit_of_another(argument, text, markers, arguments.time)
+    return found
+
+
+def _refuse_limit_of_another(argument: str, text: str, markers: Sequence[MarkerFormula], time: str) -> None:
+    """One expression for all markers may read a flag, but a comparison of one marker says nothing of the others."""
+    columns = {marker.name: set(marker.response.variables) - {time} for marker in markers}
+    read = columns_of_event(text, set().union(*columns.values()))
+    meant = [name for name in columns if not columns[name].isdisjoint(read)]
+    if meant and (others := [name for name in columns if name not in meant]):
+        raise ValueError(
+            f"{argument}={shown(text)} reads the marker {quote(meant[0])}, but would censor {listing(others)} in the "
+            f"same rows. Give it by marker, as in {argument}={{{meant[0]!r}: {text!r}}}."
+        )
 
 
 def _recording(marker: str, family: Family, trials: Any, below: Any, above: Any) -> Recording:

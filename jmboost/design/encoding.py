@@ -188,6 +188,15 @@ class Design:
         table = encoding.filled(table)
         return Design(encoding, table, encoding.arrays(table))
 
+    def narrowed(self) -> Design:
+        """For a fold: the lowest and highest levels that an ordinal marker lacks are merged with their neighbours."""
+        families = [marker.family.narrowed_to(marker.y) for marker in self.data.markers]
+        if all(family is marker.family for family, marker in zip(families, self.data.markers, strict=True)):
+            return self
+        pairs = zip(self.encoding.markers, families, strict=True)
+        encoding = replace(self.encoding, markers=tuple(replace(marker, family=family) for marker, family in pairs))
+        return Design(encoding, self.table, encoding.arrays(self.table))
+
     def standardised_sample(self, subjects: IndexArray) -> JointData:
         """The arrays of ``take``, in the units of ``standardised``."""
         if self.table.expected:

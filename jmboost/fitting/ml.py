@@ -144,6 +144,8 @@ def refit_sample(design: Design, positions: IndexArray, subjects: IndexArray) ->
     positions = positions[positions < data.layout.n_mean]
     if len(aliased(data, unpenalised(data, learners, positions), learners.is_used_position)):
         return None
+    if any(marker.family.narrowed_to(marker.y) is not marker.family for marker in data.markers):
+        return None  # a threshold is infinite
     maximum = maximum_likelihood(data, positions, _smooth_blocks(learners, positions))
     return design.scaling.to_user(maximum.theta[None])[0] if maximum.converged else None
 

@@ -237,7 +237,7 @@ def _held_out_risks(
     with _RECORDING, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         try:
-            fit = fit_fold(design.take(fold.training))
+            fit = fit_fold(design.take(fold.training).narrowed())
         except ValueError as error:
             raise ValueError(f"In fold {number} of the cross-validation: {error}") from error
         for risk, rank, (window, subjects) in zip(risks, ranks, at_risk, strict=True):

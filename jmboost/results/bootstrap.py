@@ -96,8 +96,7 @@ def _percentiles(samples: pd.DataFrame, alpha: float) -> pd.DataFrame:
 
 def _check_resamples(usable: int, count: int) -> None:
     problem = (
-        f"{count - usable} of {count} resamples have no estimate: they lack events or a factor level, or "
-        "did not converge."
+        f"{count - usable} of {count} resamples have no estimate: they lack events or a level, or did not converge."
     )
     if usable < 2:
         raise ValueError(f"{problem} Merge rare levels, or use fewer terms.")

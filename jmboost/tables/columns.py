@@ -197,7 +197,8 @@ def _refuse_words(name: Hashable, codes: IndexArray, found: Sequence[object]) ->
     raise ValueError(
         f"Column {shown(name)} must hold numbers, but its values, with their numbers of rows, are "
         f"{counted(found, np.bincount(codes[codes >= 0]))}. For a binary marker, say which value is 1, as in "
-        f'"I({column} == <value>) ~ 1".'
+        f'"I({column} == <value>) ~ 1". For grades, give an ordered categorical alone on the left, and '
+        "family='ordinal'."
     )
 
 
@@ -239,14 +240,16 @@ def read_column(series: pd.Series, kind: Kind, describe: Callable[[Mask], str]) 
     if None not in numbers and (kind in ("number", "marker", "ordinal", "outcome") or (not is_factor and is_numeric)):
         is_boolean = bool(found) and all(isinstance(value, (bool, np.bool_)) for value in found)
         return Column(np.array([*numbers, np.nan], dtype=float)[codes], None, is_boolean)
-    if kind == "ordinal":
+    if kind == "ordinal" and numbers.count(None) >= len(numbers) / 2:  # a few words among numbers may be gaps
         _refuse_unordered(name, found)
     if kind == "marker" and (advice := detection_limit_advice(name, found)):
         raise ValueError(f"Column {shown(name)} must hold numbers. {advice}")
     if kind == "marker" and not any(character.isdigit() for value in found[:100] for character in str(value)):
         _refuse_words(name, codes, found)
-    if kind in ("number", "marker"):
-        raise ValueError(f"Column {shown(name)} must hold numbers. {_how_to_convert(name, codes, found, describe)}")
+    if kind in ("number", "marker", "ordinal"):
+        advice = _how_to_convert(name, codes, found, describe)
+        if_grades = " If they are grades, use pd.Categorical(..., ordered=True)." * (kind == "ordinal")
+        raise ValueError(f"Column {shown(name)} must hold numbers. {advice}{if_grades}")
 
     doubt = _question_factor(name, codes, found, is_category, describe) if kind == "covariate" else ""
     return Column(np.where(codes < 0, np.nan, codes), [plain(value) for value in found], doubt=doubt)

@@ -209,9 +209,10 @@ def _result(text: str, frame: pd.DataFrame, argument: str) -> pd.Series:
 
 
 def read_condition(source: Source, argument: str, text: str, training: bool) -> FloatArray:
-    """1 on the rows of ``data`` where an expression holds, 0 where it does not, and NaN where it lacks a number.
+    """1 on the rows of ``data`` where an expression holds, 0 where it does not, and NaN where that is unknown.
 
-    In a column that is compared with text, a blank is one more text: laboratories flag only some values.
+    It is unknown without a number. A blank text counts as no flag, since laboratories flag only some values; so it is
+    also unknown where it holds only because of a blank, as ``sign != '='`` does.
     """
     columns = source.tables[0].position
     names = list(dict.fromkeys(_names_in_event(text, columns, argument)))
@@ -219,22 +220,41 @@ def read_condition(source: Source, argument: str, text: str, training: bool) -> 
         raise ValueError(f"{argument}= takes comparisons, not functions. Compare the column on its own scale.")
     pairs = [] if text in columns else comparisons(_normalised(text))
     texts = {name: [v for of, v in pairs if of == name and isinstance(v, str)] for name in names}
-    reader = Reader(source, f"{argument}=", lambda name: "factor" if texts[name] else "number")
-    block, values = reader.read_visits(names), {}
-    for name, column in zip(names, block.values, strict=True):
-        if texts[name]:
-            levels = _compared_levels(name, texts[name], reader.levels[name], argument, training)
-            values[name] = np.array([*levels, ""], dtype=object)[np.nan_to_num(column, nan=-1).astype(int)]
-        else:
-            values[name] = column == 1 if name in reader.booleans else column
-    is_known = block.is_complete(name for name in names if not texts[name])
-    holds = np.where(is_known, pd.to_numeric(_result(text, pd.DataFrame(values), argument), errors="coerce"), np.nan)
+    frame, is_known = _condition_columns(source, texts, argument, training)
+    holds = np.where(is_known, pd.to_numeric(_result(text, frame, argument), errors="coerce"), np.nan)
     if len(odd := np.setdiff1d(holds[is_known], (0, 1))):
         raise ValueError(
             f"{argument}={shown(text)} must be 0/1 or boolean, but it is also {listing(odd.tolist())}. Write a "
             f"comparison, as in {argument}='flag == 1' or {argument}='rna <= 50'."
         )
+    for name in (name for name in names if texts[name] and "" not in texts[name]):
+        filled = frame.assign(**{name: frame[name].mask(frame[name] == "", texts[name][0])})
+        holds[(holds == 1) & (_result(text, filled, argument) == 0).to_numpy()] = np.nan
     return holds
+
+
+def _condition_columns(
+    source: Source, texts: dict[str, list[str]], argument: str, training: bool
+) -> tuple[pd.DataFrame, Mask]:
+    """The columns that are the keys of ``texts``, with which they are compared; and the rows that lack no number."""
+    reader = Reader(source, f"{argument}=", lambda name: "factor" if texts[name] else "outcome")
+    block, values = reader.read_visits(list(texts)), {}
+    for name, column in zip(texts, block.values, strict=True):
+        if texts[name]:
+            levels = _compared_levels(name, texts[name], reader.levels[name], argument, training)
+            values[name] = np.array([*levels, ""], dtype=object)[np.nan_to_num(column, nan=-1).astype(int)]
+        elif name in reader.levels:
+            words = [level for level in reader.levels[name] if parse_number(level) is None]
+            raise ValueError(
+                f"{argument}= reads {shown(name)} as numbers, but it holds {listing(words)}. Correct those, or "
+                f"compare it with the text that marks a limit, as in {argument}=\"{in_formula(name)} == '<text>'\"."
+            )
+        elif name in reader.booleans:
+            values[name] = column == 1
+        else:  # in single precision, 0.1 is above the 0.1 of a double
+            is_single = str(source.tables[0].frame[name].dtype).lower().startswith(("float32", "float["))
+            values[name] = column.astype(np.float32).astype(str).astype(float) if is_single else column
+    return pd.DataFrame(values), block.is_complete(name for name in texts if not texts[name])
 
 
 def _compared_levels(name: str, wanted: list[str], found: list[Level], argument: str, training: bool) -> list[Level]:

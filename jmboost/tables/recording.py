@@ -69,7 +69,7 @@ def _is_limit(source: Source, argument: str, text: str, marker: MarkerNeeds, has
     if (is_unknown := has_value & np.isnan(holds)).any():
         raise ValueError(
             f"{argument}={shown(text)} reads a missing value in {_where(source, is_unknown)} in which {name} has a "
-            "value. Fill it in, as with .fillna(0) for a flag that is blank where the value was measured."
+            "value. Fill it in, as with .fillna(0) for a flag of numbers that is blank where the value was measured."
         )
     if (is_empty := ~has_value & (holds == 1)).any():
         raise ValueError(

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 from scipy.special import expit, logsumexp
 
-from jmboost import JointBoost, load, pool
+from jmboost import JointBoost, ModelWarning, load, pool
 from tests.support.recorded import COLUMNS, GRADES, MARKERS, recorded_study
 
 DATA = recorded_study(120, 0)
@@ -125,6 +125,56 @@ def test_a_level_may_be_absent_from_a_fold(level):
     assert np.isfinite(model(ORDINAL, data).tune(folds=2, step=0.5).table["loglike"]).all()
 
 
+@pytest.mark.parametrize(("level", "neighbour"), [("none", "slight"), ("severe", "moderate")])
+def test_an_end_level_that_a_sample_lacks(level, neighbour):
+    """Only one subject has the level, so its fold must predict as if the level were merged with the next."""
+    has_level = DATA["grade"] == level
+    rare = DATA.assign(grade=DATA["grade"].mask(has_level & (DATA.index != has_level.idxmax()), neighbour))
+    merged = DATA.assign(grade=DATA["grade"].mask(has_level, neighbour))
+    found, expected = (model(ORDINAL, data).cross_validate(1, 2, folds=2, method="ml") for data in (rare, merged))
+    np.testing.assert_allclose(found, expected, atol=0.003)
+    result = model(ORDINAL, rare).fit_ml()
+    with pytest.warns(UserWarning, match="resamples have no estimate"):
+        assert (result.bootstrap(8).bse < 2 * result.bse.max()).all()
+
+
+@pytest.mark.parametrize("name", MARKERS)
+def test_a_weight_of_two_equals_a_copy_of_the_subject(name):
+    data = DATA.assign(weight=1 + (DATA["id"] % 3 == 0))
+    copies = pd.concat([data, data[data["weight"] == 2].assign(id=lambda rows: rows["id"] + 1000)])
+    weighted = model(MARKERS[name], data, weights="weight").fit_ml(cov_type="nonrobust")
+    assert_same(weighted, model(MARKERS[name], copies).fit_ml())
+
+
+@pytest.mark.parametrize(
+    ("marker", "columns", "message"),
+    [
+        (LIMITS | {"longitudinal": "I(-np.log(load)) ~ 1"}, {}, "lie below all those limits.*write above="),
+        (LIMITS | {"below": None, "above": "flag"}, {}, "lie above all those limits.*write below="),
+        (LIMITS, {"load": DATA["load"] / (1 + DATA["flag"])}, "substitutes such as half the limit"),
+        (ORDINAL, {"grade": DATA["grade"].cat.codes.mask(DATA.index % 40 == 1, 9)}, "has 9 far from its other"),
+        (ORDINAL, {"grade": DATA["grade"].cat.codes.mask(DATA.index % 40 == 1, -9)}, "has -9 far from its other"),
+    ],
+)
+def test_values_that_do_not_mean_what_the_model_takes_them_for(marker, columns, message):
+    with pytest.warns(ModelWarning, match=message):
+        model(marker, DATA.assign(**columns)).fit_ml()
+
+
+@pytest.mark.filterwarnings("error")
+def test_limits_that_differ_by_row_and_titres_draw_no_warning():
+    limit = np.where(DATA["id"] % 4, 3.0, 0.0)
+    data = DATA.assign(y=np.maximum(DATA["normal"], limit), limit=limit, grade=2 ** DATA["grade"].cat.codes)
+    assert model({"longitudinal": "y ~ 1"}, data, below="y <= limit").fit_ml().converged
+    assert model(ORDINAL, data).fit_ml().converged
+
+
+def test_a_limit_is_found_in_single_precision():
+    data = DATA.assign(load=DATA["load"].clip(lower=2.9))
+    single, double = (model(LIMITS, data.astype({"load": kind}), below="load <= 2.9") for kind in ("float32", float))
+    assert_same(single.fit_ml(), double.fit_ml())
+
+
 def test_a_mixed_model_survives_its_file(tmp_path):
     result = model(MIXED, DATA.assign(right=DATA["right"].mask(DATA["t"] == 1))).fit(mstop=3)
     result.save(tmp_path / "mixed.jmb", include_data=True)
@@ -175,6 +225,15 @@ def test_a_wide_model_leaves_out_a_marker_that_is_censored_everywhere():
         (LIMITS | {"trials": 3}, {}, "trials= is for binomial markers"),
         (LIMITS, {"load": DATA["load"].mask(DATA["flag"] == 1)}, "has no value. Put the detection limit there"),
         (LIMITS, {"flag": DATA["flag"].replace(0, np.nan)}, "reads a missing value"),
+        (
+            LIMITS | {"below": "flag != '='"},
+            {"flag": DATA["flag"].map({1: "<", 0: "="}).mask(DATA["t"] == 1)},
+            "missing",
+        ),
+        (LIMITS | {"below": "flag"}, {"flag": DATA["flag"].map({1: "yes", 0: "no"})}, "compare it with the text"),
+        ({"longitudinal": ["load ~ 1", "wild ~ 1"], "below": "load < 3"}, {}, "would censor 'wild' in the same rows"),
+        (ORDINAL, {"grade": DATA["grade"].cat.codes.astype(str).mask(DATA["t"] == 1, "n.d.")}, "Not numbers: 'n.d.'"),
+        (ORDINAL | {"family": "gaussian"}, {}, "family='ordinal'"),
         (TRIALS | {"below": "flag"}, {}, "below= is for gaussian and student markers"),
         (TRIALS | {"trials": 7}, {}, "from 0 to its trials, but it has 8 of 7"),
         (TRIALS | {"trials": None}, {}, "only 0 and 1.*give trials="),

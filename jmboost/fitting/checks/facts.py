@@ -42,7 +42,7 @@ class Measured:
     response: Term
     visit: IndexArray  # (V,), among the table's visits
     values: FloatArray  # (V,)
-    censored_sides: frozenset[int]  # -1 if other values lie below a limit, and 1 if some lie above one
+    limits: dict[int, FloatArray]  # of its censored values, by the sides that have any: -1 for below, 1 for above
 
 
 @dataclass(frozen=True)

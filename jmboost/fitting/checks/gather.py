@@ -152,8 +152,9 @@ def _time_modifiers(design: Design) -> list[TimeModifier]:
 def _measured(design: Design, k: int) -> Measured:
     marker, model = design.data.markers[k], design.encoding.markers[k]
     sides = marker.sides
-    visit, censored = np.flatnonzero(marker.observed & (sides == 0)), frozenset(map(int, np.unique(sides[sides != 0])))
-    return Measured(model.name, model.response, visit, marker.y[visit], censored)
+    visit = np.flatnonzero(marker.observed & (sides == 0))
+    limits = {int(side): marker.y[sides == side] for side in np.unique(sides[sides != 0])}
+    return Measured(model.name, model.response, visit, marker.y[visit], limits)
 
 
 def _normal(marker: Measured, deviations: FloatArray, residuals: FloatArray) -> NormalMarker:

@@ -22,6 +22,9 @@ _LEAST_TIED = 0.02  # at a detection limit, as a share of a marker's values
 _LEAST_TIES = 10
 _TIES_RATIO = 3.0  # of those to the ties at each of the next values, which rounding causes too
 _NEXT_VALUES = 5
+_LEAST_MISSED = 20  # distinct values that would be expected between a limit and the nearest measured value
+_CODE_GAP = 4.0  # steps of an ordinal scale, as from 5 to a 9 that stands for "unknown"
+_SIDES = {-1: "below", 1: "above"}
 _LEAST_REPEATS = 0.05  # as a share of a marker's values
 _LEAST_DIFFERENT = 10  # the number of times at which true replicates would be expected to differ
 _CONCAVE_TRANSFORM = re.compile(r"\b(log|log2|log10|log1p|sqrt|cbrt|arcsinh)\(")
@@ -98,7 +101,7 @@ def tied_extremes(facts: Facts) -> Iterator[Finding]:
     """Values that pile up at the minimum or the maximum, on a side where none is censored."""
     markers = _continuous(facts)
     for side, name, extreme in ((-1, "below", "minimum"), (1, "above", "maximum")):
-        found = [each for each in markers if side not in each.censored_sides and _piles_up(side * each.values)]
+        found = [each for each in markers if side not in each.limits and _piles_up(side * each.values)]
         if not found:
             continue
         marker = found[0]
@@ -134,6 +137,63 @@ def _condition_for(facts: Facts, marker: Measured, is_tied: Mask) -> str:
                 column = name if name.isidentifier() else f"`{name}`"
                 return f"{column} {comparison} {sign * bound + 0.0!r}".removesuffix(".0")
     return "flag == 1"
+
+
+def reversed_limits(facts: Facts) -> Iterator[Finding]:
+    """Most measured values lie beyond every limit, where nothing should have been measurable."""
+    for side, name in _SIDES.items():
+        censored = (marker for marker in facts.measured if side in marker.limits)
+        counts = [(each, (side * each.values > (side * each.limits[side]).max()).sum()) for each in censored]
+        if found := [(marker, count) for marker, count in counts if count > len(marker.values) / 2]:
+            marker, count = found[0]
+            yield Finding(
+                f"{name}= says that the truth lies {name} some values of {marker.name!r}, but {count} of the "
+                f"{len(marker.values)} measured values lie {name} all those limits. If the side is wrong, so is every "
+                "estimate." + also_in([other.name for other, _ in found[1:]]),
+                f"Check which rows {name}= marks. It refers to the whole left side: if that falls as its column "
+                f"rises, as 1 / x does, write {_SIDES[-side]}= instead.",
+            )
+
+
+def substituted_limits(facts: Facts) -> Iterator[Finding]:
+    """Censored values that stand far from the measured ones, as zeros or half the limit do."""
+    for side, name in _SIDES.items():
+        censored = (marker for marker in _continuous(facts) if side in marker.limits)
+        if found := [each for each in censored if _leaves_gap(side * each.values, side * each.limits[side])]:
+            yield Finding(
+                f"The values of {found[0].name!r} that {name}= marks lie well {name} all measured ones, as if they "
+                "were substitutes such as half the limit. They are fitted as the limits themselves, which then biases "
+                "the trend, the variances and the association." + also_in([other.name for other in found[1:]]),
+                "Put the detection limit itself in those rows.",
+            )
+
+
+def _leaves_gap(values: FloatArray, limits: FloatArray) -> bool:
+    """Whether a range as wide as that between the values and their upper limits holds many distinct values."""
+    gap = limits.min() - values.max()
+    return len(np.unique(values[values > values.max() - gap])) >= _LEAST_MISSED
+
+
+def codes_as_levels(facts: Facts) -> Iterator[Finding]:
+    """Numbers such as 9 or -99 beside the evenly spaced levels of an ordinal marker."""
+    ordinal = (model for model in facts.encoding.markers if model.family.has_levels)
+    numbered = (model for model in ordinal if model.response.name not in facts.encoding.schema.levels)
+    apart = {model.name: _apart_from_scale(np.array(model.family.outcome_labels)) for model in numbered}
+    if found := [name for name, codes in apart.items() if len(codes)]:
+        yield Finding(
+            f"The ordinal marker {found[0]!r} has {listing(apart[found[0]].tolist())} far from its other levels, like "
+            "a code for a missing value. It is fitted as an extreme grade." + also_in(found[1:]),
+            "Set such codes to missing. If they are grades, make the column an ordered categorical.",
+        )
+
+
+def _apart_from_scale(levels: FloatArray) -> FloatArray:
+    """The levels outside the longest run at the smallest step, if there are few and all are far from it."""
+    step = np.diff(levels).min()
+    scale = max(np.split(levels, np.flatnonzero(np.diff(levels) > step) + 1), key=len)
+    others = np.setdiff1d(levels, scale)
+    distance = np.maximum(scale[0] - others, others - scale[-1])
+    return others if len(scale) > max(len(others), 2) and (distance >= _CODE_GAP * step).all() else others[:0]
 
 
 def gross_outliers(facts: Facts) -> Iterator[Finding]:

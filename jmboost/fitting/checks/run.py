@@ -13,7 +13,15 @@ from .baseline import rigid_baselines
 from .covariates import dominated_covariates
 from .facts import Facts, Finding
 from .gather import gather
-from .markers import few_values, gross_outliers, repeated_rows, tied_extremes
+from .markers import (
+    codes_as_levels,
+    few_values,
+    gross_outliers,
+    repeated_rows,
+    reversed_limits,
+    substituted_limits,
+    tied_extremes,
+)
 from .outcome import outcome_as_covariate
 from .terms import independent_with_one_marker, lone_interactions, time_lacks_main_effect, time_misses_hazard
 from .times import coarse_event_times, far_event_times, two_clocks
@@ -25,6 +33,9 @@ _CHECKS_OF_THE_DATA = (
     coarse_event_times,
     few_values,
     tied_extremes,
+    reversed_limits,
+    substituted_limits,
+    codes_as_levels,
     gross_outliers,
     dominated_covariates,
     outcome_as_covariate,

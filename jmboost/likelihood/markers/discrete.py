@@ -130,6 +130,14 @@ class Ordinal(Logistic):
     def with_levels(self, levels: Sequence[Level], codes: Sequence[float]) -> Family:
         return Ordinal(tuple(levels), tuple(codes))
 
+    def narrowed_to(self, y: FloatArray) -> Family:
+        """An end level without values has an infinite threshold. Merging it leaves the other parameters' meaning."""
+        seen = np.unique(y[~np.isnan(y)]).astype(int)
+        if len(seen) < 2 or seen[-1] - seen[0] + 1 == len(self.levels):
+            return self
+        kept = slice(seen[0], seen[-1] + 1)
+        return _NarrowedOrdinal(self.levels[kept], self.codes[kept], self.codes)
+
     @property
     def parameter_names(self) -> tuple[str, ...]:
         return tuple(f"root_gap_{j}" for j in range(1, len(self.levels) - 1))
@@ -231,6 +239,19 @@ class Ordinal(Logistic):
         self, eta: FloatArray, parameters: FloatArray, rng: np.random.Generator, trials: FloatArray | None = None
     ) -> FloatArray:
         return np.searchsorted(self.edges(parameters)[1:-1], eta + rng.logistic(size=eta.shape)).astype(float)
+
+
+@dataclass(frozen=True)
+class _NarrowedOrdinal(Ordinal):
+    """That of a fold. A held-out value beyond the fold's levels counts as the nearest of them."""
+
+    all_codes: tuple[float, ...] = ()
+
+    def is_valid(self, values: Observations) -> Mask:
+        return np.isin(values.y, self.all_codes)
+
+    def encode(self, y: FloatArray) -> FloatArray:
+        return super().encode(np.clip(y, self.codes[0], self.codes[-1]))
 
 
 class Poisson(Family):

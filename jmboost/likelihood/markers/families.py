@@ -124,6 +124,10 @@ class Family:
         """For a marker with these levels, which a table holds as ``codes``."""
         raise NotImplementedError
 
+    def narrowed_to(self, y: FloatArray) -> Family:
+        """For a sample with these encoded values: itself, unless they lack its lowest or its highest level."""
+        return self
+
     @property
     def values(self) -> str:
         """The values that it can take, in words."""
