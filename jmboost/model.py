@@ -197,8 +197,10 @@ class JointBoost:
         knots : int, sequence of float or dict, optional
             The inner knots of the last two, or their number. By default 4, at quantiles of the event times.
         association : str, list of str, None or dict
-            How m(t) enters the hazard: ``"value"``, ``"slope"``, ``"area"``, ``"lag(value, 1)"``, or a formula in
-            those, such as ``"value + value:trt"``. None keeps a marker out of the hazard. The keys of a dict name
+            How m(t) enters the hazard: ``"value"``, ``"slope"``, ``"area"``, ``"average"``, ``"lag(value, 1)"``,
+            ``"change(value, 1)"``, ``"random"``, or a formula in those, such as ``"value + value:trt"``. An area or
+            an average takes ``window=2`` and ``since="entry"``, as in ``"area(window=2)"``.
+            None keeps a marker out of the hazard. The keys of a dict name
             markers or events, and an event's value may be a dict by marker:
             ``{"transplant": None, "death": {"bili": "value + slope"}}``.
         candidates : str or list of str, optional

@@ -15,7 +15,7 @@ from ..formulas.term import Term, variables_of
 from ..formulas.wording import quote
 from ..likelihood.columns import Columns
 from ..likelihood.data import NO_MODIFIER, Association, JointData, Marker
-from ..likelihood.hazard.forms import UNITS, VALUE, Form, apply_forms
+from ..likelihood.hazard.forms import VALUE, Form, apply_forms
 from ..likelihood.hazard.time_rule import Nodes
 from ..likelihood.histories import Histories
 from ..likelihood.ragged import Ragged
@@ -102,11 +102,19 @@ class _Places:
             offset=self._on_visits([model.offset])[0] if model.offset else None,
             longitudinal=self.columns(model.longitudinal, ()),
             shared=self.columns(model.shared, model.forms),
-            random=self.columns(model.random, model.forms, may_be_invariant=False),
-            forms=tuple(UNITS[form.kind] for form in model.forms),
+            random=self.columns(model.random, model.forms, are_random=True),
+            forms=tuple(form.units(model.effect_names) for form in model.forms),
+            lengths=self._lengths(model.forms),
             associations=tuple(self._associations(model)),
             covariance_blocks=covariance_blocks,
         )
+
+    def _lengths(self, forms: tuple[Form, ...]) -> FloatArray | None:
+        """Of the time under each form, (F, nodes), if some area starts after time 0."""
+        if not any(form.kind == "area" and form != Form("area") for form in forms):
+            return None
+        subject, times = self.nodes.rows.subject, self.nodes.times
+        return np.array([times - form.start(subject, times, self.timeline.pieces) for form in forms])
 
     def _is_measured(self, model: MarkerModel, left_side: Block) -> Mask:
         """On which visits the marker has its left side and its covariates."""
@@ -156,20 +164,26 @@ class _Places:
                 yield from (Association(form, first + j) for j in range(len(term.modifier.columns)))
 
     def columns(
-        self, terms: Sequence[Term], forms: tuple[Form, ...], on_visits: bool = True, may_be_invariant: bool = True
+        self, terms: Sequence[Term], forms: tuple[Form, ...], on_visits: bool = True, are_random: bool = False
     ) -> Columns:
         """The same terms with the same forms give the same object."""
-        key = tuple(map(id, terms)), forms, on_visits, may_be_invariant
+        key = tuple(map(id, terms)), forms, on_visits, are_random
         if key not in self._known:
-            is_invariant = [may_be_invariant and self._changing.isdisjoint(term.variables) for term in terms]
+            is_invariant = [not are_random and self._changing.isdisjoint(term.variables) for term in terms]
             invariant = [term for term, flag in zip(terms, is_invariant, strict=True) if flag]
             varying = [term for term, flag in zip(terms, is_invariant, strict=True) if not flag]
             visits = self._on_visits(varying).T if on_visits else np.empty((0, n_columns(varying)))
+            nodes = self._forms(varying, forms)
+            if are_random:  # the form that is a random effect takes the coefficient of that effect's column
+                effects = [column for term in terms for column in term.columns]
+                for place, form in enumerate(forms):
+                    if form.effect:
+                        nodes[effects.index(form.effect), place] = 1.0
             self._known[key] = Columns(
                 is_invariant=np.repeat(np.array(is_invariant, dtype=bool), [len(term.columns) for term in terms]),
                 invariant=self.timeline.encoding.evaluate(invariant, self._subjects),
                 visits=np.ascontiguousarray(visits),
-                nodes=self._forms(varying, forms),
+                nodes=nodes,
                 rows=self.visit_rows,
             )
         return self._known[key]

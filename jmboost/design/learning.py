@@ -49,7 +49,7 @@ class _Training:
             shared=self._once(self._shared, marker.shared) + candidates,
             random=self._once(self._random, marker.random),
             associations_by_cause=self._once(self._associations_by_cause, marker.associations_by_cause),
-        )
+        ).with_each_effect()
 
     def _once(self, method: Callable[[_T], _T], part: _T) -> _T:
         """Markers or causes that hold the same part get the same learned terms, which are then evaluated once."""

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._messages import listing
+from .._types import Mask
 from ..formulas.materializer import check_design_size
 from ..formulas.term import Term
 from ..formulas.wording import quote
 from ..likelihood.data import Marker
-from ..likelihood.hazard.forms import UNITS
 from ..tables.table import Table
 from .catalogue import spline_advice
 from .encoding import Design, Encoding
@@ -87,11 +87,16 @@ def check_identified(design: Design) -> None:
             raise ValueError(
                 f"The random effects {names}{_of(model, design.encoding)} are collinear on these visits. {advice}"
             )
-        if UNITS["slope"] in marker.forms and _has_one_slope(marker):
-            raise ValueError(
-                f"association='slope'{_of(model, design.encoding)} needs a slope that differs between subjects or over "
-                f"time, but here it is one constant. Put {quote(design.encoding.schema.time)} in re_formula."
-            )
+        for place, form in enumerate(model.forms):
+            if form.kind not in ("slope", "change"):
+                continue
+            times = design.data.times
+            if _is_one_constant(marker, place, times >= min(form.lag, times.max())):
+                raise ValueError(
+                    f"association={form.name!r}{_of(model, design.encoding)} needs a {form.kind} that differs between "
+                    "subjects or over time, but here it is one constant. Put "
+                    f"{quote(design.encoding.schema.time)} in re_formula."
+                )
 
 
 def _of(marker: MarkerModel, encoding: Encoding) -> str:
@@ -104,8 +109,7 @@ def _has_collinear_effects(marker: Marker) -> bool:
     return len(z) < z.shape[1] or bool(np.linalg.matrix_rank(unit_columns, 1e-7) < z.shape[1])
 
 
-def _has_one_slope(marker: Marker) -> bool:
-    """Whether m'(t) is the same for all subjects and times, so that the baseline absorbs it."""
-    form = marker.forms.index(UNITS["slope"])
-    fixed, random = marker.shared.nodes[:, form], marker.random.nodes[:, form]  # (columns, nodes)
+def _is_one_constant(marker: Marker, form: int, nodes: Mask) -> bool:
+    """Whether a slope or a change is the same on all these nodes, so that the baseline absorbs it."""
+    fixed, random = marker.shared.nodes[:, form][:, nodes], marker.random.nodes[:, form]  # (columns, nodes)
     return not random.any() and bool((np.ptp(fixed, axis=1) <= 1e-8 * np.abs(fixed).max(axis=1)).all())

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -69,6 +69,19 @@ class MarkerModel:
     def forms(self) -> tuple[Form, ...]:
         """The distinct forms of the associations, in their order."""
         return tuple(dict.fromkeys(association.form for association in self.associations))
+
+    def with_each_effect(self) -> MarkerModel:
+        """With an association term for each random effect in place of ``random``, once their columns are known."""
+
+        def terms_for(term: AssociationTerm) -> list[AssociationTerm]:
+            if term.form != Form("random"):
+                return [term]
+            return [replace(term, form=Form("random", effect=effect)) for effect in self.effect_names]
+
+        if Form("random") not in self.forms:
+            return self
+        by_cause = (tuple(new for term in terms for new in terms_for(term)) for terms in self.associations_by_cause)
+        return replace(self, associations_by_cause=tuple(by_cause))
 
     @property
     def modifiers(self) -> list[Term]:

@@ -32,17 +32,29 @@ _ROUNDING = 1e-12  # of a difference, against the value
 
 
 def check_times(encoding: Encoding, table: Table) -> None:
+    _check_areas_since_entry(encoding)
     _warn_of_long_lags(encoding)
     _warn_of_unobserved_areas(encoding, table)
     _check_singular_terms(encoding, table)
 
 
+def _check_areas_since_entry(encoding: Encoding) -> None:
+    names = [form.name for marker in encoding.markers for form in marker.forms if form.since_entry]
+    if names and encoding.entry_correction:
+        raise ValueError(
+            f"entry_correction=True needs the hazard before each subject's entry, where {names[0]} is not defined. "
+            "Use a window alone, as in area(window=2), or leave the correction out."
+        )
+
+
 def _warn_of_long_lags(encoding: Encoding) -> None:
     horizon = encoding.baseline.horizon
-    if lags := [form.name for marker in encoding.markers for form in marker.forms if form.lag >= horizon]:
+    if forms := [form for marker in encoding.markers for form in marker.forms if form.lag >= horizon]:
+        outcome = {"value": "it is always the value at time 0", "change": "it is always the change since time 0"}
         warn(
-            f"{lags[0]} reaches back further than the longest follow-up, {horizon:.4g}, so it is always the value at "
-            f"time 0. Give the lag in the units of {quote(encoding.schema.time)}.",
+            f"{forms[0].name} reaches back further than the longest follow-up, {horizon:.4g}, so "
+            f"{outcome.get(forms[0].kind, 'the window leaves nothing out')}. Give the "
+            f"{'window' if forms[0].is_integral else 'lag'} in the units of {quote(encoding.schema.time)}.",
             ModelWarning,
         )
 
@@ -50,7 +62,7 @@ def _warn_of_long_lags(encoding: Encoding) -> None:
 def _warn_of_unobserved_areas(encoding: Encoding, table: Table) -> None:
     """Warn if most of the time under an area lies before the subjects' first visits."""
     unobserved = {}
-    for marker in (marker for marker in encoding.markers if Form("area") in marker.forms):
+    for marker in (marker for marker in encoding.markers if {Form("area"), Form("average")} & set(marker.forms)):
         visits = np.flatnonzero(table.measured(marker.response.variables, variables_of(marker.visit_terms)))
         first = visits[np.diff(table.subject[visits], prepend=-1) != 0]
         before, whole = table.time[first].mean(), table.end[table.subject[first]].mean()
@@ -61,8 +73,9 @@ def _warn_of_unobserved_areas(encoding: Encoding, table: Table) -> None:
         warn(
             f"The area under {listing(unobserved, 3)} starts where {quote(encoding.schema.time)} is 0, long before "
             f"the first visit, which is at {before:.3g} on average. So {share:.0%} of its time is extrapolated, and "
-            "its association can have any size or sign. Use association='value', or let the clock start at each "
-            "subject's entry, with the time of entry as a covariate.",
+            "its association can have any size or sign. Use association='value', or give it since='entry' or a "
+            "window, as in area(window=2), or let the clock start at each subject's entry, with the time of entry as "
+            "a covariate.",
             ModelWarning,
         )
 
@@ -78,7 +91,7 @@ def _check_singular_terms(encoding: Encoding, table: Table) -> None:
         raise ValueError(_singular(f"The term {quote(names[0])} of the association", encoding))
 
     in_hazard = [*_trajectory_terms(encoding, lambda form: True), *encoding.survival, *encoding.modifiers]
-    from_zero = _trajectory_terms(encoding, lambda form: form.kind == "area" or form.lag > table.entry.min())
+    from_zero = _trajectory_terms(encoding, lambda form: form.before_entry > table.entry.min())
     names = singular(in_hazard, _MILD_ORDER, table.entry) + singular(from_zero, _MILD_ORDER, np.zeros(len(table.ids)))
     subjects = {name: f"The term {quote(name)}" for name in names}
     in_slopes = _trajectory_terms(encoding, lambda form: form.kind == "slope")

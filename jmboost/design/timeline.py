@@ -10,7 +10,7 @@ import numpy as np
 
 from .._types import FloatArray, IndexArray, Mask
 from ..formulas.term import Term, variables_of
-from ..likelihood.hazard.forms import Curves
+from ..likelihood.hazard.forms import Curves, Form
 from ..likelihood.hazard.pieces import Edges, Pieces, Spans
 from ..likelihood.hazard.time_rule import GapClock, Nodes
 from ..tables.table import Rows, Table
@@ -38,7 +38,7 @@ class Timeline:
         rule, intervals = self.encoding.rule, self.table.intervals
         is_later = np.diff(intervals.subject, prepend=-1) == 0
         rows = Edges(intervals.start[is_later], intervals.subject[is_later])
-        return Pieces([rule.breakpoints, *self._subject_breakpoints()], rows, rule.horizon)
+        return Pieces([rule.breakpoints, *self._subject_breakpoints()], rows, rule.horizon, self.table.entry)
 
     def _subject_breakpoints(self) -> list[Edges]:
         """The jumps and kinks at times that depend on a subject's covariates, as in ``I(year > switch)``."""
@@ -53,11 +53,14 @@ class Timeline:
             return [ends]
         return [ends, find_breakpoints(curves, needed)]
 
+    @cached_property
+    def _forms(self) -> set[Form]:
+        return {form for marker in self.encoding.markers for form in marker.forms}
+
     @property
     def first_time_needed(self) -> float:
         """The earliest entry of the study, unless an area or a lag looks further back."""
-        forms = {form for marker in self.encoding.markers for form in marker.forms}
-        if any(form.lag or form.kind == "area" for form in forms):
+        if any(form.before_entry for form in self._forms):
             return 0.0
         return min(self.encoding.baseline.origin, float(self.table.entry.min(initial=np.inf)))
 
@@ -70,11 +73,13 @@ class Timeline:
         return np.unique(different[np.linspace(0, len(different) - 1, _SUBJECTS_TO_PROBE).astype(int)])
 
     def cuts(self) -> list[Edges]:
-        """A lag repeats every edge later on, and adds a kink where it leaves time 0."""
-        lags = sorted({form.lag for marker in self.encoding.markers for form in marker.forms} - {0.0})
+        """A lag or a window repeats every edge later on, and adds a kink where it leaves time 0 or the entry."""
+        lags = sorted({form.lag for form in self._forms} - {0.0})
         lagged = [edges.shifted(lag) for edges in self.pieces.edges for lag in lags]
         of_subjects = [edges for edges in self.pieces.edges if edges.subject is not None]
-        return [*of_subjects, Edges(np.array(lags)), *lagged]
+        entries = Edges(self.table.entry, np.arange(len(self.end)))
+        after_entry = [entries.shifted(lag) for lag in sorted({form.lag for form in self._forms if form.since_entry})]
+        return [*of_subjects, Edges(np.array(lags)), *lagged, *after_entry]
 
     def nodes_at_risk(self, entry: FloatArray) -> Nodes:
         """Over the intervals in which each subject is at risk, with the first one starting at ``entry``, (n,)."""

@@ -105,7 +105,7 @@ def _check_papers_model(design: Design, always: list[TermName]) -> None:
         "weights=": encoding.schema.weights is not None,
         "cluster=": encoding.schema.cluster is not None,
         "entry=": encoding.schema.entry is not None,
-        "a lagged association": any(term.form.lag for term in marker.associations),
+        "a lagged association": any(form.lag and form.kind == "value" for form in marker.forms),
         "candidates=": bool(encoding.candidates),
         "always=": bool(always),
         "a survival term that depends on time": any(time in term.variables for term in encoding.survival),

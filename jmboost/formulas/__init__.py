@@ -3,7 +3,7 @@
 syntax, expression   read the operators of a formula, and the Python code between them
 parser               tells columns from the caller's objects, and expands each() and ps() into terms
 longitudinal         the markers on the left of a formula, and the offset on its right
-association          value, slope, area and lag, and what multiplies them
+association          value, slope, area and the other forms, and what multiplies them
 transforms, factors  the functions that formulas can call, and the values of a term's parts
 comparisons          tests of equality that can never hold
 materializer         learns a term's knots, centres and contrasts, and replays them on any rows

@@ -12,7 +12,7 @@ from collections.abc import Iterable, Sequence
 from numbers import Real
 from typing import NoReturn
 
-from ..likelihood.hazard.forms import FORMS, Form
+from ..likelihood.hazard.forms import FORMS, Form, FormKind
 from .expression import Expression
 from .parser import Parser
 from .syntax import Products
@@ -20,6 +20,8 @@ from .term import Factor, Term
 from .wording import quote, shorten
 
 _ROLE = "association"
+_RESERVED = ("value", "slope", "area")  # these are forms even if the data have such a column
+_ARGUMENTS = 'An area or an average takes a window and a start by name, as in area(window=2) or area(since="entry").'
 
 
 def parse_association(given: object, parser: Parser, survival: Sequence[Term]) -> dict[Form, list[Term]]:
@@ -35,7 +37,7 @@ def parse_association(given: object, parser: Parser, survival: Sequence[Term]) -
     subtracted = _by_form(products.subtracted, parser)
     _check_main_effects(kept.pop(None, []), parser, survival)
     associations = {}
-    for form in sorted(filter(None, kept), key=lambda form: (form.lag, FORMS.index(form.kind))):
+    for form in sorted(filter(None, kept), key=lambda form: (form.lag, FORMS.index(form.kind), form.since_entry)):
         if modifiers := parser.expand(Products(kept[form], subtracted[form]), _ROLE):
             associations[form] = modifiers
     parser.check_removals(products, lambda factors: _meaning(factors, parser), _ROLE)
@@ -46,8 +48,8 @@ def parse_association(given: object, parser: Parser, survival: Sequence[Term]) -
 
 def _refuse(given: object, advice: str = "") -> NoReturn:
     raise ValueError(
-        "association must be one of 'value', 'slope', 'area', a list of them, or a formula such as "
-        f"'value + value:trt + lag(value, 1)'; got {shorten(repr(given))}. {advice}".strip()
+        "association must be one of 'value', 'slope', 'area', 'average', 'random', a list of them, or a formula such "
+        f"as 'value + value:trt + lag(value, 1)'; got {shorten(repr(given))}. {advice}".strip()
     )
 
 
@@ -77,32 +79,68 @@ def _meaning(factors: tuple[Factor, ...], parser: Parser) -> set[tuple[Form | No
 
 
 def _form(factor: Factor, parser: Parser) -> Form | None:
-    """The form that a factor names, if any. A column named like a form can be written Q('value')."""
+    """The form that a factor names, if any.
+
+    A column named value, slope or area can be written Q('value'). One named average or random is that column, and
+    the form is then written average() or random().
+    """
     text, method = factor
+    names = {kind for kind in FORMS if kind in _RESERVED or kind not in parser.columns}
     if method != "python":
-        return next((Form(kind) for kind in FORMS if kind == text), None)
+        if text == "change" and text in names:
+            _refuse(text, "Say over what time, as in 'change(value, 1)'.")
+        return next((Form(kind) for kind in FORMS if kind == text and kind in names), None)
     expression = Expression.parse(text)
     match expression.tree:
         case ast.Call(func=ast.Name(id="lag"), args=[ast.Name(id="value"), delay], keywords=[]):
-            return Form("value", _delay(expression.text(delay), parser))
+            return Form("value", _length(expression.text(delay), "lag in lag(value, {})", parser, may_be_zero=True))
         case ast.Call(func=ast.Name(id="lag")):
             _refuse(text, "Only the value can be lagged, by a time in the units of the time column.")
-        case ast.Call(func=ast.Name(id=name)) | ast.Subscript(value=ast.Name(id=name)) if name in FORMS:
-            _refuse(text, "To set it for one marker, give a dict by marker, as in association={'bili': 'value'}.")
-    if any(node.id in FORMS for node in expression.values()):
-        _refuse(text, "The log hazard is linear in each form, so a form cannot stand inside a function.")
+        case ast.Call(func=ast.Name(id="change"), args=[ast.Name(id="value"), delay], keywords=[]):
+            return Form("change", _length(expression.text(delay), "lag in change(value, {})", parser))
+        case ast.Call(func=ast.Name(id="change")) if "change" not in parser.namespace:
+            _refuse(text, "Only the value has a change, over a length of time, as in 'change(value, 1)'.")
+        case ast.Call(func=ast.Name(id="area" | "average" as name), args=[], keywords=keywords):
+            return _integral("area" if name == "area" else "average", keywords, expression, parser)
+        case ast.Call(func=ast.Name(id="random"), args=[], keywords=[]):
+            return Form("random")
+        case ast.Call(func=ast.Name(id=name)) | ast.Subscript(value=ast.Name(id=name)) if name in _RESERVED or (
+            name in names and name not in parser.namespace
+        ):
+            advice = "To set it for one marker, give a dict by marker, as in association={'bili': 'value'}."
+            of_form = {"area": _ARGUMENTS, "average": _ARGUMENTS, "random": "random stands for all random effects."}
+            _refuse(text, f"{of_form.get(name, '')} {advice}".strip())
+    read = {node.id for node in expression.values()}
+    undefined = {name for name in read.union(expression.called()) if name not in parser.namespace}
+    if read.intersection(_RESERVED) or undefined & names:
+        _refuse(text, "The log hazard is linear in each form: a function of a form is not supported.")
     return None
 
 
-def _delay(code: str, parser: Parser) -> float:
-    """The second argument of lag(): a number, or arithmetic in the caller's constants."""
+def _integral(kind: FormKind, keywords: list[ast.keyword], expression: Expression, parser: Parser) -> Form:
+    """An area or an average, from its arguments."""
+    form = Form(kind)
+    for keyword in keywords:
+        match keyword:
+            case ast.keyword(arg="window", value=window):
+                form = form._replace(lag=_length(expression.text(window), f"window in {kind}(window={{}})", parser))
+            case ast.keyword(arg="since", value=ast.Constant(value="entry")):
+                form = form._replace(since_entry=True)
+            case _:
+                _refuse(expression.text(expression.tree), _ARGUMENTS)
+    return form
+
+
+def _length(code: str, role: str, parser: Parser, may_be_zero: bool = False) -> float:
+    """A lag or a window: a number, or arithmetic in the caller's constants. ``role`` has a place for the code."""
     try:
-        delay = eval(code, {}, parser.namespace)
+        length = eval(code, {}, parser.namespace)
     except Exception:
-        delay = None
-    if not isinstance(delay, Real) or not 0 <= float(delay) < math.inf:
-        raise ValueError(f"The lag in lag(value, {shorten(code)}) must be one number of 0 or more, a length of time.")
-    return float(delay)
+        length = None
+    if not isinstance(length, Real) or not 0 <= float(length) < math.inf or not (length or may_be_zero):
+        least = "of 0 or more" if may_be_zero else "above 0"
+        raise ValueError(f"The {role.format(shorten(code))} must be one number {least}, a length of time.")
+    return float(length)
 
 
 def _check_main_effects(products: list[tuple[Factor, ...]], parser: Parser, survival: Sequence[Term]) -> None:
@@ -114,6 +152,6 @@ def _check_main_effects(products: list[tuple[Factor, ...]], parser: Parser, surv
             _refuse(name)
         if any(frozenset(term.factors) not in in_hazard for term in parser.stands_for(factors, _ROLE)):
             raise ValueError(
-                f"The association term {quote(name)} has no value, slope, area or lag. Put it in survival; for its "
+                f"The association term {quote(name)} has no value, slope or other form. Put it in survival; for its "
                 f"interaction with the marker, write {quote(f'value + value:{name}')} here."
             )

@@ -78,7 +78,7 @@ class Parser:
                     name = Term(factors, ()).name
                     advice = "For a difference, put it inside I(), as in I(a - b)."
                     if role == "association":
-                        advice = "For a change in the marker, use 'slope', or add both, as in 'value + lag(value, 1)'."
+                        advice = "For a change in the marker, use 'slope' or 'change(value, 1)'."
                     raise ValueError(
                         f"The {role} formula removes {quote(name)}, which is not among its terms: between terms, a "
                         f"minus does not subtract. {advice}"

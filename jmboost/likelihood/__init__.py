@@ -7,7 +7,7 @@
 On the nodes j of a quadrature over time, each cause adds sum_j d_j log h(t_j) - w_j h(t_j) to the log density, as
 Poisson counts d_j with exposures w_j do. An event is a node with d = 1 and w = 0.
 
-An association column a has a marker k(a), a form F_a (value, slope, area or lag) and a modifier w_a.
+An association column a has a marker k(a), a form F_a (value, slope, area and so on) and a modifier w_a.
 
 Sizes in the docstrings: n subjects, N visits, K markers, C causes, F forms, A association columns, J time nodes
 per subject, q random effects of one marker and Q of all, R dimensions of the integral, G quadrature points.

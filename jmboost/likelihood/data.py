@@ -50,6 +50,7 @@ class Marker:
     covariance_blocks: tuple[int, ...]  # of each random effect; those of different blocks are independent
     auxiliary: FloatArray | None = None  # (N,), what the family reads beside y: see ``Observations``
     known_mean: FloatArray | None = None  # (q, n), of the random effects; b is then their deviation from it
+    lengths: FloatArray | None = None  # (F, nodes), of the time under each form; None if all areas start at time 0
 
     @property
     def sizes(self) -> MarkerSizes:
@@ -97,6 +98,10 @@ class Marker:
         """The visits that need quadrature as a rectangle (most of a subject, n), and which of its cells are real."""
         cells, is_real = Ragged(self.counts - self.closed_form_counts).padded(np.arange(len(self.counts)))
         return np.flatnonzero(self.observed & ~self.in_closed_form)[cells], is_real
+
+    def form_of_one(self, form: int, times: FloatArray) -> FloatArray:
+        """One form of the constant function 1 on the nodes, which have these times."""
+        return self.forms[form].of_one(times if self.lengths is None else self.lengths[form])
 
     def observations(self, visits: IndexArray | Mask) -> Observations:
         return Observations(self.y, self.auxiliary).apply(lambda values: values[visits])
@@ -237,7 +242,7 @@ class Batch(_Arrays):
     def forms_of_one(self, marker: Marker) -> FloatArray:
         """A marker's forms of the constant function 1, (F, J, n) or (F, 1, 1)."""
         if any(form.trend for form in marker.forms):
-            return np.array([form.of_one(self.times) for form in marker.forms])
+            return np.array([marker.form_of_one(form, self.times) for form in range(len(marker.forms))])
         return np.array([form.level for form in marker.forms]).reshape(-1, 1, 1)
 
     def part(self, markers: Sequence[int], hazard: bool) -> Batch:
@@ -303,6 +308,7 @@ class JointData(_Arrays):
                 offset=None if marker.offset is None else marker.offset[rows],
                 auxiliary=None if marker.auxiliary is None else marker.auxiliary[rows],
                 known_mean=None if marker.known_mean is None else marker.known_mean.take(subjects, -1),
+                lengths=None if marker.lengths is None else marker.lengths.take(nodes, -1),
             )
             for marker in self.markers
         )

@@ -75,6 +75,18 @@ def _whitening(random: Columns, blocks: tuple[int, ...]) -> FloatArray:
     return out * np.sign(out.diagonal())
 
 
+def _form_scales(forms: tuple[FormUnits, ...], time_scale: float, whitening: FloatArray | None = None) -> FloatArray:
+    """The unit of each form, as a multiple of the marker's, (F, 1).
+
+    That of a random effect follows the unit of its column. Fixed terms have no part in it, and need no ``whitening``.
+    """
+    scales = np.array([time_scale**form.time_power * min(form.window / time_scale, 1.0) for form in forms])
+    for place, form in enumerate(forms):
+        if form.effect is not None and whitening is not None:
+            scales[place] = np.linalg.norm(whitening[form.effect])
+    return scales[:, None]
+
+
 def _absorbs_constants(marker: Marker) -> bool:
     """Whether a constant in the shared predictor moves only the intercepts. In an area it becomes a trend."""
     has_trend = any(form.trend for form in marker.forms)
@@ -162,7 +174,8 @@ class Scaling:
 
         forms = [data.markers[k].forms[association.form] for k, association in data.associations]
         units = np.array([markers[k].scale for k, _ in data.associations])
-        units *= time_scale ** np.array([form.time_power for form in forms])
+        scales = [_form_scales(marker.forms, time_scale, markers[k].whitening) for k, marker in enumerate(data.markers)]
+        units *= [scales[k][association.form, 0] for k, association in data.associations]
         units *= np.append(modifiers.scale, 1.0)[modifier]  # NO_MODIFIER picks the last
         mean_weight = float(data.weighted(np.ones(data.n)).mean())
         units = np.append(units, [1.0] * layout.n_frailties)
@@ -184,6 +197,9 @@ class Scaling:
                 longitudinal=standardised(marker.longitudinal, units.longitudinal, ()),
                 shared=standardised(marker.shared, units.shared, marker.forms),
                 random=whitenings[marker.random, marker.forms],
+                lengths=None
+                if marker.lengths is None
+                else marker.lengths / _form_scales(marker.forms, self.time_scale),
             )
             markers.append(changed)
         return replace(
@@ -196,9 +212,6 @@ class Scaling:
             before_entry=None if data.before_entry is None else self.apply(data.before_entry),
         )
 
-    def _form_scales(self, forms: tuple[FormUnits, ...]) -> FloatArray:
-        return self.time_scale ** np.array([form.time_power for form in forms], dtype=float)[:, None]
-
     def _standardised(self, columns: Columns, standard: _Standard, forms: tuple[FormUnits, ...]) -> Columns:
         is_invariant, centre, scale = columns.is_invariant, standard.centre, standard.scale
         level = np.array([form.level for form in forms])[:, None]
@@ -207,12 +220,12 @@ class Scaling:
         nodes = columns.nodes - centre[~is_invariant, None, None] * level
         invariant /= scale[is_invariant, None]
         visits /= scale[~is_invariant]
-        nodes /= scale[~is_invariant, None, None] * self._form_scales(forms)
+        nodes /= scale[~is_invariant, None, None] * _form_scales(forms, self.time_scale)
         return replace(columns, invariant=invariant, visits=visits, nodes=nodes)
 
     def _whitened(self, random: Columns, whitening: FloatArray, forms: tuple[FormUnits, ...]) -> Columns:
         nodes = np.tensordot(whitening.T, random.nodes, 1)
-        nodes /= self._form_scales(forms)
+        nodes /= _form_scales(forms, self.time_scale, whitening)
         return replace(random, visits=random.visits @ whitening, nodes=nodes)
 
     def loglike_shift(self, data: JointData) -> float:

@@ -59,6 +59,8 @@ def read_subjects(encoding: Encoding, frames: list[pd.DataFrame], id: str | None
         data = data.assign(**{time: 0.0})
     lacks_entry = entry not in needs.by_subject and not any(entry in frame for frame in (data, *frames))
     if entry and lacks_entry and not for_marker:
+        if names := [form.name for marker in encoding.markers for form in marker.forms if form.since_entry]:
+            raise ValueError(f"The association {names[0]} needs each subject's entry. Add the column {entry!r}.")
         data = data.assign(**{entry: 0.0})  # everyone counts from the earliest entry of the fit
     source = Source(data, frames[1] if len(frames) > 1 else None, id)
     return encoding.table_of(source, replace(needs, outcome=False, weights=True))

@@ -98,6 +98,8 @@ class _Covariate:
                     self.refuse(f"by {association.name()!r} its effect depends on the level of the marker")
                 if self.name in variables_of(marker.random):
                     self.refuse("it has a random effect")
+                if shared and association.form.since_entry and fit.encoding.schema.entry is not None:
+                    self.refuse(f"by {association.name()!r} its effect depends on the time of entry")
                 yield from (_Route(placed, association, alpha) for placed in shared)
 
     def contrasts(self, terms: Sequence[Term]) -> list[_Contrast]:

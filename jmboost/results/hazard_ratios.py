@@ -67,7 +67,7 @@ def _fitted_form(data: JointData, theta: FloatArray, effects: FloatArray, k: int
     """One form of marker k's shared predictor on the time nodes, with the subjects' random effects (Q, n)."""
     marker, places, subject = data.markers[k], data.layout.places[k], data.nodes.subject
     shared, coefficients = marker.shared, theta[places.shared]
-    invariant = (coefficients[shared.is_invariant] @ shared.invariant)[subject] * marker.forms[form].of_one(data.times)
+    invariant = (coefficients[shared.is_invariant] @ shared.invariant)[subject] * marker.form_of_one(form, data.times)
     varying = coefficients[~shared.is_invariant] @ shared.nodes[:, form]
     random = (effects[places.effects][:, subject] * marker.random.nodes[:, form]).sum(axis=0)
     return invariant + varying + random

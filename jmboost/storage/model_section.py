@@ -153,7 +153,13 @@ def _describe_marker(marker: MarkerModel, numbering: _Numbering) -> dict[str, An
         "random": numbering.formula(marker.random),
         "associations": [
             [
-                {"form": term.form.kind, "lag": term.form.lag, "modifier": numbering.term(term.modifier)}
+                {
+                    "form": term.form.kind,
+                    "lag": term.form.lag,
+                    "since_entry": term.form.since_entry,
+                    "effect": term.form.effect,
+                    "modifier": numbering.term(term.modifier),
+                }
                 for term in terms
             ]
             for terms in marker.associations_by_cause
@@ -166,7 +172,8 @@ def _read_marker(marker: Mapping[str, Any], terms: list[Term], formulas: list[tu
         return None if number is None else terms[number]
 
     def association(term: Mapping[str, Any]) -> AssociationTerm:
-        return AssociationTerm(Form(_known(term["form"], FORMS), term["lag"]), optional(term["modifier"]))
+        form = Form(_known(term["form"], FORMS), term["lag"], term.get("since_entry", False), term.get("effect", ""))
+        return AssociationTerm(form, optional(term["modifier"]))
 
     return MarkerModel(
         name=marker["name"],

@@ -69,8 +69,8 @@ def test_each_form_has_the_units_that_it_states(kind):
         def curves(subject, t, at):
             return np.array([np.ones_like(t), (t * unit) ** 2])
 
-        pieces = Pieces([], Edges(np.empty(0)), 4.0 / unit)
-        return apply_forms([Form(kind)], curves, np.zeros(3, dtype=int), years / unit, pieces)[:, 0]
+        pieces, form = Pieces([], Edges(np.empty(0)), 4.0 / unit), Form(kind, (kind == "change") / unit)
+        return apply_forms([form], curves, np.zeros(3, dtype=int), years / unit, pieces)[:, 0]
 
     years = np.array([0.5, 2.0, 3.0])
     np.testing.assert_allclose(form_in(1.0)[0], UNITS[kind].of_one(years), atol=1e-9)

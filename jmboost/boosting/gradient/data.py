@@ -11,7 +11,6 @@ from ..._messages import listing
 from ..._types import FloatArray, Mask
 from ...likelihood.columns import Columns
 from ...likelihood.data import Association, JointData
-from ...likelihood.hazard.forms import UNITS
 from ...likelihood.layout import Layout
 from ...likelihood.ragged import Ragged
 
@@ -98,7 +97,10 @@ def outside_the_paper(data: JointData, shared_names: Sequence[str] = (), random_
         "several markers": len(data.markers) > 1,
         "a marker that is not normal": data.needs_quadrature,
         "visits without a value": not marker.observed.all(),
-        "a slope or area association": any(form != UNITS["value"] for form in marker.forms),
+        "a slope or area association": any(form.kind in ("slope", "area") for form in marker.forms),
+        "a change, average or random association": any(
+            form.kind in ("change", "average", "random") for form in marker.forms
+        ),
         "any association but the current value": marker.associations != (Association(form=0),),
         "competing risks": data.n_causes > 1,
         "delayed entry or gaps in the follow-up": (exposure < (1 - _EXPOSURE_TOLERANCE) * data.end).any(),

@@ -103,6 +103,7 @@ class Pieces:
     breakpoints: list[Edges]  # the jumps and kinks of the formulas in time, which are known up to a tolerance
     rows: Edges  # where a subject's next start-stop row begins
     horizon: float
+    entry: FloatArray | None = None  # (n,); None stands for 0
 
     @property
     def edges(self) -> list[Edges]:
