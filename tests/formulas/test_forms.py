@@ -47,10 +47,10 @@ def study():
 
 def model(association, tables=None, **changes):
     visits, rows = tables or study()
-    formulas = {"shared": "x + dose + t + I(t ** 2)", "re_formula": "t", "baseline": "constant"}
+    formulas = {"survival": "x", "shared": "x + dose + t + I(t ** 2)", "re_formula": "t", "baseline": "constant"}
     columns = {"id": "id", "time": "t", "entry": "start", "event_time": "stop", "event": "dead"}
     options = formulas | columns | changes
-    return JointBoost.from_formula("y ~ 1", "x", visits, survival_data=rows, association=association, **options)
+    return JointBoost.from_formula("y ~ 1", data=visits, survival_data=rows, association=association, **options)
 
 
 @cache
@@ -116,9 +116,11 @@ def tables_of(ids):
 def test_the_likelihood_is_that_of_brute_force(form):
     result = fitted(form)
     assert result.converged
-    assert result.loglike(*study()) == pytest.approx(result.llf, abs=1e-4)
+    visits, rows = study()
+    assert result.loglike(visits, survival_data=rows) == pytest.approx(result.llf, abs=1e-4)
+    visits, rows = tables_of(range(8))
     expected = sum(Subject(result, id).loglike() for id in range(8))
-    assert result.loglike(*tables_of(range(8))) == pytest.approx(expected, abs=1e-4)
+    assert result.loglike(visits, survival_data=rows) == pytest.approx(expected, abs=1e-4)
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -188,6 +190,15 @@ def test_the_total_effect_through_a_window_grows_until_it_is_full():
     params = (result := fitted("area(window=1.5)")).params
     expected = params["association"].item() * params["shared", "x"] * np.array([1, 1.5])
     np.testing.assert_allclose(np.log(result.total_effect("x", [1.0, 3.0])["indirect"]), expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("form", "outside"), [("random", "x, dose, t, I(t ** 2)."), ("change(value, 1)", "x."), ("average", None)]
+)
+def test_the_summary_says_which_shared_terms_the_form_leaves_out(form, outside):
+    visits, rows = study()
+    text = str(model(form, (visits, rows.assign(w=rows["id"] % 3)), survival="w").fit_ml().summary())
+    assert f"Not at all: {outside}" in text if outside else "Not at all" not in text
 
 
 def test_a_change_that_is_the_same_for_all_is_refused():

@@ -27,7 +27,9 @@ def time_misses_hazard(model: Encoding, facts: Facts) -> Iterator[Finding]:
     found = [
         marker
         for marker in model.markers
-        if marker.associations and time not in variables_of(marker.shared) and time in variables_of(marker.longitudinal)
+        if any(form.kind != "random" for form in marker.forms)  # a random effect holds no trend, wherever it stands
+        and time not in variables_of(marker.shared)
+        and time in variables_of(marker.longitudinal)
     ]
     if found:
         timed = shorten(listing([term.name for term in found[0].longitudinal if time in term.variables], 3), 120)

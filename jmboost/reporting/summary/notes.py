@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import compress
 
 import numpy as np
@@ -21,6 +21,19 @@ def _names(names: Iterable[str]) -> str:
     return ", ".join(distinct[:_MOST_NAMES]) + (f" and {rest} more" if rest > 0 else "")
 
 
+def _passes_through(fit: Fit, learner: int, associations: Collection[str]) -> bool:
+    """Whether one of the named associations carries a shared term.
+
+    A random effect carries none, and a slope or a change only those that vary over time.
+    """
+    encoding, catalogue = fit.encoding, fit.encoding.catalogue
+    k, term = catalogue.marker[learner], catalogue.terms[learner]
+    suffix = encoding.marker_suffixes[k]
+    kinds = {each.form.kind for each in encoding.markers[k].associations if each.name(suffix) in associations}
+    is_constant = term is not None and set(term.variables) <= set(encoding.schema.invariant)
+    return bool(kinds - ({"random", "slope", "change"} if is_constant else {"random"}))
+
+
 def ways_to_the_hazard(fit: Fit) -> Iterator[str]:
     """Which terms reach the hazard directly, which through a marker, and which do not."""
     catalogue, markers = fit.encoding.catalogue, fit.encoding.markers
@@ -32,12 +45,14 @@ def ways_to_the_hazard(fit: Fit) -> Iterator[str]:
         part, name = catalogue.labels[j]
         return name if catalogue.learners.used.all() else name + part.removeprefix(catalogue.kinds[j])
 
+    names = {catalogue.labels[j][1] for j in associations}
     direct, shared, neither = list[str](), list[str](), list[str]()
     for j in np.flatnonzero(fit.in_model & catalogue.is_term & ~catalogue.is_association):
         if catalogue.kinds[j] == "survival":
             direct.append(with_event(j))
         elif catalogue.marker[j] in in_hazard:
-            (shared if catalogue.kinds[j] == "shared" else neither).append(catalogue.labels[j][1])
+            passes = catalogue.kinds[j] == "shared" and _passes_through(fit, int(j), names)
+            (shared if passes else neither).append(catalogue.labels[j][1])
 
     yield f"Terms that reach the hazard directly: {_names(direct) or 'none'}."
     if in_hazard:
