@@ -21,7 +21,10 @@ def _formula(terms: Iterable[Term], without: Sequence[str] = ()) -> str:
 
 
 def _association(terms: Sequence[AssociationTerm]) -> str | None:
-    texts = (term.form.name + (f":{_text(term.modifier)}" if term.modifier else "") for term in terms)
+    """A formula can name a marker's random effects only all together."""
+    forms = ("random" if term.form.kind == "random" else term.form.name for term in terms)
+    modifiers = (f":{_text(term.modifier)}" if term.modifier else "" for term in terms)
+    texts = (form + modifier for form, modifier in zip(forms, modifiers, strict=True))
     return " + ".join(dict.fromkeys(texts)) or None
 
 

@@ -351,7 +351,8 @@ class JointResults(Estimates, IntervalsAndTests, Predictions, Validation, Figure
             such as ``event_time`` and ``event``. A transformed marker is drawn on the model's scale, in a column such
             as ``"np.log(bili)"``. Start-stop rows are in ``formulas["survival_data"]``, as are all subjects if some
             have no visit. Terms that learn from the data, as ``ns(age, df=3)`` and a spline baseline do, learn anew
-            in a refit, so compare their curves and not their coefficients.
+            in a refit, so compare their curves and not their coefficients. The association ``random`` comes back
+            whole, also if a selection kept only some of its effects.
 
         Raises
         ------

@@ -147,3 +147,8 @@ def test_with_the_entry_correction_late_entrants_are_the_healthier():
     assert sim.random_effects.loc[late, "Intercept"].mean() == pytest.approx(
         first.random_effects.loc[late, "Intercept"].mean(), abs=0.15
     )
+
+
+@pytest.mark.parametrize("association", ["random", "value + change(value, 1)"])
+def test_a_refit_gives_back_other_associations(association):
+    drawn_and_refitted(fitted("np.log(bili) ~ 1", "age", "year", data=PBC, **ROLES, association=association), PBC)
