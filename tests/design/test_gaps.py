@@ -73,7 +73,8 @@ def test_interactions_are_products_of_the_filled_columns():
     """The filled x is read off a model of the marker with the same covariates."""
     plain = imputing(survival="z", shared="x").fit_ml()
     line = plain.params["longitudinal", "Intercept"] + plain.params["shared", "t"] * TABLE["t"]
-    filled = TABLE.assign(x=(plain.predict(TABLE) - line) / plain.params["shared", "x"], z=TABLE["z"].fillna(0))
+    at_visits = (plain.predict(TABLE) - line) / plain.params["shared", "x"]  # within a subject, equal up to rounding
+    filled = TABLE.assign(x=at_visits.groupby(TABLE["id"]).transform("mean"), z=TABLE["z"].fillna(0))
     np.testing.assert_allclose(filled["x"][TABLE["x"].notna()], TABLE["x"].dropna())
     options = {"shared": "t + x:t", "association": "value + value:x"}
     ours = imputing(survival="x + z", **options).fit(mstop=0, always=["x", "x:t", "value", "value:x"])
