@@ -55,11 +55,15 @@ class _Bins(NamedTuple):
     def number(self, x: FloatArray) -> IndexArray:
         return np.searchsorted(self.inner_edges, x)
 
-    def counts(self, x: FloatArray) -> FloatArray:
-        return np.bincount(self.number(x), minlength=len(self.centres)).astype(float)
+    def sums(self, x: FloatArray, y: FloatArray) -> FloatArray:
+        return np.bincount(self.number(x), y, len(self.centres)).astype(float)
 
-    def means(self, x: FloatArray, y: FloatArray) -> FloatArray:
-        return _ratio(np.bincount(self.number(x), y, len(self.centres)).astype(float), self.counts(x))
+    def means(self, x: FloatArray, y: FloatArray, weight: FloatArray) -> FloatArray:
+        return _ratio(self.sums(x, weight * y), self.sums(x, weight))
+
+
+def _weights(table: Table, subject: IndexArray) -> FloatArray:
+    return np.ones(len(subject)) if table.sampling_weight is None else table.sampling_weight[subject]
 
 
 def _ratio(sums: FloatArray, sizes: FloatArray) -> FloatArray:
@@ -72,13 +76,15 @@ class _Values(NamedTuple):
     subject: IndexArray
     time: FloatArray
     y: FloatArray
+    weight: FloatArray
 
     @classmethod
     def of(cls, study: Study, k: int, family: Family) -> _Values:
         rows = np.flatnonzero(~np.isnan(study.values[k].y))
         y = family.as_response(study.values[k].apply(lambda values: values[rows]))
         rows, y = rows[~np.isnan(y)], y[~np.isnan(y)]
-        return cls(study.table.subject[rows], study.table.time[rows], y)
+        subject = study.table.subject[rows]
+        return cls(subject, study.table.time[rows], y, _weights(study.table, subject))
 
     def pairs(self) -> tuple[IndexArray, IndexArray]:
         """The earlier and the later of each two measurements of one subject."""
@@ -95,11 +101,12 @@ def _marker_comparisons(name: str, time: str, studies: list[_Values]) -> Iterato
     lags = _Bins.of(data.time[second] - data.time[first] if len(first) else np.zeros(1), _BINS)
 
     def statistics(study: _Values) -> tuple[FloatArray, ...]:
-        mean, (first, second) = times.means(study.time, study.y), study.pairs()
+        mean, (first, second) = times.means(study.time, study.y, study.weight), study.pairs()
         deviation = study.y - mean[times.number(study.time)]
         halved_squares = (deviation[second] - deviation[first]) ** 2 / 2
-        variogram = lags.means(study.time[second] - study.time[first], halved_squares)
-        return values.counts(study.y) / max(len(study.y), 1), mean, times.means(study.time, deviation**2), variogram
+        variogram = lags.means(study.time[second] - study.time[first], halved_squares, study.weight[first])
+        shares = values.sums(study.y, study.weight / study.weight.sum())
+        return shares, mean, times.means(study.time, deviation**2, study.weight), variogram
 
     axes = [(name, "share of the values", values), (time, "mean", times), (time, "variance", times)]
     axes.append((f"{time} between two visits", "variogram", lags))
@@ -112,8 +119,9 @@ def _event_rates(table: Table, schema: Schema, cause: int, bins: _Bins) -> Float
     rows, graph = table.cut_at_events().at_risk, schema.graph
     rows = rows.keep(np.flatnonzero(table.state_before(graph, rows.subject, rows.stop) == graph.origin[cause]))
     edges = np.concatenate([[-np.inf], bins.inner_edges, [np.inf]])
-    at_risk = np.diff(np.clip(edges[:, None], rows.start, rows.stop).sum(axis=1))
-    return _ratio(bins.counts(table.events.time[table.events.cause == cause + 1]), at_risk)
+    at_risk = np.diff(np.clip(edges[:, None], rows.start, rows.stop) @ _weights(table, rows.subject))
+    events = table.events.keep(table.events.cause == cause + 1)
+    return _ratio(bins.sums(events.time, _weights(table, events.subject)), at_risk)
 
 
 def _event_comparisons(schema: Schema, tables: list[Table]) -> Iterator[Comparison]:
@@ -148,4 +156,4 @@ def predictive_check(fit: Fit, source: Study, markers: Sequence[int], rng: np.ra
         if not len(values[0].y):
             raise ValueError(f"data has no value of the marker {marker.name!r}. Choose others with markers=.")
         comparisons += _marker_comparisons(marker.name, encoding.schema.time, values)
-    return [*comparisons, *_event_comparisons(encoding.schema, [study.table for study in studies])]
+    return [*comparisons, *_event_comparisons(encoding.schema, [study.table.at_midpoints() for study in studies])]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from .._messages import NotAvailableError, shown
+from .._messages import NotAvailableError
 from .._types import FloatArray, IndexArray, Mask, TableLike
 from ..design.encoding import Encoding
 from ..fitting.record import Fit
@@ -19,8 +19,9 @@ from ..likelihood.data import JointData, Marker
 from ..likelihood.markers.families import Family, Observations, capped_exp
 from ..likelihood.predictors import predictors
 from ..likelihood.ragged import Ragged
-from ..tables.table import SINGLE_PRECISION, EventRows, Table, describe, not_after
+from ..tables.table import SINGLE_PRECISION, EventRows, Intervals, Table, describe, not_after
 from .dynamic import BLOCK_NODES, need_distribution, warn_if_far
+from .observation import as_examined, is_examined_at_visits, later_covariates, with_limits
 from .reduced_model import estimated_encoding
 from .residuals import linear_predictor
 
@@ -42,18 +43,15 @@ def read_study(fit: Fit, data: TableLike, survival_data: TableLike | None, what:
     """The subjects on whom new studies are modelled. Refuses what cannot be drawn."""
     need_distribution(fit, what)
     encoding = estimated_encoding(fit)
-    refused = {
-        "weights=, since it does not know how the subjects were sampled": encoding.schema.weights is not None,
-        "a pair of event times, since it does not know when subjects are examined": encoding.schema.has_intervals,
-    }
-    for reason in (reason for reason, applies in refused.items() if applies):
-        raise NotAvailableError(f"{what} cannot draw from a model with {reason}. To check it, use plot_fit().")
-    table = encoding.read(data, survival_data, outcome=True)
-    rows = table.at_risk
-    if (is_gap := (np.diff(rows.subject) == 0) & ~not_after(rows.start[1:], rows.stop[:-1])).any():
+    if encoding.schema.unseen_state is not None:
         raise NotAvailableError(
-            f"{what} cannot draw events for start-stop rows with gaps, as those of "
-            f"{describe(table.ids, np.unique(rows.subject[1:][is_gap]), 'subjects')}. Close the gaps."
+            f"{what} cannot draw from a model in which a state has a pair of times. To check it, use plot_fit()."
+        )
+    table = encoding.read(data, survival_data, outcome=True)
+    if table.unseen is not None and not is_examined_at_visits(table, table.unseen):
+        raise NotAvailableError(
+            f"{what} examines the subjects at their visits, but most of the events' intervals do not start at the "
+            "last visit before their right end. So the times of examination are not known. Use plot_fit()."
         )
     warn_if_far(fit, table.end.max())
     return Study(table, [Observations(marker.y, marker.auxiliary) for marker in _at_visits(encoding, table).markers])
@@ -63,18 +61,22 @@ def _at_visits(encoding: Encoding, table: Table) -> JointData:
     return encoding.arrays(table, table.end, table.end)
 
 
-def _planned(table: Table, rng: np.random.Generator) -> Table:
+def _planned(table: Table, factors: set[str], rng: np.random.Generator) -> Table:
     """The visits and the censoring that each subject would have had without an event that ended its follow-up.
 
     From that event on, it takes those of a random subject who was followed for longer since entry, and so on if that
     one had an event too. This draws the censoring time from its Kaplan-Meier estimate, given that it is later.
+    With sampling weights, a subject is taken with a chance in proportion to its weight.
     """
     n, entry = len(table.ids), table.entry
     length, visits = table.end - entry, Ragged.of(table.subject, n)
     order, reached, active = np.argsort(length, kind="stable"), length.copy(), np.flatnonzero(table.cause)
     subjects, rows, times = [table.subject], [np.arange(len(table.time))], [table.time]
+    weight = np.ones(n) if table.sampling_weight is None else table.sampling_weight
+    below = np.append(0.0, weight[order].cumsum())
     while len(active := active[reached[active] < length.max()]):
-        donor = order[rng.integers(np.searchsorted(length[order], reached[active], "right"), n)]
+        place = rng.uniform(below[np.searchsorted(length[order], reached[active], "right")], below[-1])
+        donor = order[np.searchsorted(below[:-1], place, "right") - 1]
         taken, row = visits.take(donor)
         subject, since_entry = active[taken.subject], table.time[row] - entry[table.subject[row]]
         is_new = ~not_after(since_entry, reached[subject]) & (visits.counts[subject] > 0)
@@ -87,7 +89,8 @@ def _planned(table: Table, rng: np.random.Generator) -> Table:
     subject, row, time = np.concatenate(subjects), np.concatenate(rows), np.concatenate(times)
     own_row = np.where(table.subject[row] == subject, row, visits.edges[subject + 1] - 1)
     end = np.where(table.cause > 0, np.minimum(entry + reached, table.end.max()), table.end)
-    planned = replace(table.keep_visits(row), subject=subject, time=time, by_visit=table.by_visit.take(own_row))
+    by_visit = later_covariates(table, own_row, row, time, factors)
+    planned = replace(table.keep_visits(row), subject=subject, time=time, by_visit=by_visit, unseen=None)
     planned = planned.keep_visits(np.lexsort((time, subject)))
     intervals = table.at_risk.reaching(end)
     return replace(planned, end=end, cause=np.zeros_like(table.cause), passed=EventRows(), intervals=intervals)
@@ -162,14 +165,28 @@ def _effects(encoding: Encoding, theta: FloatArray, table: Table, rng: np.random
     )
 
 
+def _next_gap(rows: Intervals, subject: IndexArray, time: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The start and the stop of each subject's first gap between rows that stops after ``time``; or else infinity."""
+    before = np.flatnonzero((np.diff(rows.subject) == 0) & ~not_after(rows.start[1:], rows.stop[:-1]))
+    owner, start, stop = rows.subject[before], rows.stop[before], rows.start[before + 1]
+    gap = np.searchsorted(owner + 1j * stop, subject + 1j * time, "right")
+    gap[np.append(owner, -1)[gap] != subject] = len(owner)
+    return np.append(start, np.inf)[gap], np.append(stop, np.inf)[gap]
+
+
 def _with_events(spell: _Spell, rng: np.random.Generator) -> Table:
-    """The table with each subject's events, drawn one after another, and with its visits up to the end."""
+    """The table with each subject's events, drawn one after another. There are none in a gap between its rows."""
     table, graph = spell.table, spell.encoding.schema.graph
     start, end, cause = spell.start.copy(), table.end.copy(), table.cause.copy()
     active = np.arange(len(end))
-    for _ in range(_MOST_EVENTS):
-        time, hazard = spell._replace(table=table, start=start).take(active).solve(rng.exponential(size=len(active)))
-        has_event = time < end[active]
+    for _ in range(_MOST_EVENTS + int(np.bincount(table.intervals.subject).max())):
+        gap_start, gap_stop = _next_gap(table.intervals, active, start[active])
+        waiting, stop = spell._replace(table=table, start=start).take(active), np.minimum(end[active], gap_start)
+        waiting = waiting._replace(table=replace(waiting.table, end=stop))
+        time, hazard = waiting.solve(rng.exponential(size=len(active)))
+        has_event = time < stop
+        resumes = ~has_event & (gap_stop < end[active])
+        resumed, start[active[resumes]] = active[resumes], gap_stop[resumes]
         active, time, shares = active[has_event], time[has_event], hazard[:, has_event].cumsum(axis=0)
         event = (shares <= rng.random(len(active)) * shares[-1])[:-1].sum(axis=0)
         is_final = graph.ends_follow_up[event]
@@ -177,10 +194,9 @@ def _with_events(spell: _Spell, rng: np.random.Generator) -> Table:
         new = EventRows(active, time, event + 1).keep(~is_final)
         passed = EventRows._make(np.append(*pair) for pair in zip(table.passed, new, strict=True))
         table = replace(table, passed=passed.keep(np.argsort(passed.subject, kind="stable")))
-        active, start[new.subject] = new.subject, new.time
+        active, start[new.subject] = np.union1d(new.subject, resumed), new.time
         if not len(active):
-            table = replace(table, end=end, cause=cause, intervals=table.intervals.cut_at(end))
-            return table.keep_visits(np.flatnonzero(not_after(table.time, end[table.subject])))
+            return replace(table, end=end, cause=cause)
     raise ValueError(
         f"The model gives {describe(table.ids, active, 'subjects')} over {_MOST_EVENTS} events, which is too many to "
         "draw. Check the variance of the frailty and the associations."
@@ -201,21 +217,6 @@ def draw_values(
     return family.draw(eta, parameters, rng, trials)
 
 
-def _detection_limits(name: str, values: Observations) -> tuple[float, float]:
-    """The lower and the upper limit, which must be the same for all values; infinite if no value is at one."""
-    y, side = values
-    limits = []
-    for sign in (-1, 1):
-        at_limit = np.empty(0) if side is None else y[side == sign]
-        if len(at_limit) and (np.ptp(at_limit) > 0 or (sign * y > sign * at_limit[0]).any()):
-            raise NotAvailableError(
-                f"The detection limit of {shown(name)} differs between rows, so that of a new value is not known and "
-                "no study can be drawn. Give data in which all its values have the same limit."
-            )
-        limits.append(at_limit[0] if len(at_limit) else sign * np.inf)
-    return limits[0], limits[1]
-
-
 def _is_measured(marker: Marker, table: Table, source: Table, values: Observations) -> Mask:
     """A subject who never had a marker gets none at the visits that it takes from others; (N,)."""
     has_marker = np.bincount(source.subject[~np.isnan(values.y)], minlength=len(source.ids)) > 0
@@ -225,9 +226,12 @@ def _is_measured(marker: Marker, table: Table, source: Table, values: Observatio
 def replicate(fit: Fit, source: Study, rng: np.random.Generator) -> tuple[Study, FloatArray]:
     """A new study of the same subjects, and their random effects (Q, n)."""
     encoding, theta, layout = estimated_encoding(fit), fit.theta, fit.layout
-    planned = _planned(source.table, rng)
+    planned = _planned(source.table, {*encoding.schema.levels, *encoding.schema.booleans}, rng)
     effects = _effects(encoding, theta, planned, rng)
     table = _with_events(_Spell(encoding, theta, planned, effects, planned.entry), rng)
+    table = as_examined(table, planned.end, source.table)
+    table = replace(table, intervals=table.intervals.cut_at(table.end))
+    table = table.keep_visits(np.flatnonzero(not_after(table.time, table.end[table.subject])))
     data, values = _at_visits(encoding, table), []
     for k, (model, marker) in enumerate(zip(encoding.markers, data.markers, strict=True)):
         family, seen = marker.family, _is_measured(marker, table, source.table, source.values[k])
@@ -236,7 +240,6 @@ def replicate(fit: Fit, source: Study, rng: np.random.Generator) -> tuple[Study,
         trials = None if auxiliary is None else auxiliary[seen]
         y[seen] = draw_values(model.name, family, eta, theta[layout.family[k]], rng, trials)
         if model.recording.has_limits:
-            lower, upper = _detection_limits(model.name, source.values[k])
-            y, auxiliary = np.clip(y, lower, upper), (y >= upper).astype(float) - (y <= lower)
+            y, auxiliary = with_limits(y, table, source.table, source.values[k])
         values.append(Observations(y, auxiliary))
     return Study(table, values), effects

@@ -96,12 +96,19 @@ def _outcome(table: Table, schema: Schema, names: _Names) -> tuple[pd.DataFrame,
     if schema.transitions:
         state, states = table.state_before(graph, rows.subject, rows.stop), np.array(graph.states, dtype=object)
         roles |= {"state": states[state], "event": states[np.where(cause > 0, graph.target[cause - 1], state)]}
+    if schema.has_intervals:
+        left = table.end if table.unseen is None else table.unseen.left
+        roles |= {"left": left[rows.subject], "event_time": np.where(cause > 0, rows.stop, np.nan)}
+    if table.sampling_weight is not None:
+        roles["weights"] = table.sampling_weight[rows.subject]
     if table.cluster is not None:
         roles["cluster"] = table.cluster[rows.subject]
     arguments: dict[str, Any] = {role: names.new(role) for role in roles}
     columns = {schema.id: table.ids[rows.subject]} | {arguments[role]: column for role, column in roles.items()}
     at_stop = table.rows(schema, rows.subject, rows.stop, at=rows.stop)
     columns |= _covariates(at_stop, [*table.by_subject.names, *rows.columns.names])
+    if schema.has_intervals:
+        arguments["event_time"] = arguments.pop("left"), arguments["event_time"]
     if schema.transitions:
         arguments["transitions"] = list(schema.causes)
     elif schema.causes:

@@ -337,6 +337,9 @@ class JointResults(Estimates, IntervalsAndTests, Predictions, Validation, Figure
         comes from the Kaplan-Meier estimate, and depends on neither covariates nor markers. Covariates that change keep
         their recorded course, and then their last values. Visits after a new event that ends follow-up are removed.
 
+        Each subject keeps its weight, and its gaps between start-stop rows, in which it has no event. With a pair of
+        event times, it is examined at its visits. The manual's page on model checks gives the rules in full.
+
         Parameters
         ----------
         data, survival_data : data frame
@@ -357,8 +360,7 @@ class JointResults(Estimates, IntervalsAndTests, Predictions, Validation, Figure
         Raises
         ------
         NotAvailableError
-            For ``weights``, interval censoring, gaps between start-stop rows, and detection limits that differ between
-            rows.
+            If a state has a pair of times, or if the events' intervals do not start at visits.
 
         Examples
         --------

@@ -130,12 +130,63 @@ def test_the_check_shows_a_missing_random_slope():
     assert outside == [False, True]
 
 
-def test_what_cannot_be_drawn_is_refused():
-    data = PBC.assign(w=1.0 + PBC["id"] % 2, limit=np.where(PBC["id"] % 2, 2.5, 3.0))
+def test_a_case_cohort_sample_gives_the_cohorts_events():
+    first = simulate(900, **SMALL, regular_visits=True)
+    data = first.data.assign(w=np.where(first.data["event"] == 1, 1.0, 3.0)).query("event == 1 or id % 3 == 0")
+    result = fitted(data=data, **first.formulas, re_formula="1", weights="w")
+    subjects = drawn_and_refitted(result, data)[0].data.groupby("id").first()
+    np.testing.assert_array_equal(subjects["weights"], data.groupby("id")["w"].first())
+    share = first.data.groupby("id")["event"].first().mean()
+    assert np.average(subjects["event"], weights=subjects["weights"]) == pytest.approx(share, abs=0.07)
+    figure = result.plot_predictive_check(data)
+    np.testing.assert_allclose(*(line.get_ydata().mean() for line in figure.axes[4].lines), rtol=0.15)
+    plt.close(figure)
+
+
+def test_each_visit_keeps_its_detection_limit():
+    data = PBC.assign(limit=np.where(PBC["id"] % 2, 3.0, 3.4))
     data["albumin"] = data[["albumin", "limit"]].max(axis=1)
-    for options, reason in (({"weights": "w"}, "weights="), ({"below": "albumin <= limit"}, "differs between rows")):
-        with pytest.raises(NotAvailableError, match=reason):
-            fitted("albumin ~ 1", data=data, **ROLES, re_formula="1", **options).simulate(data)
+    result = fitted("albumin ~ 1", data=data, **ROLES, re_formula="1", below="albumin <= limit")
+    new = drawn_and_refitted(result, data)[0].data
+    new = new[new["id"].isin(data.query("albumin <= limit")["id"])]
+    limit = np.where(new["id"] % 2, 3.0, 3.4)
+    assert (new["albumin"] >= limit).all()
+    np.testing.assert_array_equal(new["albumin_below"], new["albumin"] == limit)
+
+
+def test_gaps_stay_and_have_no_events():
+    visits, rows = histories()
+    rows = rows[(rows.groupby("id").cumcount() != 1) | (rows["to"] == "dead") | (rows["stop"] == 3)]
+    roles = {"id": "id", "time": "t", "entry": "start", "event_time": "stop", "re_formula": "1", "recurrent": "flare"}
+    rows = rows.assign(flare=(rows["from"] != rows["to"]) & (rows["to"] != "dead"))
+    events = {"flare": "flare", "death": "to == 'dead'"}
+    result = fitted("y ~ 1", "dose", data=visits, survival_data=rows, **roles, event=events)
+    new = drawn_and_refitted(result, visits, rows)[0].formulas["survival_data"]
+    gaps = rows.assign(until=rows.groupby("id")["start"].shift(-1)).query("until > stop")
+    both = new.merge(gaps, on="id")
+    assert (both["entry"] == both["until"]).sum() > 50
+    assert ((both["event_time"] <= both["stop"]) | (both["entry"] >= both["until"])).all()
+
+
+def test_events_are_found_at_the_next_visit():
+    first = simulate(400, **SMALL, regular_visits=True)
+    grid = np.unique(np.append(first.data["time"], 1.0))
+    after = np.searchsorted(grid, first.data["event_time"])
+    data = first.data.assign(right=grid[after], left=np.where(first.data["event"] == 1, grid[after - 1], 1.0))
+    formulas = first.formulas | {"event_time": ("left", "right"), "re_formula": "1"}
+    result = fitted(data=data, **formulas)
+    found = drawn_and_refitted(result, data)[0].data.query("event == 1")
+    np.testing.assert_allclose(found["left"], grid[np.searchsorted(grid, found["event_time"] - 1e-9) - 1])
+    with pytest.raises(NotAvailableError, match="times of examination are not known"):
+        result.simulate(data[data["time"] == 0])
+
+
+def test_covariates_that_follow_time_do_so_at_later_visits():
+    data = PBC.assign(now=PBC["age"] + PBC["year"], root=np.sqrt(PBC["year"]))
+    new = fitted("albumin ~ now + root", data=data, **ROLES, re_formula="1").simulate(data).data
+    assert (new["year"] > new["id"].map(PBC.groupby("id")["years"].first())).any()
+    np.testing.assert_allclose(new["root"], np.sqrt(new["year"]))
+    np.testing.assert_allclose(new["now"], new["id"].map(PBC.groupby("id")["age"].first()) + new["year"])
 
 
 def test_with_the_entry_correction_late_entrants_are_the_healthier():
