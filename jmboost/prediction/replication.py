@@ -21,7 +21,7 @@ from ..likelihood.predictors import predictors
 from ..likelihood.ragged import Ragged
 from ..tables.table import SINGLE_PRECISION, EventRows, Intervals, Table, describe, not_after
 from .dynamic import BLOCK_NODES, need_distribution, warn_if_far
-from .observation import as_examined, is_examined_at_visits, later_covariates, with_limits
+from .observation import Examinations, as_examined, later_covariates, obstacle_to_examining, with_limits
 from .reduced_model import estimated_encoding
 from .residuals import linear_predictor
 
@@ -43,15 +43,11 @@ def read_study(fit: Fit, data: TableLike, survival_data: TableLike | None, what:
     """The subjects on whom new studies are modelled. Refuses what cannot be drawn."""
     need_distribution(fit, what)
     encoding = estimated_encoding(fit)
-    if encoding.schema.unseen_state is not None:
-        raise NotAvailableError(
-            f"{what} cannot draw from a model in which a state has a pair of times. To check it, use plot_fit()."
-        )
     table = encoding.read(data, survival_data, outcome=True)
-    if table.unseen is not None and not is_examined_at_visits(table, table.unseen):
+    if obstacle := obstacle_to_examining(encoding.schema, table):
         raise NotAvailableError(
-            f"{what} examines the subjects at their visits, but most of the events' intervals do not start at the "
-            "last visit before their right end. So the times of examination are not known. Use plot_fit()."
+            f"{what} examines the subjects for interval-censored events at their visits, but {obstacle}. "
+            "To check the model, use plot_fit()."
         )
     warn_if_far(fit, table.end.max())
     return Study(table, [Observations(marker.y, marker.auxiliary) for marker in _at_visits(encoding, table).markers])
@@ -61,17 +57,22 @@ def _at_visits(encoding: Encoding, table: Table) -> JointData:
     return encoding.arrays(table, table.end, table.end)
 
 
-def _planned(table: Table, factors: set[str], rng: np.random.Generator) -> Table:
+def _planned(table: Table, factors: set[str], rng: np.random.Generator) -> tuple[Table, Examinations]:
     """The visits and the censoring that each subject would have had without an event that ended its follow-up.
 
     From that event on, it takes those of a random subject who was followed for longer since entry, and so on if that
     one had an event too. This draws the censoring time from its Kaplan-Meier estimate, given that it is later.
     With sampling weights, a subject is taken with a chance in proportion to its weight.
+    The examinations are the visits, and the times at which interval-censored events were found.
     """
     n, entry = len(table.ids), table.entry
     length, visits = table.end - entry, Ragged.of(table.subject, n)
     order, reached, active = np.argsort(length, kind="stable"), length.copy(), np.flatnonzero(table.cause)
     subjects, rows, times = [table.subject], [np.arange(len(table.time))], [table.time]
+    found = (
+        np.full(n, np.nan) if table.unseen is None else np.where(table.unseen.is_certain, table.unseen.right, np.nan)
+    )
+    examined, found_at = [np.arange(n)], [found]
     weight = np.ones(n) if table.sampling_weight is None else table.sampling_weight
     below = np.append(0.0, weight[order].cumsum())
     while len(active := active[reached[active] < length.max()]):
@@ -83,6 +84,9 @@ def _planned(table: Table, factors: set[str], rng: np.random.Generator) -> Table
         subjects.append(subject[is_new])
         rows.append(row[is_new])
         times.append((entry[subject] + since_entry)[is_new])
+        since_entry = (found - entry)[donor]
+        examined.append(active)
+        found_at.append(np.where(since_entry > reached[active], entry[active] + since_entry, np.nan))
         reached[active] = length[donor]
         active = active[table.cause[donor] > 0]
 
@@ -93,7 +97,9 @@ def _planned(table: Table, factors: set[str], rng: np.random.Generator) -> Table
     planned = replace(table.keep_visits(row), subject=subject, time=time, by_visit=by_visit, unseen=None)
     planned = planned.keep_visits(np.lexsort((time, subject)))
     intervals = table.at_risk.reaching(end)
-    return replace(planned, end=end, cause=np.zeros_like(table.cause), passed=EventRows(), intervals=intervals)
+    planned = replace(planned, end=end, cause=np.zeros_like(table.cause), passed=EventRows(), intervals=intervals)
+    subject, time = np.concatenate([subject, *examined]), np.concatenate([time, *found_at])
+    return planned, Examinations(subject[~np.isnan(time)], time[~np.isnan(time)])
 
 
 class _Spell(NamedTuple):
@@ -226,10 +232,10 @@ def _is_measured(marker: Marker, table: Table, source: Table, values: Observatio
 def replicate(fit: Fit, source: Study, rng: np.random.Generator) -> tuple[Study, FloatArray]:
     """A new study of the same subjects, and their random effects (Q, n)."""
     encoding, theta, layout = estimated_encoding(fit), fit.theta, fit.layout
-    planned = _planned(source.table, {*encoding.schema.levels, *encoding.schema.booleans}, rng)
+    planned, examinations = _planned(source.table, {*encoding.schema.levels, *encoding.schema.booleans}, rng)
     effects = _effects(encoding, theta, planned, rng)
     table = _with_events(_Spell(encoding, theta, planned, effects, planned.entry), rng)
-    table = as_examined(table, planned.end, source.table)
+    table = as_examined(encoding.schema, table, examinations, planned.end, source.table)
     table = replace(table, intervals=table.intervals.cut_at(table.end))
     table = table.keep_visits(np.flatnonzero(not_after(table.time, table.end[table.subject])))
     data, values = _at_visits(encoding, table), []

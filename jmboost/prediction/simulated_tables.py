@@ -13,7 +13,7 @@ from ..design.encoding import Encoding
 from ..design.markers import MarkerModel
 from ..design.restated import by_marker, restated
 from ..likelihood.markers.families import Observations
-from ..tables.table import Rows, Schema, Table
+from ..tables.table import Intervals, Rows, Schema, Table
 from .replication import Study
 
 Columns = dict[str, Any]
@@ -86,33 +86,59 @@ def _marker_columns(
     return {name: y} | {arguments[argument]: column for argument, column in beside.items()}, arguments
 
 
-def _outcome(table: Table, schema: Schema, names: _Names) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """A row for each interval at risk, with its covariates, and the arguments that name its columns."""
+def _events_by_row(table: Table, schema: Schema, names: _Names) -> tuple[Intervals, Columns, dict[str, Any]]:
+    """The intervals at risk, the columns of their times and events, and the arguments that name those."""
     rows, events, graph = table.cut_at_events().at_risk, table.events, schema.graph
     cause = np.zeros(len(rows), dtype=int)
     cause[rows.row_at(events.subject, events.time)] = events.cause
-    roles: Columns = {} if schema.entry is None and not schema.has_history else {"entry": rows.start}
-    roles |= {"event_time": rows.stop, "event": cause}
+    roles: Columns = {"event_time": rows.stop, "event": cause}
     if schema.transitions:
         state, states = table.state_before(graph, rows.subject, rows.stop), np.array(graph.states, dtype=object)
         roles |= {"state": states[state], "event": states[np.where(cause > 0, graph.target[cause - 1], state)]}
     if schema.has_intervals:
         left = table.end if table.unseen is None else table.unseen.left
         roles |= {"left": left[rows.subject], "event_time": np.where(cause > 0, rows.stop, np.nan)}
-    if table.sampling_weight is not None:
-        roles["weights"] = table.sampling_weight[rows.subject]
-    if table.cluster is not None:
-        roles["cluster"] = table.cluster[rows.subject]
     arguments: dict[str, Any] = {role: names.new(role) for role in roles}
-    columns = {schema.id: table.ids[rows.subject]} | {arguments[role]: column for role, column in roles.items()}
-    at_stop = table.rows(schema, rows.subject, rows.stop, at=rows.stop)
-    columns |= _covariates(at_stop, [*table.by_subject.names, *rows.columns.names])
+    columns = {arguments[role]: column for role, column in roles.items()}
     if schema.has_intervals:
         arguments["event_time"] = arguments.pop("left"), arguments["event_time"]
+    if schema.causes and not schema.transitions:
+        arguments["event"] = {name: f"{arguments['event']} == {c + 1}" for c, name in enumerate(schema.causes)}
+    return rows, columns, arguments
+
+
+def _events_by_state(table: Table, schema: Schema, names: _Names) -> tuple[Intervals, Columns, dict[str, Any]]:
+    """The same with a row for each subject and columns for each state, which a state with a pair of times needs."""
+    graph, columns = schema.graph, Columns()
+    arguments: dict[str, Any] = {"event_time": {}, "event": {}}
+    for state in dict.fromkeys(target for _, target in schema.transitions):
+        events = table.events.keep(graph.target[table.events.cause - 1] == graph.states.index(state))
+        time, is_entered = table.end.copy(), np.zeros(len(table.ids), dtype=int)
+        time[events.subject], is_entered[events.subject] = events.time, 1
+        event, event_time = names.new(f"event_{state}"), names.new(f"time_{state}")
+        columns |= {event: is_entered, event_time: time}
+        arguments["event"][state], arguments["event_time"][state] = event, event_time
+        if state == schema.unseen_state:
+            left, unseen = names.new("left"), table.unseen
+            columns[left] = time if unseen is None else np.where(unseen.cause > 0, unseen.left, time)
+            columns[event_time], arguments["event_time"][state] = np.where(is_entered, time, np.nan), (left, event_time)
+    return table.at_risk, columns, arguments
+
+
+def _outcome(table: Table, schema: Schema, names: _Names) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """A row for each interval at risk, with its covariates, and the arguments that name its columns."""
+    is_by_state = schema.unseen_state is not None
+    rows, of_events, arguments = (_events_by_state if is_by_state else _events_by_row)(table, schema, names)
+    roles: Columns = {"entry": rows.start} if schema.entry or (schema.has_history and not is_by_state) else {}
+    for role, values in (("weights", table.sampling_weight), ("cluster", table.cluster)):
+        if values is not None:
+            roles[role] = values[rows.subject]
+    arguments |= {role: names.new(role) for role in roles}
+    columns = {schema.id: table.ids[rows.subject]} | {arguments[role]: column for role, column in roles.items()}
+    at_stop = table.rows(schema, rows.subject, rows.stop, at=rows.stop)
+    columns |= of_events | _covariates(at_stop, [*table.by_subject.names, *rows.columns.names])
     if schema.transitions:
         arguments["transitions"] = list(schema.causes)
-    elif schema.causes:
-        arguments["event"] = {name: f"{arguments['event']} == {c + 1}" for c, name in enumerate(schema.causes)}
     if schema.recurrent:
         arguments["recurrent"] = [schema.causes[c] for c in schema.recurrent] if schema.causes else True
     return pd.DataFrame(columns), arguments

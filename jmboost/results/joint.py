@@ -360,7 +360,7 @@ class JointResults(Estimates, IntervalsAndTests, Predictions, Validation, Figure
         Raises
         ------
         NotAvailableError
-            If a state has a pair of times, or if the events' intervals do not start at visits.
+            If the intervals of a pair of event times do not start at visits, or a missed onset could not be recorded.
 
         Examples
         --------

@@ -181,6 +181,23 @@ def test_events_are_found_at_the_next_visit():
         result.simulate(data[data["time"] == 0])
 
 
+def test_an_onset_is_missed_if_death_comes_before_the_next_visit():
+    rng, n = np.random.default_rng(0), 400
+    level = rng.normal(size=n)
+    onset, death = rng.exponential(2 * np.exp(-0.5 * level)), rng.exponential(5, n)
+    end = np.minimum(np.where(onset < death, onset + rng.exponential(1.5, n), death), 3.5)
+    is_found = np.ceil(onset) <= end
+    subjects = pd.DataFrame({"id": range(n), "end": end, "dead": end < 3.5, "ill": is_found, "right": np.ceil(onset)})
+    data = subjects.assign(left=np.floor(np.minimum(onset, end))).merge(pd.DataFrame({"t": range(4)}), "cross")
+    data = data.assign(y=level[data["id"]] + rng.normal(0, 0.5, len(data))).query("t <= end")
+    events = {"event_time": {"ill": ("left", "right"), "dead": "end"}, "event": {"ill": "ill", "dead": "dead"}}
+    events["transitions"] = ["well -> ill", "well -> dead", "ill -> dead"]
+    result = fitted("y ~ 1", data=data, id="id", time="t", re_formula="1", **events)
+    new = drawn_and_refitted(result, data)[0].formulas["survival_data"]
+    assert new["event_ill"].mean() == pytest.approx(is_found.mean(), abs=0.1)
+    np.testing.assert_array_equal(new["left"], (new["time_ill"] - 1).fillna(np.floor(new["time_dead"])))
+
+
 def test_covariates_that_follow_time_do_so_at_later_visits():
     data = PBC.assign(now=PBC["age"] + PBC["year"], root=np.sqrt(PBC["year"]))
     new = fitted("albumin ~ now + root", data=data, **ROLES, re_formula="1").simulate(data).data
