@@ -180,8 +180,8 @@ def test_every_public_member_answers_or_refuses_by_name(kind, tmp_path):
         except NotAvailableError as error:
             refused[name] = str(error)
         plt.close("all")
-    assert set(refused) == ({*SCORES, "predict_count", "mean_count"} if kind == "one event" else set())
-    assert all("interval-censored" in refused[name] for name in SCORES & set(refused))
+    assert set(refused) == ({*SCORES, "predict_count", "mean_count"} if kind == "one event" else {"predict_hazard"})
+    assert all("interval-censored" in refused[name] for name in {*SCORES, "predict_hazard"} & set(refused))
 
 
 def test_late_entry_and_a_binary_marker():
